@@ -40,4 +40,4 @@ test-gpu: install
 	$(BIN)/pytest -m gpu -rs tests/gpu
 
 docs: install
-	$(BIN)/python -m motab_train.key_reference docs
+	$(BIN)/python -m motab_train.config.key_reference docs

@@ -9,9 +9,9 @@ import tempfile
 import time
 from pathlib import Path
 
-from motab_train.dispatch import Admission, Result, run_jobs
+from motab_train.base.world import World
 from motab_train.engines.environment import set_rank_environment
-from motab_train.world import World
+from motab_train.synthesis.dispatch import Admission, Result, run_jobs
 
 JOBS, IN_FLIGHT, SECONDS, SLOWDOWN = 800, 8, 0.1, 4
 

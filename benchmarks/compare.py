@@ -19,16 +19,16 @@ from typing import TYPE_CHECKING
 
 from benchmarks.harness import set_up, started_fleet
 from motab_train import toy
-from motab_train.console import chatter_to
+from motab_train.base.console import chatter_to
+from motab_train.base.files import remove, write_text
+from motab_train.config.recipe import load_recipe, with_values
+from motab_train.config.settings import DataSettings, Recipe
 from motab_train.engines.backend import Backend, Sampling
-from motab_train.files import remove, write_text
 from motab_train.questions import Question, load_questions
-from motab_train.recipe import load_recipe, with_values
-from motab_train.settings import DataSettings, Recipe
 from motab_train.toy.task import audit, planted_error
 
 if TYPE_CHECKING:
-    from motab_train.engines.fleet import Fleet
+    from motab_train.run.fleet import Fleet
 
 QUESTIONS, TRAINED_TOKENS = 96, 8_640  # two epochs of right solutions
 RATES, TUNING_SEED, SEEDS = (3e-4, 1e-3, 3e-3), 100, (0, 1, 2, 3, 4)
@@ -85,8 +85,8 @@ def examine(fleet: "Fleet", model: Backend, questions: list[Question]) -> dict[s
 def train(fleet: "Fleet", recipe: Recipe) -> dict[str, float]:
     """One run of the real rounds, on engines that are already loaded."""
     from motab_train.reporting.metrics import Metrics
-    from motab_train.rounds import train_round
-    from motab_train.run_dir import Position
+    from motab_train.run.rounds import train_round
+    from motab_train.store.run_dir import Position
     from motab_train.training.trainer import Trainer
 
     remove(Path(recipe.output_dir))

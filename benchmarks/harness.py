@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any
 import psutil
 
 if TYPE_CHECKING:
-    from motab_train.engines.fleet import Fleet
-    from motab_train.preflight import Setup
-    from motab_train.settings import Recipe
+    from motab_train.config.settings import Recipe
+    from motab_train.run.fleet import Fleet
+    from motab_train.run.preflight import Setup
 
 GPT2, DISTILGPT2 = "openai-community/gpt2", "distilbert/distilgpt2"
 
@@ -91,7 +91,7 @@ def stock_generate(llm: Any, prompts: list[list[int]], params: Any) -> list[Any]
 
 def set_up(recipe: "Recipe") -> "Setup":
     from motab_train.engines.environment import set_rank_environment
-    from motab_train.preflight import Verb, check_fit, prepare
+    from motab_train.run.preflight import Verb, check_fit, prepare
 
     set_rank_environment()
     setup = prepare(recipe, *check_fit(recipe, Verb.SYNTHESIZE), Verb.SYNTHESIZE)
@@ -101,8 +101,8 @@ def set_up(recipe: "Recipe") -> "Setup":
 
 @contextmanager
 def started_fleet(setup: "Setup") -> Iterator["Fleet"]:
-    from motab_train.engines.fleet import Fleet
-    from motab_train.world import World
+    from motab_train.base.world import World
+    from motab_train.run.fleet import Fleet
 
     with closing(Fleet(setup, World())) as fleet:
         fleet.start()

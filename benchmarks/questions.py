@@ -10,8 +10,8 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from motab_train.config.settings import DataSettings
 from motab_train.questions import load_questions
-from motab_train.settings import DataSettings
 
 SIZES = (10_000, 100_000)
 FORMATS = ("jsonl", "json", "csv", "parquet")

@@ -11,7 +11,7 @@ from pathlib import Path
 import msgspec
 
 from motab_train.reporting.report import write_report
-from motab_train.trajectory import StepRecord, Trajectory
+from motab_train.store.trajectory import StepRecord, Trajectory
 
 SIZES = (1_200, 12_000)
 ROUNDS = 3

@@ -11,7 +11,7 @@ from pathlib import Path
 import msgspec
 
 from benchmarks.harness import in_fresh_process
-from motab_train.trajectory import StepRecord, Trajectory, read_trajectories
+from motab_train.store.trajectory import StepRecord, Trajectory, read_trajectories
 
 
 def toy_round(questions: int, folder: str) -> list[float]:
@@ -30,7 +30,7 @@ def toy_round(questions: int, folder: str) -> list[float]:
 
 def large_round(tokens: int, folder: Path) -> None:
     """Everything that the trainer does with a round's file, short of the forward passes."""
-    from motab_train.settings import Recipe
+    from motab_train.config.settings import Recipe
     from motab_train.synthesis.statistics import summarize
     from motab_train.training.packing import best_fit
     from motab_train.training.samples import SampleFile

@@ -36,12 +36,12 @@ STOP_IDS = {"gpt2": (50256, 30, 1222), "tiny": (331,)}
 
 def ours(overrides: list[str], folder: str, stop_ids: list[int]) -> dict[str, Any]:
     set_rank_environment()
+    from motab_train.config.recipe import from_overrides
     from motab_train.methods import find_method
-    from motab_train.recipe import from_overrides
-    from motab_train.studies import calibrated
+    from motab_train.run.studies import calibrated
+    from motab_train.store.trajectory import read_trajectories
     from motab_train.synthesis.statistics import summarize
     from motab_train.synthesis.writer import assignments
-    from motab_train.trajectory import read_trajectories
 
     setup = set_up(from_overrides([*overrides, f"output_dir={folder}/run"]))
     path = Path(folder, "trajectories.jsonl")

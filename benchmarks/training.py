@@ -40,12 +40,12 @@ def ours(model: str, length: int, packs: int, checkpointing: bool, folder: str) 
     from motab_train.engines.environment import set_rank_environment
 
     set_rank_environment()
-    from motab_train.recipe import from_overrides
+    from motab_train.base.world import World
+    from motab_train.config.recipe import from_overrides
+    from motab_train.store.trajectory import Trajectory
     from motab_train.training.packing import best_fit
     from motab_train.training.samples import SampleFile
     from motab_train.training.trainer import Trainer
-    from motab_train.trajectory import Trajectory
-    from motab_train.world import World
 
     blank = dict.fromkeys(("id", "question_id", "method", "question", "text", "teacher_prompt"), "")
     records = [

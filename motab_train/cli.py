@@ -10,8 +10,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from motab_train import __version__, stopping
-from motab_train.console import is_main_rank, log, set_up_logging
+from motab_train import __version__
+from motab_train.base import stopping
+from motab_train.base.console import is_main_rank, log, set_up_logging
 from motab_train.errors import Interrupted, RunError, UserError, nearest
 
 _ENGINE_VERBS = {
@@ -24,16 +25,16 @@ _ENGINE_VERBS = {
 
 
 def _launch(args: argparse.Namespace) -> None:
-    from motab_train.launch import launch
-    from motab_train.preflight import Verb
-    from motab_train.recipe import load_recipe
+    from motab_train.config.recipe import load_recipe
+    from motab_train.run.launch import launch
+    from motab_train.run.preflight import Verb
 
     launch(Verb(args.verb), load_recipe(args.recipe, args.overrides))
 
 
 def _recipes(args: argparse.Namespace) -> None:
+    from motab_train.config.recipe import describe, load_recipe, recipe_names, recipe_yaml
     from motab_train.methods import check_method_name
-    from motab_train.recipe import describe, load_recipe, recipe_names, recipe_yaml
 
     if args.recipe is None:
         width = max(map(len, recipe_names()))
@@ -45,9 +46,9 @@ def _recipes(args: argparse.Namespace) -> None:
 
 
 def _questions(args: argparse.Namespace) -> None:
+    from motab_train.config.recipe import from_overrides
     from motab_train.questions import print_questions
-    from motab_train.recipe import from_overrides
-    from motab_train.sources import locate
+    from motab_train.run.sources import locate
 
     # `limit=3` means `data.limit=3` here.
     overrides = [o if o.startswith(("data.", "seed=")) else f"data.{o}" for o in args.overrides]
@@ -56,10 +57,10 @@ def _questions(args: argparse.Namespace) -> None:
 
 
 def _plan(args: argparse.Namespace) -> None:
+    from motab_train.config.recipe import load_recipe
     from motab_train.planning import Machine, make_plan
-    from motab_train.preflight import Verb, uses_teacher
-    from motab_train.recipe import load_recipe
-    from motab_train.sources import located
+    from motab_train.run.preflight import Verb, uses_teacher
+    from motab_train.run.sources import located
 
     recipe = load_recipe(args.recipe, args.overrides)
     nodes = args.nodes or (args.gpus // 8 if args.gpus % 8 == 0 else 1)
@@ -181,7 +182,7 @@ def _fail(message: str, status: int) -> int:
 def run() -> NoReturn:
     stopping.follow_launcher()
     status = main()
-    if "motab_train.world" not in sys.modules:
+    if "motab_train.base.world" not in sys.modules:
         sys.exit(status)
     # Our files are closed. The libraries' exit handlers can wait for ranks that have gone.
     sys.stdout.flush()

@@ -14,14 +14,14 @@ import pytest
 import torch
 
 import support
+from motab_train.base.world import World
+from motab_train.config.recipe import from_overrides
 from motab_train.errors import RunError
-from motab_train.recipe import from_overrides
-from motab_train.run_dir import Position, RunDir
+from motab_train.store.run_dir import Position, RunDir
 from motab_train.training import loss
 from motab_train.training.checkpoints import load_checkpoint, save_checkpoint
 from motab_train.training.samples import Batch, SampleFile
 from motab_train.training.trainer import Trainer
-from motab_train.world import World
 
 LENGTHS = [30, 9, 17, 41, 22, 38, 12, 27, 35]
 # Three packs, one pack, five packs and two: an odd number, and fewer than the ranks.
@@ -66,8 +66,8 @@ def steps(model, folder, other=None):
 def sync(folder):
     """Syncs to an engine that really loses its weights when it sleeps, and then to broken ones."""
     from motab_train.engines.engine import Engine
-    from motab_train.engines.fleet import Fleet
     from motab_train.engines.weight_sync import MAX_GAP
+    from motab_train.run.fleet import Fleet
 
     world, outcomes = World(), {}
     samples = sample_file(folder, world)
@@ -166,7 +166,7 @@ def guards(folder):
 
 def straggler(folder):
     """Rank 1 waits for rank 0 far longer than the training group's timeout allows."""
-    from motab_train.dispatch import Admission, Result, run_jobs
+    from motab_train.synthesis.dispatch import Admission, Result, run_jobs
 
     world = World()
     torch.distributed.distributed_c10d._set_pg_timeout(timedelta(seconds=0.5))

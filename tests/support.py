@@ -13,7 +13,7 @@ from pathlib import Path
 from motab_train.engines.backend import EngineSpec
 from motab_train.evaluation.grading import Grader
 from motab_train.methods import find_method
-from motab_train.trajectory import parse_trajectory
+from motab_train.store.trajectory import parse_trajectory
 
 ROOT = Path(__file__).parents[1]
 LAUNCH = [sys.executable, "-m", "accelerate.commands.launch"]
@@ -153,8 +153,8 @@ def synthesize(recipe, questions, student=None, teacher=None, round=1, method=No
 
 
 def toy_recipe(*overrides):
-    from motab_train.recipe import load_recipe
-    from motab_train.sources import located
+    from motab_train.config.recipe import load_recipe
+    from motab_train.run.sources import located
 
     return located(load_recipe("toy", overrides), teacher=True, questions=True)
 
@@ -169,7 +169,7 @@ def random_samples(lengths, vocabulary=332):
     """Each has a gap in its loss, and ends with the last token, which is both pad and EOS."""
     import random
 
-    from motab_train.trajectory import Trajectory
+    from motab_train.store.trajectory import Trajectory
 
     return [
         Trajectory(

@@ -6,7 +6,7 @@ import pytest
 
 import support
 from motab_train.cli import main
-from motab_train.key_reference import pages
+from motab_train.config.key_reference import pages
 
 
 def test_the_quick_verbs_import_no_torch(tmp_path):

@@ -4,8 +4,8 @@ from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from motab_train.config.settings import CustomFormat
 from motab_train.errors import UserError
-from motab_train.settings import CustomFormat
 
 
 @dataclass(frozen=True)

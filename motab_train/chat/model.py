@@ -12,8 +12,8 @@ from jinja2 import TemplateError
 
 from motab_train.chat.formats import FORMATS, Format, custom_format, detect_format
 from motab_train.chat.vocabulary import Spelling, Vocabulary
+from motab_train.config.settings import CustomFormat, FormatName
 from motab_train.errors import UserError
-from motab_train.settings import CustomFormat, FormatName
 
 logger = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ import torch
 from vllm import EngineArgs, LLMEngine, SamplingParams
 from vllm.sampling_params import RequestOutputKind
 
-from motab_train import gpu
+from motab_train.base import gpu
 from motab_train.engines import scorer
 from motab_train.engines.backend import EngineSpec, Generation, Sampling, Scores, TopTokens
 from motab_train.engines.environment import resume_garbage_collection

@@ -14,10 +14,10 @@ import httpx
 import msgspec
 import numpy as np
 
+from motab_train.config.settings import TeacherSettings
 from motab_train.engines.backend import Generation, Sampling, Scores, TopTokens
 from motab_train.engines.reference import PROBE_TEXT, score_rows
 from motab_train.errors import RunError, UserError
-from motab_train.settings import TeacherSettings
 
 log = logging.getLogger(__name__)
 

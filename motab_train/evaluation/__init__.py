@@ -1,1 +1,1 @@
-"""Benchmarks, grading and pass@k. Only `run` touches a model."""
+"""Benchmarks, grading and pass@k."""

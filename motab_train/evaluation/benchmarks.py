@@ -6,13 +6,13 @@ from collections.abc import Iterable
 from itertools import islice
 from pathlib import Path
 
+from motab_train.config.settings import DataSettings, Recipe
 from motab_train.errors import Unavailable, UserError, nearest
 from motab_train.evaluation.grading import Grader
 from motab_train.evaluation.named import PROTOCOLS, Row, known_name
 from motab_train.evaluation.scoring import Benchmark, Item
 from motab_train.questions import Question, fill_prompt, load_questions, read_rows
 from motab_train.questions.columns import find_column
-from motab_train.settings import DataSettings, Recipe
 
 __all__ = ["Benchmark", "Item", "load_benchmark", "load_benchmarks", "overlap"]
 

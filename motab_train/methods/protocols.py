@@ -5,8 +5,8 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Sequ
 from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
+from motab_train.config.settings import Recipe
 from motab_train.questions import Question
-from motab_train.settings import Recipe
 
 
 @dataclass(frozen=True, slots=True)

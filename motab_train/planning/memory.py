@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from motab_train.config.settings import Recipe
 from motab_train.planning.shape import ModelShape
-from motab_train.settings import Recipe
 
 GIB = 2**30
 

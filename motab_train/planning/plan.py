@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
+from motab_train.config.settings import PAPER_MAX_LENGTH, Recipe
 from motab_train.errors import UserError
 from motab_train.planning.caches import cache_sizes, caches
 from motab_train.planning.memory import (
@@ -18,7 +19,6 @@ from motab_train.planning.memory import (
 from motab_train.planning.models import model_shape
 from motab_train.planning.render import gib, render
 from motab_train.planning.shape import ModelShape
-from motab_train.settings import PAPER_MAX_LENGTH, Recipe
 
 GPU_80GB = 79 * GIB  # such a card reports a little under 80 GiB
 GPU_COUNTS = (1, 2, 4, 8, 16, 32, 64)

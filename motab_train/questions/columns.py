@@ -3,8 +3,8 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 
+from motab_train.config.settings import DataSettings
 from motab_train.errors import UserError, nearest
-from motab_train.settings import DataSettings
 
 # `instruction` comes before `input`, which in Alpaca's layout only adds to it.
 QUESTION_COLUMNS = ("question", "problem", "instruction", "input", "prompt", "messages")

@@ -9,6 +9,7 @@ import sys
 from collections.abc import Iterable, Iterator
 from itertools import islice
 
+from motab_train.config.settings import DataSettings
 from motab_train.errors import UserError
 from motab_train.questions.columns import find_column, listed, named_columns, require_named
 from motab_train.questions.parse import RowParser
@@ -16,7 +17,6 @@ from motab_train.questions.question import Question
 from motab_train.questions.rows import Source
 from motab_train.questions.sources import read_source
 from motab_train.questions.values import as_text
-from motab_train.settings import DataSettings
 
 log = logging.getLogger(__name__)
 

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from typing import Any
 
+from motab_train.config.settings import DataSettings
 from motab_train.errors import UserError
 from motab_train.questions.columns import (
     Columns,
@@ -17,7 +18,6 @@ from motab_train.questions.columns import (
 from motab_train.questions.question import Question
 from motab_train.questions.rows import Row
 from motab_train.questions.values import as_text
-from motab_train.settings import DataSettings
 
 log = logging.getLogger(__name__)
 

@@ -9,10 +9,10 @@ from functools import partial
 from itertools import islice
 from pathlib import Path
 
+from motab_train.base.files import atomic
 from motab_train.errors import UserError, nearest
-from motab_train.files import atomic
-from motab_train.run_dir import RunDir
-from motab_train.trajectory import Trajectory, read_trajectories
+from motab_train.store.run_dir import RunDir
+from motab_train.store.trajectory import Trajectory, read_trajectories
 
 log = logging.getLogger(__name__)
 

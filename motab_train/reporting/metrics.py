@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from motab_train.files import drop_torn_line, write_text
+from motab_train.base.files import drop_torn_line, write_text
 
 if TYPE_CHECKING:
     from motab_train.reporting.tracking import Tracker

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import yaml
 
-from motab_train.settings import Recipe
+from motab_train.config.settings import Recipe
 
 _HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 _HEADLINE = re.compile(r"eval/([^/]+)/(pass@\d+|\w+_level_(?:strict|loose))")

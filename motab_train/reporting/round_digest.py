@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from motab_train.trajectory import Trajectory
+from motab_train.store.trajectory import Trajectory
 
 BINS = 50
 EXAMPLES_PER_OUTCOME = 8

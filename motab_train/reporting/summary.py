@@ -5,8 +5,8 @@ import textwrap
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
-from motab_train.settings import Recipe
-from motab_train.trajectory import Trajectory
+from motab_train.config.settings import Recipe
+from motab_train.store.trajectory import Trajectory
 
 log = logging.getLogger(__name__)
 _EXAMPLE_CHARACTERS = 1200

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from motab_train.config.settings import Recipe
 from motab_train.reporting.round_digest import COLUMNS, digest_round
-from motab_train.settings import Recipe
-from motab_train.trajectory import read_trajectories
+from motab_train.store.trajectory import read_trajectories
 
 log = logging.getLogger(__name__)
 

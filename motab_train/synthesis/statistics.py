@@ -3,8 +3,8 @@
 from collections import Counter
 from collections.abc import Iterable
 
-from motab_train.settings import Recipe
-from motab_train.trajectory import Trajectory
+from motab_train.config.settings import Recipe
+from motab_train.store.trajectory import Trajectory
 
 
 def revision_mark(recipe: Recipe) -> str:

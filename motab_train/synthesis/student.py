@@ -2,8 +2,8 @@
 
 from collections.abc import AsyncIterator, Sequence
 
+from motab_train.config.settings import Recipe
 from motab_train.methods.protocols import Passage, ScoredPassage, Step, token_ids
-from motab_train.settings import Recipe
 from motab_train.synthesis.voice import Voice
 
 

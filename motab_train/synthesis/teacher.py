@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from motab_train import top_tokens
 from motab_train.chat import Bridge
 from motab_train.errors import RunError
 from motab_train.methods.protocols import Passage, ScoredPassage, Step, token_ids
+from motab_train.store import top_tokens
 from motab_train.synthesis.student import StudentView
 from motab_train.synthesis.voice import Voice
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
 from motab_train.chat import ChatModel, Prompt, StepSplitter
+from motab_train.config.settings import Recipe
 from motab_train.engines.backend import Backend, Sampling, TopTokens
 from motab_train.errors import RunError
 from motab_train.methods.protocols import ScoredStep, Step
-from motab_train.settings import Recipe
 
 
 @dataclass(frozen=True)

@@ -8,16 +8,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from motab_train.chat import Bridge
-from motab_train.dispatch import Result
+from motab_train.config.settings import Recipe
 from motab_train.errors import UserError
 from motab_train.evaluation.grading import Grader
 from motab_train.methods import Method, Sample, ScoredStep, Task
 from motab_train.questions import Question, fill_prompt
-from motab_train.settings import Recipe
+from motab_train.store.trajectory import StepRecord, Trajectory, trajectory_line
+from motab_train.synthesis.dispatch import Result
 from motab_train.synthesis.student import StudentView
 from motab_train.synthesis.teacher import TeacherView
 from motab_train.synthesis.voice import Model, Voice
-from motab_train.trajectory import StepRecord, Trajectory, trajectory_line
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,8 +7,8 @@ import os
 from itertools import islice
 from pathlib import Path
 
+from motab_train.base.files import atomic
 from motab_train.errors import UserError, nearest
-from motab_train.files import atomic
 from motab_train.toy.task import Split, numbered, problems
 
 logger = logging.getLogger(__name__)

@@ -4,12 +4,12 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from motab_train.console import progress
+from motab_train.base.console import progress
+from motab_train.config.settings import Recipe
 from motab_train.errors import RunError
 from motab_train.reporting.metrics import Metrics
 from motab_train.reporting.summary import reasons
-from motab_train.run_dir import Position, RunDir
-from motab_train.settings import Recipe
+from motab_train.store.run_dir import Position, RunDir
 from motab_train.training.checkpoints import save_checkpoint
 from motab_train.training.packing import Pack, best_fit, steps_for_epochs, steps_for_tokens
 from motab_train.training.samples import SampleFile

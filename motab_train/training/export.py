@@ -8,11 +8,11 @@ from msgspec.structs import replace
 from safetensors import SafetensorError
 from transformers import GenerationConfig
 
+from motab_train.base.files import atomic
 from motab_train.chat import ChatModel
-from motab_train.files import atomic
-from motab_train.preflight import Setup
 from motab_train.reporting.metrics import Row
 from motab_train.reporting.model_card import model_card
+from motab_train.run.preflight import Setup
 from motab_train.training.checkpoints import as_os_error
 from motab_train.training.trainer import Trainer
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Literal
 
+from motab_train.config.settings import TrainSettings
 from motab_train.errors import UserError
-from motab_train.settings import TrainSettings
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from types import MethodType
 import torch
 from transformers import AutoModelForCausalLM, GradientCheckpointingLayer
 
+from motab_train.config.settings import Recipe
 from motab_train.errors import UserError
-from motab_train.settings import Recipe
 from motab_train.training import attention
 from motab_train.training.kernels import Kernels
 from motab_train.training.samples import Batch

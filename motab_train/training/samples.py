@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from motab_train import top_tokens
 from motab_train.errors import UserError
-from motab_train.trajectory import Trajectory, parse_trajectory
+from motab_train.store import top_tokens
+from motab_train.store.trajectory import Trajectory, parse_trajectory
 
 
 class SampleFile:

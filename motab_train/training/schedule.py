@@ -2,7 +2,7 @@
 
 import math
 
-from motab_train.settings import TrainSettings
+from motab_train.config.settings import TrainSettings
 
 
 def learning_rate(done: float, settings: TrainSettings) -> float:

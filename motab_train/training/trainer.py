@@ -9,15 +9,15 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import torch
 
+from motab_train.base.world import World
+from motab_train.config.settings import Recipe
 from motab_train.errors import RunError
-from motab_train.settings import Recipe
 from motab_train.training import loss
 from motab_train.training.kernels import choose_kernels
 from motab_train.training.model import Head, PackedModel
 from motab_train.training.packing import Pack, share_out
 from motab_train.training.samples import Batch, SampleFile
 from motab_train.training.zero import Zero3
-from motab_train.world import World
 
 log = logging.getLogger(__name__)
 

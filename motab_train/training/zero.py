@@ -11,9 +11,9 @@ from accelerate import Accelerator, PartialState
 from accelerate.state import AcceleratorState
 from accelerate.utils import DeepSpeedPlugin
 
+from motab_train.base.world import World
+from motab_train.config.settings import TrainSettings
 from motab_train.planning.memory import LIVE_PARAMETERS, REDUCE_BUCKET
-from motab_train.settings import TrainSettings
-from motab_train.world import World
 
 # A parameter's state: its float32 master copy and Adam's two moments.
 STATES = {"weight": None, "exp_avg": "exp_avg", "exp_avg_sq": "exp_avg_sq"}

@@ -4,9 +4,9 @@ import math
 
 import pytest
 import torch
+from test_kernel import DTYPES, assert_scores, random_rows
 
 from motab_kernels import score_chunk, score_steps
-from test_kernel import DTYPES, assert_scores, random_rows
 
 pytestmark = [
     pytest.mark.gpu,

@@ -8,7 +8,7 @@ import torch
 from transformers import AutoModelForCausalLM
 
 import support
-from motab_train.recipe import from_overrides
+from motab_train.config.recipe import from_overrides
 from motab_train.training import loss
 from motab_train.training.kernels import Kernels
 from motab_train.training.model import PackedModel

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from motab_train.files import write_text
+from motab_train.base.files import write_text
 from motab_train.reporting.report.content import gather
 from motab_train.reporting.report.page import render
 from motab_train.reporting.report.runs import open_runs

@@ -9,7 +9,7 @@ from motab_train.reporting.report.progress import progress_charts, round_table
 from motab_train.reporting.report.runs import Run
 from motab_train.reporting.report.sample import Sample
 from motab_train.reporting.report.tally import Tally
-from motab_train.trajectory import read_trajectories
+from motab_train.store.trajectory import read_trajectories
 
 VIEWER_BYTES = 8_000_000  # shared equally by all rounds of all runs
 

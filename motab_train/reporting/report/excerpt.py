@@ -2,7 +2,7 @@
 
 import msgspec
 
-from motab_train.trajectory import StepRecord, Trajectory
+from motab_train.store.trajectory import StepRecord, Trajectory
 
 MAX_LABEL = 200
 MAX_QUESTION = 3_000

@@ -8,9 +8,9 @@ from typing import Any
 
 import msgspec
 
-from motab_train import plain_yaml
+from motab_train.config import plain_yaml
+from motab_train.config.settings import Recipe
 from motab_train.errors import UserError
-from motab_train.settings import Recipe
 
 Row = dict[str, float]
 

@@ -8,7 +8,7 @@ import msgspec
 
 from motab_train.reporting.report.excerpt import excerpt
 from motab_train.reporting.report.page import embeddable
-from motab_train.trajectory import Trajectory
+from motab_train.store.trajectory import Trajectory
 
 
 class Sample:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from typing import Self
 
-from motab_train.trajectory import Trajectory
+from motab_train.store.trajectory import Trajectory
 
 BINS = 20  # in an interval of length 1
 

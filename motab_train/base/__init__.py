@@ -1,0 +1,1 @@
+"""Files, the console, ranks and signals."""

@@ -1,0 +1,57 @@
+"""Generates the reference of recipe keys and their JSON Schema: `make docs`."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel
+
+from motab_train.config.recipe import schema_keys
+from motab_train.config.settings import Recipe
+
+_INTRODUCTION = """\
+# Recipe keys
+
+Generated from `motab_train/config/settings.py` by `make docs`. [Recipes](recipes.md) has the syntax.
+"""
+_HEADER = "\n| key | default | values | meaning |\n|---|---|---|---|"
+_BOUNDS = {"ge": "≥", "gt": ">", "le": "≤", "lt": "<"}
+
+
+def _values(field: Any) -> str:
+    bounds = [
+        f"{sign} {getattr(limit, name)}"
+        for limit in field.metadata
+        for name, sign in _BOUNDS.items()
+        if hasattr(limit, name)
+    ]
+    options = [field.annotation, *getattr(field.annotation, "__args__", ())]
+    words = [w for option in options for w in getattr(option, "__args__", ()) if isinstance(w, str)]
+    return ", ".join(bounds + [f"`{word}`" for word in words])
+
+
+def _markdown() -> str:
+    lines = [_INTRODUCTION, "## Top level", _HEADER]
+    for key, field in schema_keys():
+        default = field.get_default(call_default_factory=True)
+        if isinstance(default, BaseModel):
+            lines += [f"\n## {key}\n\n{type(default).__doc__}", _HEADER]
+        else:
+            cells = f"`{key}`", f"`{json.dumps(default)}`", _values(field), field.description
+            lines.append(f"| {' | '.join(cells)} |")
+    return "\n".join(lines) + "\n"
+
+
+def pages() -> dict[str, str]:
+    schema = Recipe.model_json_schema()
+    schema["properties"]["extends"] = {"type": "string", "description": "A recipe name or file."}
+    return {
+        "recipe-keys.md": _markdown(),
+        "recipe.schema.json": json.dumps(schema, indent=1) + "\n",
+    }
+
+
+if __name__ == "__main__":
+    for name, text in pages().items():
+        (Path(sys.argv[1]) / name).write_text(text, encoding="utf-8")

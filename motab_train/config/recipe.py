@@ -1,0 +1,209 @@
+"""Finding a recipe, and resolving its `extends` and overrides."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, Literal, get_args, get_origin
+
+from pydantic import BaseModel, ValidationError
+
+from motab_train.config import plain_yaml
+from motab_train.config.plain_yaml import Unquoted
+from motab_train.config.settings import Recipe
+from motab_train.errors import UserError, nearest
+
+MAX_EXTENDS = 32
+
+_package = Path(__file__).parents[1]
+# The wheel carries the recipes inside the package; a checkout keeps them beside it.
+SHIPPED = _package / "recipes" if (_package / "recipes").is_dir() else _package.parent / "recipes"
+
+
+def recipe_names() -> list[str]:
+    return sorted(path.stem for path in SHIPPED.glob("*.yaml"))
+
+
+def describe(name: str) -> str:
+    return (SHIPPED / f"{name}.yaml").read_text("utf-8").partition("\n")[0].lstrip("# ")
+
+
+def load_recipe(name_or_file: str, overrides: Sequence[str] = ()) -> Recipe:
+    path = _find(name_or_file, Path())
+    data = _overridden(_inherit(path, ()), overrides)
+    return validate(data | {"output_dir": data.get("output_dir") or f"runs/{path.stem}"})
+
+
+def from_overrides(overrides: Sequence[str]) -> Recipe:
+    """The defaults with `key=value` changes."""
+    return validate(_overridden({}, overrides))
+
+
+def _overridden(data: dict[str, Any], overrides: Sequence[str]) -> dict[str, Any]:
+    for key, value in _parse_overrides(overrides).items():
+        data = _merge(data, _nest({key: value}))
+    return _read_scalars(data, "")
+
+
+def recipe_yaml(recipe: Recipe) -> str:
+    return plain_yaml.dump(recipe.model_dump(mode="json"))
+
+
+def validate(data: dict[str, Any]) -> Recipe:
+    try:
+        return Recipe.model_validate(data)
+    except ValidationError as error:
+        raise UserError("\n".join(_explain(error))) from None
+
+
+def with_values(recipe: Recipe, values: dict[str, Any]) -> Recipe:
+    """A copy with dotted keys replaced, such as `{"motab.gamma0": 0.5}`."""
+    return validate(_merge(recipe.model_dump(), _nest(values)))
+
+
+def flatten(data: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in data.items():
+        nested = isinstance(value, dict) and value
+        flat.update(flatten(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value})
+    return flat
+
+
+def _find(name: str, folder: Path, child: Path | None = None) -> Path:
+    for path in (folder / Path(name).expanduser(), SHIPPED / f"{name}.yaml"):
+        if path.is_file():
+            return path.resolve()
+    named_by = f" (extended by {child})" if child else ""
+    raise UserError(
+        f"There is no recipe or file '{name}'{named_by}. "
+        f"{nearest(Path(name).stem, recipe_names())} `motab-train recipes` lists them."
+    )
+
+
+def _inherit(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
+    if path in children:
+        loop = " -> ".join(step.name for step in (*children, path))
+        raise UserError(f"`extends` goes round in a loop: {loop}. Remove one of them.")
+    if len(children) > MAX_EXTENDS:
+        raise UserError(f"`extends` is more than {MAX_EXTENDS} recipes deep. Flatten some.")
+    with path.open("rb") as file:
+        data = plain_yaml.parse(file.read(plain_yaml.MAX_BYTES + 1), str(path)) or {}
+    if not isinstance(data, dict):
+        raise UserError(f"{path} is not a recipe: it should hold lines of `key: value`.")
+    parent = data.pop("extends", None)
+    if parent is None:
+        return _nest(data)
+    if not isinstance(parent, str):
+        raise UserError(f"{path}: `extends` takes one recipe name or file.")
+    return _merge(_inherit(_find(parent, path.parent, path), (*children, path)), _nest(data))
+
+
+def _nest(data: dict[str, Any]) -> dict[str, Any]:
+    """Expands dotted keys, which people also type in files."""
+    nested: dict[str, Any] = {}
+    for key, value in data.items():
+        parts = key.split(".")
+        if len(parts) > plain_yaml.MAX_DEPTH:
+            raise UserError(f"The key '{key[:60]}' is nested too deeply.")
+        if isinstance(value, Unquoted) and not value and key in _SECTIONS:
+            continue  # a section whose lines are all commented out
+        for part in reversed(parts):
+            value = {part: value}
+        if repeated := flatten(nested).keys() & flatten(value).keys():
+            raise UserError(f"The key '{min(repeated)}' is repeated. Keep one of them.")
+        nested = _merge(nested, value)
+    return nested
+
+
+def _merge(base: Any, update: Any) -> Any:
+    if not (isinstance(base, dict) and isinstance(update, dict)):
+        return update
+    return base | {key: _merge(base.get(key), value) for key, value in update.items()}
+
+
+def _parse_overrides(overrides: Sequence[str]) -> dict[str, Any]:
+    parsed: dict[str, Any] = {}
+    for override in overrides:
+        key, equals, text = override.partition("=")
+        if not equals:
+            raise UserError(f"'{override}' is not an override. Write key=value, such as rounds=2.")
+        if key in parsed:
+            raise UserError(f"The key '{key}' is repeated on the command line. Keep one of them.")
+        quoted = len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
+        if _is_text(key) and not quoted:
+            parsed[key] = Unquoted(text)
+        else:
+            value = plain_yaml.parse(text, f"The value of {key}")
+            parsed[key] = Unquoted() if value is None else value
+    return parsed
+
+
+def schema_keys(model: type[BaseModel] = Recipe, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Every dotted key with its pydantic field."""
+    for name, field in model.model_fields.items():
+        yield f"{prefix}{name}", field
+        for option in _options(field.annotation):
+            if isinstance(option, type) and issubclass(option, BaseModel):
+                yield from schema_keys(option, f"{prefix}{name}.")
+
+
+def _options(annotation: Any) -> tuple[Any, ...]:
+    simple = get_origin(annotation) in (None, list, dict, Literal)
+    return (annotation,) if simple else get_args(annotation)
+
+
+_TYPES = {key: _options(field.annotation) for key, field in schema_keys()}
+_SECTIONS = {key.partition(".")[0] for key in _TYPES if "." in key}
+
+
+def _is_text(key: str) -> bool:
+    parent = _TYPES.get(key.rpartition(".")[0], ())
+    return str in _TYPES.get(key, ()) or dict[str, str] in parent
+
+
+def _read_scalars(value: Any, key: str) -> Any:
+    """Gives each unquoted scalar the type that its key takes."""
+    types = _TYPES.get(key, ())
+    if isinstance(value, dict):
+        return {k: _read_scalars(v, f"{key}.{k}" if key else k) for k, v in value.items()}
+    if isinstance(value, list):
+        if list[str] in types:
+            return [str(item) if isinstance(item, str) else item for item in value]
+        return [_read_scalars(item, f"{key}[]") for item in value]
+    if not isinstance(value, Unquoted):
+        return value
+    read = plain_yaml.scalar(value)
+    if list[str] in types:
+        return [] if read is None else [item.strip() for item in value.split(",")]
+    if _is_text(key) and not (read is None and type(None) in types):
+        return str(value)
+    if isinstance(read, bool) and (int in types or float in types):
+        raise UserError(f"{key}: expected a number, got {value}.")
+    return read
+
+
+def _explain(error: ValidationError) -> list[str]:
+    lines: dict[str, str] = {}
+    for problem in error.errors():
+        # A union puts its members' type names in the location.
+        parts = [str(p) for p in problem["loc"] if "[" not in str(p) and p != "CustomFormat"]
+        key, given = ".".join(parts), problem["input"]
+        if problem["type"] == "extra_forbidden":
+            if isinstance(given, dict) and given:
+                key = next(iter(flatten(given, f"{key}.")))
+            same_name = [known for known in _TYPES if known.endswith(f".{parts[-1]}")]
+            lines[key] = f"Unknown key '{key}'. {nearest(key, same_name or _TYPES)}"
+        elif problem["type"] == "literal_error" and not isinstance(given, dict):
+            choices = [c for option in _TYPES[key] for c in get_args(option)]
+            lines[key] = f"{key}: '{given}' is not one of {', '.join(choices)}. "
+            lines[key] += nearest(str(given), choices)
+        elif problem["type"] != "literal_error":
+            message = problem["msg"].removeprefix("Value error, ")
+            if problem["type"] == "model_type":
+                message = f"expected a section of keys, such as {key}.{_first_key(key)}"
+            secret = key == "teacher.url"
+            got = "" if isinstance(given, dict) or secret else f" (got {given!r:.80})"
+            lines.setdefault(key, f"{key}: {message}{got}.")
+    return list(lines.values())
+
+
+def _first_key(section: str) -> str:
+    return next(key for key in _TYPES if key.startswith(f"{section}.")).rpartition(".")[2]

@@ -1,0 +1,1 @@
+"""Calibration and exposure bias: what the scores say, without any training."""

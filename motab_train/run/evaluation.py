@@ -1,0 +1,78 @@
+"""Answering a benchmark on the student engine, and keeping every response with its verdict."""
+
+import asyncio
+import json
+import logging
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+from motab_train.errors import UserError
+from motab_train.evaluation.benchmarks import Benchmark
+from motab_train.reporting.summary import say_evaluation
+from motab_train.run.fleet import Fleet
+from motab_train.synthesis.dispatch import Result, seconds_spent
+from motab_train.synthesis.voice import Model, Voice
+
+log = logging.getLogger(__name__)
+
+
+def evaluate(fleet: Fleet, benchmark: Benchmark, folder: Path, when: str) -> dict[str, float]:
+    """The benchmark's `eval/` metrics."""
+    recipe, chat = fleet.setup.recipe, fleet.chat
+    asked = recipe.eval.model_dump(include={"temperature", "top_p"}, exclude_none=True)
+    model = replace(Model.of("student", fleet.student, chat, recipe), **asked)
+    jobs = [(i, k) for i in range(len(benchmark.items)) for k in range(benchmark.samples)]
+
+    async def answer(job: int) -> Result:
+        index, sample = jobs[job]
+        item = benchmark.items[index]
+        # The same seeds in every round, so that rounds differ by their weights alone.
+        seed = f"{recipe.seed}/{benchmark.name}/{index}/{sample}"
+        tokens: Counter[str] = Counter()
+        voice = Voice(model, chat.prompt(item.prompt), seed, tokens)
+        room = recipe.max_length - len(voice.prompt.ids)
+        ids, end = await voice.generate([], room) if room > 0 else ([], None)
+        response = chat.decode(ids)
+        graded = chat.final_answer(ids) if benchmark.final_answer_only else response
+        record = {
+            "id": f"{index}-{sample}",
+            "item": index,
+            "sample": sample,
+            "question_id": item.id,
+            "question": item.question,
+            "answer": item.answer,
+            "response": response,
+            "tokens": tokens,
+            "finished": end is not None,
+            "prompt_too_long": room <= 0,
+            **await asyncio.to_thread(benchmark.judge, item, graded, fleet.grader),
+        }
+        return Result(json.dumps(record).encode(), voice.footprint)
+
+    path = folder / f"{benchmark.name}.jsonl"
+    fleet.run(path, [f"{i}-{k}" for i, k in jobs], answer, f"{when}, {benchmark.name}")
+    return fleet.world.on_main(lambda: _summarize(benchmark, path, when))
+
+
+def _summarize(benchmark: Benchmark, path: Path, when: str) -> dict[str, float]:
+    with path.open("rb") as lines:
+        records = [json.loads(line) for line in lines]
+    expected = [(item.question, item.answer) for item in benchmark.items]
+    if [(r["question"], r["answer"]) for r in records if r["sample"] == 0] != expected:
+        raise UserError(
+            f"The benchmark {benchmark.name} has changed since {path} was written. Change it "
+            "back, or delete that file."
+        )
+    scores, seconds = benchmark.summarize(records), seconds_spent(path)
+    say_evaluation(when, benchmark.name, scores)
+    if skipped := sum(record["prompt_too_long"] for record in records):
+        log.warning("%d prompts are too long for max_length, and count as wrong.", skipped)
+    scores["seconds"] = seconds
+    tokens: Counter[str] = Counter()
+    for record in records:
+        tokens.update(record["tokens"])
+    scores["tokens_per_second"] = tokens["student_generated"] / max(seconds, 1e-3)
+    cached = tokens["student_prompt"] - tokens["student_prefill"]
+    scores["cache_hit_rate"] = cached / max(1, tokens["student_prompt"])
+    return {f"eval/{benchmark.name}/{name}": value for name, value in scores.items()}

@@ -1,0 +1,101 @@
+"""From a recipe to running ranks, for every verb that needs an engine."""
+
+import logging
+import os
+import traceback
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from motab_train.base.console import chatter_to, is_main_rank
+from motab_train.config.settings import Recipe
+from motab_train.engines.environment import defer_garbage_collection, set_rank_environment
+from motab_train.errors import Interrupted, RunError, UserError
+from motab_train.reporting.metrics import Metrics, rewind
+from motab_train.run.preflight import Setup, Verb, check_fit, prepare
+from motab_train.store.run_dir import RunDir
+
+if TYPE_CHECKING:
+    from motab_train.base.world import World
+
+log = logging.getLogger(__name__)
+
+
+def launch(verb: Verb, recipe: Recipe) -> None:
+    set_rank_environment()
+    defer_garbage_collection()  # until the engine has loaded
+    run = RunDir(Path(recipe.output_dir).expanduser())
+    with ExitStack() as stack:
+        setup = None
+        if is_main_rank():
+            located, plan = check_fit(recipe, verb)
+            stack.enter_context(run.locked())
+        stack.enter_context(_logged(run))
+        if is_main_rank():
+            setup = prepare(recipe, located, plan, verb)
+            if setup is None and os.environ.get("WORLD_SIZE", "1") == "1":
+                return
+
+        from motab_train.base.world import World
+
+        world = World()
+        if setup := world.share(setup):
+            with world.watching_peers():
+                _work(verb, setup, world)
+
+
+def _work(verb: Verb, setup: Setup, world: "World") -> None:
+    from motab_train.run.fleet import Fleet
+
+    if not all(world.gather((setup.run.path / ".lock").exists())):
+        raise UserError(f"Every machine must see {setup.run.path}. Put it on a shared file system.")
+    log.info("Loading the models. The libraries' own output goes to %s.", setup.run.log("*"))
+    with closing(Fleet(setup, world)) as fleet:
+        from motab_train.run import rounds, studies
+
+        if verb.owns_run:
+            with _metrics(setup, world) as metrics:
+                (rounds.train if verb is Verb.TRAIN else rounds.synthesize)(fleet, metrics)
+        else:
+            {
+                Verb.EVAL: studies.evaluate_student,
+                Verb.CALIBRATE: studies.calibrate,
+                Verb.ANALYZE: studies.analyze,
+            }[verb](fleet)
+        world.barrier()  # another rank may still be using this rank's teacher
+
+
+@contextmanager
+def _metrics(setup: Setup, world: "World") -> Iterator[Metrics]:
+    from motab_train.reporting.tracking import Tracker
+
+    if not world.is_main:
+        yield Metrics()
+        return
+    run, failed = setup.run, True
+    done = run.rounds_done()
+    rewind(run.metrics, max(run.position().total_steps, run.steps_done(done) if done else 0))
+    tracker = Tracker(setup.written, run.path, setup.wandb_id)
+    try:
+        yield Metrics(run.metrics, tracker)
+        failed = False
+    finally:
+        tracker.close(failed)
+
+
+@contextmanager
+def _logged(run: RunDir) -> Iterator[None]:
+    """Sends the libraries' output to this rank's log, with the traceback of any failure."""
+    path = run.log(f"rank_{os.environ.get('RANK', '0')}")
+    with chatter_to(path):
+        try:
+            yield
+        except (UserError, RunError, Interrupted, OSError):
+            raise
+        except Exception as error:
+            traceback.print_exc()
+            cause = str(error).strip().partition("\n")[0]
+            raise RunError(
+                f"{type(error).__name__}: {cause}\nThe traceback is in {path}."
+            ) from error

@@ -1,0 +1,146 @@
+"""A rank's teacher: a process that its node shares, or a server elsewhere."""
+
+import asyncio
+import logging
+from typing import Any
+
+import numpy as np
+
+from motab_train.base import stopping
+from motab_train.base.world import World
+from motab_train.engines.backend import EngineSpec
+from motab_train.engines.reference import PROBE_TEXT, probe_offsets
+from motab_train.engines.remote import RemoteTeacher
+from motab_train.engines.teacher_client import TeacherClient
+from motab_train.engines.teacher_process import TeacherProcess
+from motab_train.errors import RunError
+from motab_train.methods import find_method
+from motab_train.run.preflight import Setup
+
+log = logging.getLogger(__name__)
+_MAX_DRIFT = 0.3  # nats; a teacher that lost its weights in its sleep is off by several
+
+
+def engine_spec(setup: Setup, model: str, context: int, kv_cache_bytes: int, tp: int) -> EngineSpec:
+    return EngineSpec(
+        model=model,
+        dtype=setup.plan.dtype,
+        context=context,
+        kv_cache_bytes=kv_cache_bytes,
+        prefill_chunk=setup.recipe.synthesis.prefill_chunk,
+        tensor_parallel_size=tp,
+        trust_remote_code=setup.recipe.trust_remote_code,
+    )
+
+
+class LocalTeacher:
+    """Every rank calls every method. The first rank of each group owns the process."""
+
+    def __init__(self, setup: Setup, world: World, loop: asyncio.Runner) -> None:
+        self.setup, self.world, self.loop = setup, world, loop
+        plan = setup.plan
+        self.ranks = plan.job.machine.ranks_per_node // plan.teachers_per_node
+        self.owner = world.rank - world.local_rank % self.ranks
+        self.log = setup.run.log(f"teacher_{self.owner // self.ranks}")
+        self.process: TeacherProcess | None = None
+        self.backend: TeacherClient | None = None
+        self.model: str | None = None
+        self.asleep = False
+        self._spawn()
+
+    def _spawn(self) -> None:
+        if self.world.rank == self.owner:
+            first = self.world.local_rank
+            gpus = range(first, first + self.ranks) if self.world.cuda else None
+            self.process = TeacherProcess(
+                self.log, gpus, on_death=lambda cause: stopping.request(RunError(cause))
+            )
+
+    def load(self, model: str) -> None:
+        """Returns at once, so that the student can load meanwhile."""
+        if self.model not in (None, model):
+            self.world.barrier()
+            self.close()
+            self._spawn()
+        if self.model != model and self.process:
+            plan = self.setup.plan
+            self.process.load(
+                engine_spec(
+                    self.setup, model, plan.teacher_context, plan.teacher_kv_bytes, plan.teacher_tp
+                )
+            )
+        self.model = model
+
+    def ready(self, probe: list[int]) -> TeacherClient:
+        """Waits until the teacher is loaded, awake and checked."""
+        if self.backend is None:
+            process = self.process
+            own = self.world.each(lambda: process.wait_for_socket() if process else None)
+            socket = self.world.gather(own)[self.owner]
+            assert socket is not None
+            on_lost = process.await_cause if process else None
+            self.backend = client = TeacherClient(socket, self.log, on_lost)
+            self.world.each(lambda: self.loop.run(client.connect()))
+            self.probe = probe[: client.context - 1]
+            gap = self._as_owner("check", self.probe)
+            self.first_scores = self._probe_scores()
+            log.info(
+                "The teacher is ready. Its fused scorer (%s) is within %.1e of vLLM's own.",
+                *(client.scoring_backend, gap),
+            )
+        elif self.asleep:
+            self._as_owner("wake")
+            if not np.abs(self._probe_scores() - self.first_scores).mean() < _MAX_DRIFT:
+                raise RunError(f"The teacher scores differently since it slept. See {self.log}.")
+        self.asleep = False
+        return self.backend
+
+    def sleep(self) -> None:
+        if self.backend and not self.asleep:
+            self._as_owner("sleep")
+            self.asleep = True
+
+    def close(self) -> None:
+        if self.backend:
+            self.loop.run(self.backend.close())
+        if self.process:
+            self.process.close()
+        self.backend = self.process = None
+
+    def _probe_scores(self) -> np.ndarray:
+        scores = self._as_owner("score", self.probe, probe_offsets(self.probe), 1)
+        return np.array(scores["logprobs"])
+
+    def _as_owner(self, operation: str, *args: object) -> Any:
+        client = self.backend if self.process else None
+        result = self.world.each(lambda: client and self.loop.run(client.call(operation, *args)))
+        return self.world.gather(result)[self.owner]
+
+
+class ServedTeacher:
+    def __init__(self, setup: Setup, world: World, loop: asyncio.Runner) -> None:
+        self.loop, self.ranks = loop, world.size
+        recipe = setup.recipe
+        self.backend = RemoteTeacher(recipe.teacher, setup.written.teacher_model)
+        probe = setup.chat("teacher").encode(PROBE_TEXT)
+        top_k = find_method(recipe.method).top_k(recipe)
+        world.each(lambda: loop.run(self.backend.connect(probe, top_k)))
+        log.info("The teacher at %s is ready.", recipe.teacher.url)
+        if self.backend.context + 1 < recipe.max_length:
+            log.warning(
+                "The server's context is %d tokens, less than max_length, so longer trajectories "
+                "will be cut. Raise its --max-model-len.",
+                self.backend.context + 1,
+            )
+
+    def load(self, model: str) -> None:
+        """The server has its model."""
+
+    def ready(self, probe: list[int]) -> RemoteTeacher:
+        return self.backend
+
+    def sleep(self) -> None:
+        """The server has GPUs of its own."""
+
+    def close(self) -> None:
+        self.loop.run(self.backend.close())

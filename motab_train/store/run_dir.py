@@ -1,0 +1,127 @@
+"""The layout of a run's folder, and the small files that say how far it has got."""
+
+import fcntl
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+import msgspec
+
+from motab_train.base.files import write_text
+from motab_train.errors import UserError
+
+log = logging.getLogger(__name__)
+FORMAT = 1
+
+
+class RunInfo(msgspec.Struct, frozen=True, kw_only=True):
+    format: int = FORMAT
+    date: str  # what chat templates are told, for the whole run
+    wandb_id: str
+    finished_rounds: int = 0  # the round that `final/` holds
+
+
+class Position(msgspec.Struct, frozen=True, kw_only=True):
+    """The next optimiser step: `step` of `batch` in `round`. Most rounds are one batch."""
+
+    format: int = FORMAT
+    round: int = 1
+    batch: int = 0
+    step: int = 0
+    total_steps: int = 0
+
+
+Record = TypeVar("Record", RunInfo, Position)
+
+
+def _read(path: Path, kind: type[Record]) -> Record:
+    try:
+        record = msgspec.json.decode(path.read_bytes(), type=kind)
+    except (msgspec.DecodeError, FileNotFoundError) as error:
+        raise UserError(f"{path} cannot be read ({error}). Use another output_dir.") from None
+    if record.format > FORMAT:
+        raise UserError(f"{path} has format {record.format}. Upgrade motab-train to read it.")
+    return record
+
+
+@dataclass(frozen=True)
+class RunDir:
+    path: Path
+
+    def round(self, number: int) -> Path:
+        return self.path / f"round_{number:02d}"
+
+    def trajectories(self, round: int) -> Path:
+        return self.round(round) / "trajectories.jsonl"
+
+    def student(self, round: int) -> Path:
+        return self.round(round) / "student"
+
+    def log(self, name: str) -> Path:
+        return self.path / "logs" / f"{name}.log"
+
+    def checkpoint(self, total_steps: int) -> Path:
+        return self.path / "checkpoints" / f"step_{total_steps:08d}"
+
+    def checkpoints(self) -> list[Path]:
+        """Oldest first. One that is being written or deleted has a hidden name."""
+        return sorted((self.path / "checkpoints").glob("step_*"))
+
+    def position(self) -> Position:
+        saved = self.checkpoints()
+        return _read(saved[-1] / "position.json", Position) if saved else Position()
+
+    def rounds_done(self) -> int:
+        done = 0
+        while (self.round(done + 1) / "done").exists():
+            done += 1
+        return done
+
+    def mark_done(self, at: Position) -> None:
+        write_text(self.round(at.round) / "done", f"{at.total_steps}\n")
+
+    def steps_done(self, round: int) -> int:
+        """The optimiser steps up to the end of a finished round."""
+        return int((self.round(round) / "done").read_text().strip() or 1)
+
+    def has_trained(self) -> bool:
+        return bool(self.checkpoints() or self.rounds_done())
+
+    def has_results(self) -> bool:
+        files = self.path.glob("round_*/**/*.jsonl")
+        return self.has_trained() or any(file.stat().st_size for file in files)
+
+    def info(self) -> RunInfo | None:
+        path = self.path / "run.json"
+        return _read(path, RunInfo) if path.exists() else None
+
+    def write_info(self, info: RunInfo) -> None:
+        write_text(self.path / "run.json", msgspec.json.encode(info).decode() + "\n")
+
+    @property
+    def metrics(self) -> Path:
+        return self.path / "metrics.jsonl"
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """The kernel drops the lock when its holder dies, so none is ever stale."""
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            file = (self.path / ".lock").open("a")
+        except (PermissionError, FileExistsError, NotADirectoryError) as error:
+            raise UserError(
+                f"output_dir: cannot write in {self.path} ({error.strerror})."
+            ) from None
+        with file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise UserError(
+                    f"Another run is using {self.path}. Wait for it, or choose another output_dir."
+                ) from None
+            except OSError as error:
+                log.warning("%s cannot be locked (%s): start only one run in it.", self.path, error)
+            yield

@@ -1,0 +1,234 @@
+"""Sharing many jobs among the ranks, keeping each result as soon as it exists.
+
+Each rank appends to its own file. When all jobs are done, the files are merged in the jobs'
+order, so the result does not depend on who finished first or on how often the run was killed.
+"""
+
+import asyncio
+import glob
+import logging
+import math
+import os
+import time
+from collections.abc import Callable, Coroutine, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+import msgspec
+
+from motab_train.base import stopping
+from motab_train.base.console import progress
+from motab_train.base.files import atomic, drop_torn_line, write_text
+from motab_train.errors import RunError, UserError
+
+if TYPE_CHECKING:
+    from motab_train.base.world import World
+
+log = logging.getLogger(__name__)
+_TICK_SECONDS = 0.5
+_FLUSH_SECONDS = 2
+
+
+@dataclass(frozen=True)
+class Result:
+    line: bytes  # JSON whose `id` is the job's
+    footprint: int  # the most KV cache, in tokens, that the job held in one engine
+
+
+@dataclass
+class Admission:
+    """How many jobs may be in flight before they evict each other's prefixes.
+
+    Every job is first assumed to reach `longest`. Short jobs finish first, so the estimate moves
+    towards the observed mean only as results outnumber the jobs that may still be running.
+    """
+
+    capacity: int
+    longest: int
+    most: int
+    finished: int = 0
+    tokens: int = 0
+
+    def record(self, footprint: int) -> None:
+        self.finished += 1
+        self.tokens += footprint
+
+    def admits(self, running: int) -> bool:
+        jobs = running + 1
+        expected = (self.tokens + jobs * self.longest) / (self.finished + jobs)
+        return running == 0 or (jobs <= self.most and jobs * expected <= self.capacity)
+
+
+class _Identified(msgspec.Struct):
+    id: str
+
+
+def _rank_files(path: Path) -> list[Path]:
+    return sorted(path.parent.glob(f"{glob.escape(path.stem)}.rank*.jsonl"))
+
+
+def _clock_file(path: Path) -> Path:
+    return path.with_name(f".{path.stem}.seconds")
+
+
+def seconds_spent(path: Path) -> float:
+    """The time that went into `path`, over all attempts."""
+    clock = _clock_file(path)
+    return float(clock.read_text()) if clock.exists() else 0.0
+
+
+def _index(path: Path) -> dict[str, tuple[Path, int]]:
+    """Where each finished job's line starts."""
+    index, decoder = {}, msgspec.json.Decoder(_Identified)
+    for file in _rank_files(path):
+        if drop_torn_line(file):
+            log.warning("Dropped a half-written last line of %s; it will be made again.", file)
+        offset = 0
+        with file.open("rb") as lines:
+            for number, line in enumerate(lines, 1):
+                try:
+                    index[decoder.decode(line).id] = (file, offset)
+                except msgspec.DecodeError:
+                    raise UserError(
+                        f"{file}, line {number}, is damaged. Delete that line to make it again."
+                    ) from None
+                offset += len(line)
+    return index
+
+
+def _remaining(path: Path, ids: Sequence[str]) -> list[int] | None:
+    if path.exists():
+        _remove_rank_files(path)
+        return None
+    path.parent.mkdir(parents=True, exist_ok=True)
+    finished = _index(path)
+    return [job for job, name in enumerate(ids) if name not in finished]
+
+
+def _merge(path: Path, ids: Sequence[str]) -> None:
+    index = _index(path)
+    if missing := sum(name not in index for name in ids):
+        raise RunError(
+            f"{missing} results are not in {path.parent}. Every machine must see the same "
+            "output_dir."
+        )
+    with atomic(path) as partial, partial.open("wb") as merged, ExitStack() as stack:
+        files = {file: stack.enter_context(file.open("rb")) for file in _rank_files(path)}
+        for name in ids:
+            file, offset = index[name]
+            files[file].seek(offset)
+            merged.write(files[file].readline())
+    _remove_rank_files(path)
+
+
+def _remove_rank_files(path: Path) -> None:
+    for file in _rank_files(path):
+        file.unlink()
+
+
+Job = Callable[[int], Coroutine[Any, Any, Result]]
+
+
+def run_jobs(
+    world: "World",
+    loop: asyncio.Runner,
+    path: Path,
+    ids: Sequence[str],
+    job: Job,
+    admission: Admission,
+    description: str,
+) -> None:
+    """Makes `path`, with one line for each of `ids`. Every rank must call this."""
+    todo = world.on_main(lambda: _remaining(path, ids))
+    if todo is None:
+        return
+    if len(todo) < len(ids):
+        log.info("%s: keeping %d of %d.", description, len(ids) - len(todo), len(ids))
+    worker = _Worker(world, path, todo, job, admission)
+    with progress(description, len(ids), len(ids) - len(todo)) as bar:
+        try:
+            world.each(lambda: loop.run(worker.work(bar)))
+        except RunError:
+            world.stop_if_requested()  # a dead teacher's own cause says more than a closed socket
+            raise
+    world.stop_if_requested()
+    world.on_main(lambda: _merge(path, ids))
+
+
+class _Worker:
+    """One rank's part. It draws a job from the shared counter whenever it has room for one."""
+
+    def __init__(
+        self, world: "World", path: Path, todo: list[int], job: Job, admission: Admission
+    ) -> None:
+        self.world, self.path, self.todo = world, path, todo
+        self.job, self.admission = job, admission
+        self.draw, self.count_done, self.halt = world.counter(), world.counter(), world.counter()
+        # Without this, the first rank to arrive would take all of a small round.
+        self.fair_share = math.ceil(len(todo) / world.size)
+        self.running: set[asyncio.Task[Result]] = set()
+        self.finished: asyncio.Queue[asyncio.Task[Result]] = asyncio.Queue()
+        self.drawn = 0
+        self.started = time.monotonic() - seconds_spent(path)
+        self.flushed = time.monotonic()
+
+    async def work(self, bar: Any) -> None:
+        own_file = self.path.with_name(f"{self.path.stem}.rank{self.world.rank}.jsonl")
+        try:
+            with own_file.open("ab") as file:
+                await self._drain(file, bar)
+        except BaseException:
+            self.halt(1)
+            raise
+        finally:
+            for task in self.running:
+                task.cancel()
+            await asyncio.gather(*self.running, return_exceptions=True)
+
+    async def _drain(self, file: BinaryIO, bar: Any) -> None:
+        next_tick, shown = 0.0, 0
+        while True:
+            self._fill()
+            if not self.running or time.monotonic() >= next_tick:
+                next_tick = time.monotonic() + _TICK_SECONDS
+                done = self.count_done(0)
+                bar.update(done - shown)
+                shown = done
+                # Rank 0 stays to keep the clock and the progress bar going.
+                over = done == len(self.todo) or not (self.running or self.world.is_main)
+                halted = self.halt(int(stopping.is_requested())) > 0
+                self._flush(file, now=over or halted)
+                if over or halted:
+                    return
+            try:
+                async with asyncio.timeout(_TICK_SECONDS if self.running else 0.05):
+                    task = await self.finished.get()
+            except TimeoutError:
+                continue
+            self.running.remove(task)
+            result = task.result()
+            file.write(result.line + b"\n")
+            file.flush()
+            self.admission.record(result.footprint)
+            self.count_done(1)
+
+    def _fill(self) -> None:
+        while (
+            self.drawn < len(self.todo)
+            and len(self.running) < self.fair_share
+            and self.admission.admits(len(self.running))
+        ):
+            self.drawn = self.draw(1)
+            if self.drawn <= len(self.todo):
+                task = asyncio.create_task(self.job(self.todo[self.drawn - 1]))
+                task.add_done_callback(self.finished.put_nowait)
+                self.running.add(task)
+
+    def _flush(self, file: BinaryIO, now: bool) -> None:
+        if now or time.monotonic() > self.flushed + _FLUSH_SECONDS:
+            os.fsync(file.fileno())
+            self.flushed = time.monotonic()
+            if self.world.is_main:
+                write_text(_clock_file(self.path), f"{self.flushed - self.started:.3f}")

@@ -1,0 +1,39 @@
+import math
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from motab_train.diagnostics.calibration import Trace, cell, gamma0_for, grid, suggest, table
+
+SAMPLE = [
+    Trace([0.9, 0.45, 0.35, 0.8], [0, 0, 0, 0], correct=False),
+    Trace([0.25, 0.9], [math.log(2), 0], correct=True),
+    Trace([0.9, 0.8], [0, 0], correct=True),
+    Trace([0.7], [0], correct=False),
+]
+
+
+def test_a_cell_by_hand():
+    fixed, adaptive = cell(SAMPLE, 0.4, alpha=0), cell(SAMPLE, 0.4, alpha=1)
+    assert (fixed["backtrack_rate"], adaptive["backtrack_rate"]) == (0.5, 0.25)
+    assert (fixed["mean_breach"], fixed["mean_backtrack_depth"]) == (2, 0.5)
+    assert fixed["mean_relative_breach"] == (3 / 4 + 1 / 2) / 2
+    assert (fixed["precision"], fixed["recall"], fixed["false_alarm_rate"]) == (0.5, 0.5, 0.5)
+    assert (adaptive["precision"], adaptive["false_alarm_rate"]) == (1, 0)
+
+
+def test_the_suggestion_separates_wrong_from_right_or_meets_the_target():
+    cells = grid(SAMPLE)
+    assert len(cells) == 36 == len(table(cells).splitlines()) - 1
+    best, _ = suggest(cells, alpha=1, target=None)
+    assert (best["alpha"], best["gamma0"]) == (2, 0.8)  # both wrong answers, and neither right one
+    assert suggest(cells, alpha=1, target=0.75)[0]["backtrack_rate"] == 0.75
+
+
+@given(st.lists(st.integers(1, 999), min_size=1, max_size=40, unique=True), st.floats(0.01, 0.99))
+def test_gamma0_meets_the_target_as_nearly_as_the_sample_allows(values, target):
+    sample = [Trace([value / 2000], [0.5], None) for value in values]
+    gamma0 = gamma0_for(sample, 1.0, target)
+    rate = sum(value / 2000 < gamma0 * math.exp(-0.5) for value in values) / len(values)
+    assert rate == pytest.approx(target, abs=0.5 / len(values) + 1e-9)

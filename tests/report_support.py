@@ -1,0 +1,161 @@
+"""Made-up runs and a headless Chromium, for the report's tests.
+
+`python tests/report_support.py RUN docs/report.png` makes the manual's picture.
+"""
+
+import base64
+import json
+import os
+import select
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import msgspec
+
+from motab_train.reporting.report import write_report
+from motab_train.store.trajectory import StepRecord, Trajectory
+
+FLAGS = [
+    "--headless",
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--hide-scrollbars",
+    "--remote-debugging-pipe",
+]
+
+
+def trajectory(values, *, text="ten chars.", backtrack=None, **changes):
+    """Two tokens a step after a prompt of three; a `backtrack` makes the last step a breach."""
+    steps = [
+        StepRecord(start=3 + 2 * n, end=5 + 2 * n, text=text, value=v, boundary=v and 0.3)
+        for n, v in enumerate(values)
+    ]
+    end = 3 + 2 * len(steps)
+    fields = dict(id="0", question_id="0", round=1, method="motab", question="Why?", steps=steps)
+    fields |= dict(token_ids=[7] * (end + 1), prompt_length=3, loss_spans=[(3, end + 1)])
+    fields |= dict(text=text * len(steps), teacher_prompt="", finished=True)
+    if backtrack:
+        fields |= dict(breach=len(steps), backtrack=backtrack, correction="c" * 30)
+        fields |= dict(token_ids=[7] * (end + 5), loss_spans=[(3, end - 2), (end, end + 5)])
+    return Trajectory(**fields | changes)
+
+
+def make_run(path, *rounds, rows=(), recipe="method: motab\n"):
+    path.mkdir(parents=True)
+    (path / "recipe.yaml").write_text(recipe)
+    if rows:
+        (path / "metrics.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+    for number, trajectories in enumerate(rounds, 1):
+        (path / f"round_{number:02d}").mkdir()
+        lines = b"".join(msgspec.json.encode(t) + b"\n" for t in trajectories)
+        (path / f"round_{number:02d}" / "trajectories.jsonl").write_bytes(lines)
+    return path
+
+
+class Browser:
+    """One tab, driven by the DevTools protocol: JSON messages that each end with a NUL."""
+
+    def __init__(self, process):
+        self.process, self.buffer, self.events, self.sent = process, b"", [], 0
+        self.session = {}
+        target = self.call("Target.createTarget", url="about:blank")
+        self.session = self.call("Target.attachToTarget", **target, flatten=True)
+        for domain in ("Page", "Runtime", "Log", "Network"):
+            self.call(f"{domain}.enable")
+
+    def receive(self):
+        while b"\0" not in self.buffer:
+            assert select.select([self.process.stdout], [], [], 60)[0], "Chromium does not answer"
+            chunk = os.read(self.process.stdout.fileno(), 1 << 20)
+            assert chunk, "Chromium has exited"
+            self.buffer += chunk
+        message, _, self.buffer = self.buffer.partition(b"\0")
+        self.events.append(json.loads(message))
+        return self.events[-1]
+
+    def call(self, method, **params):
+        self.sent += 1
+        message = {"id": self.sent, "method": method, "params": params, **self.session}
+        self.process.stdin.write(json.dumps(message).encode() + b"\0")
+        self.process.stdin.flush()
+        while (reply := self.receive()).get("id") != self.sent:
+            pass
+        assert "error" not in reply, reply
+        return reply["result"]
+
+    def seen(self, *methods):
+        return [event["params"] for event in self.events if event.get("method") in methods]
+
+    def problems(self):
+        return self.seen("Runtime.exceptionThrown", "Log.entryAdded")
+
+    def open(self, page, width=1280, height=900):
+        size = dict(width=width, height=height, deviceScaleFactor=1, mobile=False)
+        self.call("Emulation.setDeviceMetricsOverride", **size)
+        self.events.clear()
+        self.call("Page.navigate", url=page.resolve().as_uri())
+        while not self.seen("Page.loadEventFired"):
+            self.receive()
+        assert self.problems() == []
+
+    def run(self, script):
+        reply = self.call("Runtime.evaluate", expression=script, returnByValue=True)
+        assert "exceptionDetails" not in reply, reply
+        return reply["result"].get("value")
+
+    def texts(self, selector):
+        nodes = f"document.querySelectorAll({json.dumps(selector)})"
+        return self.run(f"[...{nodes}].map((node) => node.textContent)")
+
+    def click(self, selector):
+        self.run(f"document.querySelector({json.dumps(selector)}).click()")
+
+    def enter(self, id, value):
+        field = f"document.getElementById({json.dumps(id)})"
+        self.run(f"{field}.value = {json.dumps(value)}")
+        self.run(f"{field}.dispatchEvent(new Event('input', {{bubbles: true}}))")
+
+    def screenshot(self, selector, margin=16):
+        box = self.run(f"document.querySelector('{selector}').getBoundingClientRect().toJSON()")
+        clip = {side: max(0, box[side] - margin) for side in ("x", "y")}
+        clip |= {side: box[side] + 2 * margin for side in ("width", "height")}
+        shot = self.call(
+            "Page.captureScreenshot", clip=clip | {"scale": 1}, captureBeyondViewport=True
+        )
+        return base64.b64decode(shot["data"])
+
+
+@contextmanager
+def chromium(program, profile):
+    as_root = hasattr(os, "geteuid") and os.geteuid() == 0
+    flags = [*FLAGS, f"--user-data-dir={profile}", *(["--no-sandbox"] if as_root else [])]
+    # The protocol is read from descriptor 3 and written to 4.
+    command = ["sh", "-c", 'exec "$@" 3<&0 4>&1 </dev/null >&2', "sh", program, *flags]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        try:
+            yield Browser(process)
+        finally:
+            process.stdin.close()  # which asks Chromium to end, with its helpers
+            try:
+                process.wait(20)
+            finally:
+                process.kill()
+
+
+def picture(run, out):
+    """The viewer on the run's first corrected trajectory."""
+    with TemporaryDirectory() as profile, chromium("chromium", profile) as browser:
+        browser.open(write_report([run]), width=1100)
+        browser.enter("filter-outcome", "Corrected")
+        out.write_bytes(browser.screenshot("#viewer"))
+
+
+if __name__ == "__main__":
+    picture(*map(Path, sys.argv[1:]))

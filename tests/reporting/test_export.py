@@ -1,0 +1,226 @@
+import json
+import logging
+import subprocess
+import sys
+
+import msgspec
+import pyarrow.parquet as pq
+import pytest
+
+from motab_train.errors import UserError
+from motab_train.reporting.export import FORMATS, ROW_GROUP_SAMPLES, export_samples
+from motab_train.store.trajectory import Trajectory
+
+
+def sample(**changes):
+    fields = {
+        "id": "0-0",
+        "question_id": "0",
+        "round": 1,
+        "method": "motab",
+        "question": "π?",
+        "prompt": "Solve: π?",
+        "reasoning_open": "<think>\n",
+        "text": "It is 6.",
+        "token_ids": [10, 11, 12, 13, 14, 15, 16],
+        "prompt_length": 2,
+        "loss_spans": [(2, 7)],
+        "teacher_prompt": None,
+        "steps": [],
+        "finished": True,
+    }
+    return Trajectory(**fields | changes)
+
+
+MASKED = sample(loss_spans=[(2, 3), (5, 7)])
+FILTERED = sample(loss_spans=[], filtered="wrong answer")
+
+
+def make_run(tmp_path, *rounds):
+    for number, samples in enumerate(rounds, 1):
+        folder = tmp_path / "run" / f"round_{number:02d}"
+        folder.mkdir(parents=True)
+        (folder / "trajectories.jsonl").write_bytes(msgspec.json.Encoder().encode_lines(samples))
+    return tmp_path / "run"
+
+
+def read_lines(path):
+    return [json.loads(line) for line in path.read_bytes().splitlines()]
+
+
+def test_text_formats_hold_the_prompt_and_the_opened_reasoning(tmp_path):
+    run, out = make_run(tmp_path, [sample(), FILTERED]), tmp_path / "new" / "out.jsonl"
+    assert export_samples(run, "messages", out) == 1
+    user = {"role": "user", "content": "Solve: π?"}
+    assistant = {"role": "assistant", "content": "<think>\nIt is 6."}
+    assert read_lines(out) == [{"messages": [user, assistant]}]
+    assert export_samples(run, "alpaca", out) == 1
+    assert read_lines(out) == [
+        {"instruction": "Solve: π?", "input": "", "output": "<think>\nIt is 6."}
+    ]
+
+
+def test_tokens_keep_the_mask_across_row_groups(tmp_path):
+    count, out = ROW_GROUP_SAMPLES + 1, tmp_path / "out.parquet"
+    assert export_samples(make_run(tmp_path, [MASKED] * count), "tokens", out) == count
+    row = {"input_ids": MASKED.token_ids, "labels": [-100, -100, 12, -100, -100, 15, 16]}
+    assert pq.read_table(out).to_pylist() == [row] * count
+    assert pq.ParquetFile(out).num_row_groups == 2
+
+
+def test_finished_rounds_are_exported_in_order_or_singly(tmp_path):
+    run = make_run(tmp_path, [sample(prompt="one")], [sample(prompt="two")], [sample()])
+    (run / "round_03" / "trajectories.jsonl").rename(run / "round_03" / "rank_0.jsonl")
+    out = tmp_path / "out.jsonl"
+    for round, expected in [(None, ["one", "two"]), (2, ["two"])]:
+        export_samples(run, "alpaca", out, round)
+        assert [row["instruction"] for row in read_lines(out)] == expected
+
+
+@pytest.mark.parametrize("format", FORMATS)
+def test_what_is_lost_is_counted(format, tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("motab_train"), "propagate", True)
+    caplog.set_level(logging.INFO, "motab_train")
+    samples = [MASKED] * 3 + [sample(finished=False)] * 2 + [sample(extra={"top_ids": ""})]
+    out = tmp_path / ("out.parquet" if format == "tokens" else "out.jsonl")
+    export_samples(make_run(tmp_path, samples + [FILTERED] * 4), format, out)
+    assert "left out: 4." in caplog.text
+    assert "top tokens, which 1 of 6" in caplog.text
+    assert ("loses the loss mask: in 3 of 6" in caplog.text) == (format != "tokens")
+    assert ("2 of 6 samples were cut short" in caplog.text) == (format != "tokens")
+
+    caplog.clear()
+    export_samples(make_run(tmp_path / "plain", [sample()]), format, out)
+    assert not caplog.records
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"format": "mesages"}, "Did you mean 'messages'"),
+        ({"run": "absent"}, "not a folder"),
+        ({"run": "."}, "no finished synthesis"),
+        ({"round": 0}, "one of: 1, 2"),
+        ({"round": 2}, "nothing to export"),
+        ({"out": "run"}, "not a regular file"),
+        ({"out": "run/round_02/trajectories.jsonl"}, "run's own files"),
+        ({"out": "run/round_01/trajectories.jsonl/out.jsonl"}, "Cannot export"),
+    ],
+)
+def test_mistakes_are_named(change, message, tmp_path):
+    make_run(tmp_path, [sample()], [FILTERED])
+    asked = {"run": "run", "format": "messages", "out": "out.jsonl", "round": None} | change
+    run, out = tmp_path / asked["run"], tmp_path / asked["out"]
+    with pytest.raises(UserError, match=message):
+        export_samples(run, asked["format"], out, asked["round"])
+    assert not (tmp_path / "out.jsonl").exists()
+
+
+@pytest.mark.parametrize("format", FORMATS)
+def test_a_failed_export_leaves_the_earlier_file(format, tmp_path):
+    run, out = make_run(tmp_path, [sample(), {"id": "broken"}]), tmp_path / "out"
+    out.write_text("earlier")
+    with pytest.raises(UserError, match="line 2"):
+        export_samples(run, format, out)
+    assert out.read_text() == "earlier"
+    assert set(tmp_path.iterdir()) == {run, out}
+
+
+def test_exporting_imports_no_torch(tmp_path):
+    script = (
+        "import sys, pathlib; from motab_train.reporting.export import export_samples;"
+        "export_samples(pathlib.Path('run'), 'tokens', pathlib.Path('out.parquet'));"
+        "assert 'torch' not in sys.modules"
+    )
+    make_run(tmp_path, [sample()])
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+
+
+def tiny_trainer(dataset, folder, steps):
+    import torch
+    from transformers import Qwen3Config, Qwen3ForCausalLM
+    from trl import SFTConfig, SFTTrainer
+
+    from motab_train.toy.tokenizer import build_tokenizer
+
+    torch.manual_seed(0)
+    tokenizer = build_tokenizer()
+    config = Qwen3Config(
+        vocab_size=len(tokenizer),
+        hidden_size=16,
+        intermediate_size=32,
+        num_hidden_layers=1,
+        num_attention_heads=1,
+        num_key_value_heads=1,
+        head_dim=16,
+        initializer_range=0.5,  # so that tokens differ in loss, and a wrong mask shows
+    )
+    args = SFTConfig(
+        output_dir=str(folder),
+        max_steps=steps,
+        per_device_train_batch_size=len(dataset),
+        learning_rate=1e-2,
+        logging_steps=1,
+        use_cpu=True,
+        bf16=False,
+        gradient_checkpointing=False,
+        report_to="none",
+        save_strategy="no",
+        disable_tqdm=True,
+    )
+    model = Qwen3ForCausalLM(config)
+    return SFTTrainer(model, args, train_dataset=dataset, processing_class=tokenizer)
+
+
+def losses(trainer):
+    trainer.train()
+    return [row["loss"] for row in trainer.state.log_history if "loss" in row]
+
+
+@pytest.fixture
+def datasets(monkeypatch):
+    """The library, with TRL's telemetry and every other request to the hub turned off."""
+    import datasets
+    from accelerate.state import AcceleratorState
+    from huggingface_hub import constants
+
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
+    monkeypatch.setattr(constants, "HF_HUB_DISABLE_TELEMETRY", True)
+    monkeypatch.setattr(datasets.config, "HF_HUB_OFFLINE", True)
+    yield datasets
+    AcceleratorState._reset_state(reset_partial_state=True)
+
+
+@pytest.mark.slow
+def test_trl_trains_from_messages(datasets, tmp_path):
+    out = tmp_path / "out.jsonl"
+    export_samples(make_run(tmp_path, [sample(), sample(text="Six.")]), "messages", out)
+    dataset = datasets.Dataset.from_json(str(out), cache_dir=str(tmp_path / "cache"))
+    trainer = tiny_trainer(dataset, tmp_path / "trl", steps=4)
+    seen = trainer.processing_class.decode(trainer.train_dataset[0]["input_ids"])
+    assert seen == "Q: Solve: π?\nA: <think>\nIt is 6.<|end|>"
+    first, *_, last = losses(trainer)
+    assert last < first
+
+
+@pytest.mark.slow
+def test_trl_trains_on_just_the_unmasked_tokens(datasets, tmp_path):
+    import torch
+
+    samples = [MASKED, sample(token_ids=list(range(40, 52)), loss_spans=[(2, 4), (9, 12)])]
+    out = tmp_path / "out.parquet"
+    export_samples(make_run(tmp_path, samples), "tokens", out)
+    dataset = datasets.Dataset.from_parquet(str(out), cache_dir=str(tmp_path / "cache"))
+    trainer = tiny_trainer(dataset, tmp_path / "trl", steps=4)
+
+    trained, whole = [], []
+    for s in samples:
+        with torch.no_grad():
+            logprobs = trainer.model(torch.tensor([s.token_ids])).logits[0].log_softmax(-1)
+        loss = {i: -float(logprobs[i - 1, s.token_ids[i]]) for i in range(2, len(s.token_ids))}
+        trained += [loss[i] for start, end in s.loss_spans for i in range(start, end)]
+        whole += loss.values()
+    first, *_, last = losses(trainer)
+    assert first == pytest.approx(sum(trained) / len(trained), abs=1e-4)
+    assert first != pytest.approx(sum(whole) / len(whole), abs=1e-2)
+    assert last < first

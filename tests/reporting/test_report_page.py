@@ -1,0 +1,161 @@
+import json
+import shutil
+
+import pytest
+
+from motab_train.reporting.report import content, write_report
+from motab_train.store.trajectory import StepRecord
+from report_support import chromium, make_run, trajectory
+
+pytestmark = pytest.mark.slow
+
+MARKUP = (
+    "<!-- <script> </script><script>window.ran = 1</script><img src=x onerror='window.ran = 1'>"
+    " &amp; $data ${1} \u2028 \\u003c 数 🙂"
+)
+
+
+@pytest.fixture(scope="module")
+def browser(tmp_path_factory):
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    if program is None:
+        pytest.skip("chromium is not on PATH")
+    with chromium(program, tmp_path_factory.mktemp("profile")) as browser:
+        yield browser
+
+
+@pytest.fixture
+def two_runs(tmp_path):
+    first = [
+        trajectory([0.9, 0.4, 0.1], backtrack=2, question="A", correction="Use Fermat."),
+        trajectory([0.8], question="B", finished=False),
+    ]
+    second = [trajectory([0.2], backtrack=1, question="C"), trajectory([0.7], question="D")]
+    steps = [StepRecord(start=3, end=5, text="by fermat", author="teacher")]
+    other = [trajectory([None], question="E", steps=steps, loss_spans=[], filtered="wrong answer")]
+    rows = [{"round": 1, "train/step": 1, "train/loss": 2, "synthesis/discarded_tokens": 0}]
+    recipe = 'method: motab\nseed: 1\nmotab: {revision_text: "Wait,\\n"}'
+    return write_report(
+        [
+            make_run(tmp_path / "one", first, second, rows=rows, recipe=recipe),
+            make_run(tmp_path / "two", other, rows=rows, recipe="method: sft\nseed: 1"),
+        ]
+    )
+
+
+def test_the_filters_combine(browser, two_runs):
+    browser.open(two_runs)
+    assert browser.texts("#coverage") == ["All 5 trajectories."]
+    for name, value, questions in [
+        ("outcome", "Corrected", "AC"),
+        ("round", "Round 2", "C"),
+        ("outcome", "Not corrected", "D"),
+        ("round", "All rounds", "BDE"),
+        ("outcome", "Cut short", "B"),
+        ("outcome", "Not trained on", "E"),
+        ("outcome", "All outcomes", "ABCDE"),
+        ("text", "FERMAT", "AE"),
+        ("run", "two", "E"),
+        ("text", ".*", ""),
+    ]:
+        browser.enter(f"filter-{name}", value)
+        assert browser.texts(".item .title") == list(questions)
+        assert browser.texts(".question") == list(questions[:1])
+    assert browser.texts("#trajectory") == ["No trajectory matches these filters."]
+    assert browser.problems() == []
+
+
+def test_a_corrected_trajectory_shows_its_marks_and_its_loss(browser, two_runs):
+    browser.open(two_runs)
+    assert browser.texts(".row:has(.badge.backtrack) .number") == ["2"]
+    assert browser.texts(".row:has(.badge.breach) .number") == ["3"]
+    assert browser.texts(".row.untrained .number") == ["3"]
+    assert browser.texts(".row.trained .prose")[2:] == ["Wait,", "Use Fermat."]
+    assert "The teacher saw step 1." in browser.texts(".correction .notes")[0]
+    assert browser.texts(".values .boundary title")[2].endswith("step 3: 0.3")
+    shades = "[...document.querySelectorAll('.step')].map((s) => getComputedStyle(s).background)"
+    assert len(set(browser.run(shades))) == 3
+    browser.click(".item:last-child")
+    assert browser.texts(".row.teacher .prose") == ["by fermat"]
+    assert browser.texts(".values") == []
+
+
+def test_runs_are_compared_and_the_figures_follow_the_round(browser, two_runs):
+    browser.open(two_runs)
+    assert browser.texts("#progress figure:first-child .legend span") == ["one", "two"]
+    assert browser.texts("#settings > .card td:first-child") == ["method", "motab.revision_text"]
+    breaches = "#dynamics figure:first-child .bar"
+    assert browser.texts(breaches) == ["one, step 1: 50%", "one, step 3: 50%"]
+    browser.enter("dynamics-round", "Round 1")
+    assert browser.texts(breaches) == ["one, step 3: 100%"]
+
+
+def test_markup_stays_text_everywhere(browser, tmp_path):
+    fields = dict.fromkeys(["id", "question", "answer", "text", "correction", "filtered"], MARKUP)
+    run = make_run(
+        tmp_path / "<img src=x>",
+        [trajectory([0.1], backtrack=1, **fields)],
+        rows=[{"round": 0, f"eval/{MARKUP}/pass@1": 0.5}],
+        recipe=f"student: {{model: {json.dumps(MARKUP[:60])}}}",
+    )
+    point = dict(position=0, tokens=1, student_logprob=-1, teacher_logprob=-2, divergence=1)
+    (run / "analysis.json").write_text(json.dumps({"student": MARKUP, "curves": {MARKUP: [point]}}))
+    page = write_report([run])
+    browser.open(page)
+    assert browser.texts(".question, .step .prose, .correction .prose") == [MARKUP] * 3
+    assert browser.texts("#progress h3") == [f"Accuracy on {MARKUP}"]
+    assert browser.texts("#exposure h3") == [f"On {MARKUP}", "Divergence"]
+    assert browser.texts("h1, dd") == ["<img src=x>", MARKUP[:60]]
+    assert browser.run("[window.ran, document.images.length, document.scripts.length]") == [
+        None,
+        0,
+        2,
+    ]
+    requests = browser.seen("Network.requestWillBeSent")
+    assert [request["request"]["url"] for request in requests] == [page.as_uri()]
+
+
+def test_the_policy_blocks_other_files(browser, two_runs):
+    browser.open(two_runs)
+    blocked = """new Promise((resolve) => {
+        document.addEventListener('securitypolicyviolation', (e) => resolve(e.effectiveDirective));
+        setTimeout(resolve, 5000, 'nothing');
+        new Image().src = 'beside.png';
+    })"""
+    reply = browser.call("Runtime.evaluate", expression=blocked, awaitPromise=True)
+    assert reply["result"]["value"] == "img-src"
+
+
+def test_a_sample_and_shortened_text_are_announced(browser, tmp_path, monkeypatch):
+    monkeypatch.setattr(content, "VIEWER_BYTES", 1)
+    long = trajectory([0.9] * 1000, text="x" * 2500)
+    browser.open(write_report([make_run(tmp_path / "run", [long] * 3)]))
+    (coverage,) = browser.texts("#coverage")
+    assert "A random sample of 1 of the 3 trajectories" in coverage
+    assert "shortened in 1 of them" in coverage
+    assert set(browser.texts(".gap")) == {"500 characters not shown", "994 steps not shown"}
+    assert "The plot has 600 of 1,000 steps." in browser.texts("#trajectory .muted")
+
+
+def test_a_long_list_comes_a_page_at_a_time(browser, tmp_path):
+    round = [trajectory([0.9], question=str(n)) for n in range(130)]
+    browser.open(write_report([make_run(tmp_path / "run", round)]))
+    assert browser.texts(".more") == ["Show more (30 left)"]
+    browser.click(".more")
+    assert browser.texts(".item .title, .more") == [str(n) for n in range(130)]
+
+
+def test_a_run_that_has_just_begun_says_what_is_missing(browser, tmp_path):
+    browser.open(write_report([make_run(tmp_path / "run")]))
+    metrics, steps, analysis = browser.texts("section .empty")
+    assert "No metrics" in metrics
+    assert "No scored steps" in steps
+    assert "motab-train analyze --recipe" in analysis
+    assert browser.texts("#coverage") == ["No round has finished its synthesis yet."]
+
+
+def test_a_narrow_screen_does_not_scroll_sideways(browser, tmp_path):
+    wide = trajectory([0.1], backtrack=1, text="w" * 500, question="q" * 500)
+    rows = [{"round": 0, f"eval/{'b' * 200}/pass@1": 0.5}]
+    browser.open(write_report([make_run(tmp_path / ("r" * 100), [wide], rows=rows)]), width=360)
+    assert browser.run("document.documentElement.scrollWidth") <= 360

@@ -1,0 +1,98 @@
+"""What may and may not change when a run resumes."""
+
+from contextlib import nullcontext
+
+import pytest
+from msgspec.json import encode
+
+from motab_train.base.files import atomic, write_text
+from motab_train.config.recipe import load_recipe
+from motab_train.errors import UserError
+from motab_train.questions import Question
+from motab_train.store import continuity
+from motab_train.store.run_dir import Position, RunDir
+
+QUESTIONS = [Question("a", "What is 2 + 2?", "4"), Question("b", "What is 3 + 3?", "6")]
+
+
+@pytest.fixture
+def run(tmp_path):
+    run = RunDir(tmp_path)
+    continuity.record(run, load_recipe("toy"), QUESTIONS)
+    run.round(1).mkdir()
+    run.trajectories(1).write_text("{}\n")
+    return run
+
+
+def resume(run, *overrides):
+    continuity.check_recipe(run, load_recipe("toy", overrides))
+
+
+def test_a_change_that_matters_is_shown(run):
+    resume(run, "rounds=5", "wandb.name=x", "synthesis.max_in_flight=3", "train.epochs=9")
+    with pytest.raises(UserError, match=r"seed: 0 -> 1\n  motab.gamma0: 0.4 -> 0.5"):
+        resume(run, "motab.gamma0=0.5", "seed=1")
+
+
+@pytest.mark.parametrize("change", ["train.epochs=9", "rounds=1"])
+def test_training_settings_are_fixed_once_there_is_a_checkpoint(run, change):
+    run.checkpoint(1).mkdir(parents=True)
+    resume(run, "rounds=5", "train.save_steps=1")
+    with pytest.raises(UserError, match=change.partition("=")[0]):
+        resume(run, change)
+
+
+@pytest.mark.parametrize(
+    ("done", "saved", "problem"),
+    [
+        ([], Position(round=1, step=4, total_steps=4), None),
+        ([1], Position(round=1, batch=1, total_steps=10), None),
+        ([1], Position(round=2, step=3, total_steps=13), None),
+        ([1], Position(round=1, step=4, total_steps=4), "no checkpoint from the end of round 1"),
+        ([1], None, "no checkpoint from the end of round 1"),
+        ([2], Position(round=3, step=1, total_steps=21), "round_01 is missing"),
+    ],
+)
+def test_the_checkpoint_must_follow_the_finished_rounds(run, done, saved, problem):
+    for round in done:
+        run.mark_done(Position(round=round, total_steps=10 * round))
+    if saved:
+        write_text(run.checkpoint(saved.total_steps) / "position.json", encode(saved).decode())
+    with pytest.raises(UserError, match=problem) if problem else nullcontext():
+        continuity.check_position(run, rounds=3)
+
+
+def test_changed_questions_are_shown(run):
+    continuity.check_questions(run, QUESTIONS)
+    with pytest.raises(UserError, match="the answer of question 2 was '6' and is now '7'"):
+        continuity.check_questions(run, [QUESTIONS[0], Question("b", "What is 3 + 3?", "7")])
+    with pytest.raises(UserError, match="were 2 questions, and now there are 1"):
+        continuity.check_questions(run, QUESTIONS[:1])
+
+
+def test_only_hub_questions_are_reused(run):
+    recipe = load_recipe("toy")
+    assert continuity.reusable_questions(run, recipe, "someone/questions") == QUESTIONS
+    assert continuity.reusable_questions(run, recipe, __file__) is None
+
+
+def test_a_users_own_recipe_file_is_not_overwritten(tmp_path):
+    (tmp_path / "recipe.yaml").write_text("extends: toy  # mine\n")
+    with pytest.raises(UserError, match="would be overwritten"):
+        continuity.record(RunDir(tmp_path), load_recipe("toy"), QUESTIONS)
+
+
+def test_a_second_run_is_refused_until_the_first_ends(run):
+    with run.locked(), pytest.raises(UserError, match="Another run"), run.locked():
+        pass
+    with run.locked():
+        assert run.info().finished_rounds == 0
+
+
+def test_a_failed_write_leaves_the_old_folder(tmp_path):
+    (tmp_path / "final").mkdir()
+    (tmp_path / "final/weights").write_text("old")
+    with pytest.raises(OSError, match="full"), atomic(tmp_path / "final") as partial:
+        partial.mkdir()
+        raise OSError("full")
+    assert [p.name for p in tmp_path.rglob("*")] == ["final", "weights"]

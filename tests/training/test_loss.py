@@ -1,0 +1,89 @@
+"""Packed losses and gradients against each sample run alone through plain transformers."""
+
+import random
+
+import pytest
+import torch
+from transformers import AutoModelForCausalLM, GPT2Config, GPT2LMHeadModel
+
+import support
+from motab_train.config.recipe import from_overrides
+from motab_train.store import top_tokens
+from motab_train.training import loss
+from motab_train.training.kernels import Kernels
+from motab_train.training.model import PackedModel
+from motab_train.training.samples import Batch
+
+CPU = torch.device("cpu")
+
+
+@pytest.fixture(params=["untied", "tied", "sliding", "gpt2"])
+def folder(request, tmp_path, monkeypatch):
+    monkeypatch.setattr(loss, "LOSS_LOGITS", 332 * 7)
+    if request.param == "gpt2":
+        config = GPT2Config(vocab_size=332, n_embd=32, n_layer=2, n_head=2, initializer_range=0.15)
+        GPT2LMHeadModel(config).save_pretrained(tmp_path)
+        return str(tmp_path)
+    sliding = dict(use_sliding_window=True, sliding_window=6, max_window_layers=1)
+    config = sliding if request.param == "sliding" else {}
+    return support.tiny_qwen(tmp_path, tie_word_embeddings=request.param == "tied", **config)
+
+
+def packed(folder, attention="sdpa"):
+    recipe = from_overrides([f"student.model={folder}"])
+    return PackedModel(recipe, "float32", Kernels(attention)).train()
+
+
+def assert_same_gradients(model, reference):
+    expected = dict(reference.named_parameters())
+    for name, parameter in model.lm.named_parameters():
+        torch.testing.assert_close(parameter.grad, expected[name].grad, atol=2e-4, rtol=1e-3)
+
+
+def test_cross_entropy(folder):
+    samples = support.random_samples([30, 5, 17, 41])
+    model, reference = packed(folder), AutoModelForCausalLM.from_pretrained(folder).eval()
+    ours = model(Batch.of_samples(samples, CPU), loss.cross_entropy)
+    theirs = sum(support.plain_loss(reference, sample) for sample in samples)
+    (ours / 3).backward()
+    (theirs / 3).backward()
+    assert ours.item() == pytest.approx(theirs.item(), rel=1e-5)
+    assert_same_gradients(model, reference)
+
+
+def test_the_flash_only_variant_gives_the_same_loss(tmp_path):
+    folder, batch = (
+        support.tiny_qwen(tmp_path),
+        Batch.of_samples(support.random_samples([9, 20]), CPU),
+    )
+    plain, flash = (
+        packed(folder, name)(batch, loss.cross_entropy) for name in ("sdpa", "torch_flash")
+    )
+    assert flash.item() == pytest.approx(plain.item())
+
+
+def test_reverse_kl(folder):
+    samples = support.random_samples([30, 12])
+    model, reference = packed(folder), AutoModelForCausalLM.from_pretrained(folder).eval()
+    theirs = 0
+    for sample in samples:
+        rows = [i - 1 for start, end in sample.loss_spans for i in range(start, end)]
+        draw = random.Random(0)
+        ids = torch.tensor([[*draw.sample(range(332), 7), 400] for _ in rows])  # 400: too large
+        teacher = torch.randn(len(rows), 8).log_softmax(-1)
+        sample.extra.update(
+            top_tokens.encode(ids.int().numpy().tobytes(), teacher.numpy().tobytes())
+        )
+        logits = reference(torch.tensor([sample.token_ids])).logits[0, rows].gather(1, ids[:, :7])
+        p, q = (torch.distributions.Categorical(logits=x) for x in (logits, teacher[:, :7]))
+        theirs += torch.distributions.kl_divergence(p, q).sum()
+    ours = model(Batch.of_samples(samples, CPU), loss.reverse_kl)
+    ours.backward()
+    theirs.backward()
+    assert ours.item() == pytest.approx(theirs.item(), rel=1e-5)
+    assert_same_gradients(model, reference)
+
+
+@pytest.mark.slow
+def test_ligers_loss_under_the_interpreter_equals_ours():
+    assert "equal" in support.run("liger", module="rank_programs", TRITON_INTERPRET="1")
