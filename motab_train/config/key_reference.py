@@ -13,7 +13,7 @@ from motab_train.config.settings import Recipe
 _INTRODUCTION = """\
 # Recipe keys
 
-Generated from `motab_train/config/settings.py` by `make docs`. [Recipes](recipes.md) has the syntax.
+Generated from `motab_train/config/` by `make docs`. [Recipes](recipes.md) has the syntax.
 """
 _HEADER = "\n| key | default | values | meaning |\n|---|---|---|---|"
 _BOUNDS = {"ge": "≥", "gt": ">", "le": "≤", "lt": "<"}

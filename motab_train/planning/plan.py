@@ -1,11 +1,12 @@
 """Placing a recipe on a machine, and saying what to change when it does not fit."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 from motab_train.config.settings import PAPER_MAX_LENGTH, Recipe
 from motab_train.errors import UserError
 from motab_train.planning.caches import cache_sizes, caches
+from motab_train.planning.layout import Layout
 from motab_train.planning.memory import (
     GIB,
     HEADROOM,
@@ -25,28 +26,7 @@ GPU_COUNTS = (1, 2, 4, 8, 16, 32, 64)
 
 
 @dataclass(frozen=True)
-class Plan:
-    max_length: int
-    dtype: str
-    teacher_tp: int
-    teachers_per_node: int
-    """0 when no teacher runs here."""
-    teacher_context: int
-    student_kv_bytes: int
-    """On one device, as is `teacher_kv_bytes`."""
-    teacher_kv_bytes: int
-    student_kv_tokens: int
-    """What one engine's cache holds, as is `teacher_kv_tokens`."""
-    teacher_kv_tokens: int
-    problems: tuple[str, ...]
-    notes: tuple[str, ...]
-    memory: Phases = field(repr=False, compare=False)
-    job: Job = field(repr=False, compare=False)
-
-    @property
-    def fits(self) -> bool:
-        return not self.problems
-
+class Plan(Layout):
     def render(self, questions: int | None = None) -> str:
         return render(self, questions)
 

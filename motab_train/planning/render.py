@@ -1,19 +1,15 @@
 """The plan as text."""
 
-from typing import TYPE_CHECKING
-
+from motab_train.planning.layout import Layout
 from motab_train.planning.memory import GIB, Phases, host_bytes
 from motab_train.planning.timing import estimate
-
-if TYPE_CHECKING:
-    from motab_train.planning.plan import Plan
 
 
 def gib(size: float) -> str:
     return f"{size / GIB:,.1f} GiB" if size >= GIB / 10 else f"{size / 2**20:.1f} MiB"
 
 
-def render(plan: "Plan", questions: int | None) -> str:
+def render(plan: Layout, questions: int | None) -> str:
     sections = [_placement(plan), _table(plan.memory, plan.job.machine.cuda), _capacity(plan)]
     if plan.fits:
         sections.append(_time(plan, questions))
@@ -23,7 +19,7 @@ def render(plan: "Plan", questions: int | None) -> str:
     return "\n\n".join("\n".join(lines) for lines in sections)
 
 
-def _placement(plan: "Plan") -> list[str]:
+def _placement(plan: Layout) -> list[str]:
     job = plan.job
     machine, recipe = job.machine, job.recipe
     if machine.cuda:
@@ -57,7 +53,7 @@ def _table(memory: Phases, cuda: bool) -> list[str]:
     ]
 
 
-def _capacity(plan: "Plan") -> list[str]:
+def _capacity(plan: Layout) -> list[str]:
     held = f"{plan.student_kv_tokens // plan.max_length:,} in each student engine"
     if plan.job.teacher:
         count = plan.teacher_kv_tokens // plan.job.teacher_length
@@ -69,7 +65,7 @@ def _capacity(plan: "Plan") -> list[str]:
     return lines
 
 
-def _time(plan: "Plan", questions: int | None) -> list[str]:
+def _time(plan: Layout, questions: int | None) -> list[str]:
     recipe = plan.job.recipe
     count = 1000 if questions is None else questions * recipe.synthesis.samples_per_question
     seconds, assumptions = estimate(plan.job, count, plan.student_kv_tokens, plan.teacher_kv_tokens)

@@ -7,12 +7,13 @@ from motab_train.reporting import summary
 from motab_train.reporting.metrics import Metrics
 from motab_train.reporting.report import write_report
 from motab_train.run.evaluation import evaluate
+from motab_train.run.final import publish_final
 from motab_train.run.fleet import Fleet
 from motab_train.run.synthesis import RoundSynthesis
 from motab_train.store.run_dir import Position, RunDir
 from motab_train.training.checkpoints import load_checkpoint
 from motab_train.training.epochs import train_on
-from motab_train.training.export import export_student, publish_final
+from motab_train.training.export import export_student
 from motab_train.training.trainer import Trainer
 
 log = logging.getLogger(__name__)

@@ -1,18 +1,12 @@
 """The student as a Hugging Face model."""
 
-import shutil
-from collections.abc import Sequence
 from pathlib import Path
 
-from msgspec.structs import replace
 from safetensors import SafetensorError
 from transformers import GenerationConfig
 
 from motab_train.base.files import atomic
 from motab_train.chat import ChatModel
-from motab_train.reporting.metrics import Row
-from motab_train.reporting.model_card import model_card
-from motab_train.run.preflight import Setup
 from motab_train.training.checkpoints import as_os_error
 from motab_train.training.trainer import Trainer
 
@@ -39,12 +33,3 @@ def export_student(trainer: Trainer, chat: ChatModel, folder: Path) -> None:
             chat.tokenizer.save_pretrained(partial)
 
     world.on_main(write)
-
-
-def publish_final(setup: Setup, rows: Sequence[Row]) -> None:
-    run, rounds, info = setup.run, setup.recipe.rounds, setup.run.info()
-    assert info is not None
-    with atomic(run.path / "final") as partial:
-        shutil.copytree(run.student(rounds), partial)
-        (partial / "README.md").write_text(model_card(setup.written, rows), encoding="utf-8")
-    run.write_info(replace(info, finished_rounds=rounds))
