@@ -1,0 +1,64 @@
+"""`student` and `teacher`."""
+
+import re
+from typing import Self
+
+from pydantic import Field, field_validator, model_validator
+
+from motab_train.config.sections.formats import CustomFormat, FormatName
+from motab_train.config.sections.section import Section, needs_question
+
+
+class ModelSettings(Section):
+    model: str = ""
+    """A hub name or a folder."""
+    temperature: float = Field(0.6, ge=0)
+    """Sampling temperature; 0 is greedy."""
+    top_p: float = Field(0.95, gt=0, le=1)
+    """Nucleus sampling threshold."""
+    format: FormatName | CustomFormat = "auto"
+    """The chat and reasoning format: a name, or a description of another."""
+    kv_cache_gib: float | None = Field(None, gt=0)
+    """KV cache per device. Default: sized by the same calculation as `plan`."""
+
+
+class StudentSettings(ModelSettings):
+    """The model that is trained."""
+
+
+class TeacherSettings(ModelSettings):
+    """The model that scores and corrects."""
+
+    model: str = ""
+    """A hub name, a folder, or `self` for the student's own weights."""
+    tensor_parallel_size: int | None = Field(None, ge=1)
+    """GPUs per teacher. Default: as many of a node's GPUs as the model's heads allow."""
+    prompt: str | None = None
+    """The teacher's own prompt; may use `{answer}` and `{solution}`. Default: `data.prompt`."""
+    refresh: bool = False
+    """With `model: self`, renew the teacher from the student each round."""
+    url: str | None = None
+    """A running vLLM server to use instead of starting a teacher."""
+    served_name: str | None = None
+    """The model's name on that server. Default: `teacher.model`."""
+    api_key_env: str | None = None
+    """The variable that holds the server's key. Default: `VLLM_API_KEY`, then `OPENAI_API_KEY`."""
+    max_concurrency: int = Field(32, ge=1)
+    """Requests open at once to that server, per rank."""
+    retry_seconds: float = Field(600, ge=0)
+    """How long to keep retrying a server that has stopped answering."""
+
+    _check_prompt = field_validator("prompt")(needs_question)
+
+    @field_validator("url")
+    @classmethod
+    def _check_url(cls, url: str | None) -> str | None:
+        if url is not None and not re.fullmatch(r"https?://[^@?\s]+", url):
+            raise ValueError("must look like http://host:8000, with any key in the environment")
+        return url
+
+    @model_validator(mode="after")
+    def _check_refresh(self) -> Self:
+        if self.refresh and (self.model != "self" or self.url):
+            raise ValueError("teacher.refresh needs teacher.model=self and no teacher.url")
+        return self
