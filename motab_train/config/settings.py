@@ -53,6 +53,8 @@ class EvalSettings(Section):
     """Responses per question. Default: each benchmark's protocol, and 1 for a file."""
     limit: int | None = Field(None, ge=1)
     """Use the first N questions of each benchmark."""
+    max_tokens: int | None = Field(None, ge=1)
+    """The longest response. Default: what `max_length` leaves after the prompt."""
     temperature: float | None = Field(None, ge=0)
     """Default: `student.temperature`."""
     top_p: float | None = Field(None, gt=0, le=1)
@@ -91,6 +93,8 @@ class Recipe(Section):
     """Most student tokens in a sample, and in a pack."""
     dtype: Literal["auto", "bfloat16", "float32"] = "auto"
     """`auto` is bfloat16 on a GPU and float32 on CPU."""
+    grader: str | None = None
+    """Your function `(response, row) -> bool`, as `FILE.py:NAME` or `MODULE:NAME`."""
     trust_remote_code: bool = False
     """Allow a model's repository to run its own code."""
 

@@ -19,6 +19,7 @@ class StepRecord(msgspec.Struct, frozen=True, kw_only=True):
     entropy: float | None = None
     boundary: float | None = None
     author: Literal["student", "teacher"] = "student"
+    withdrawn: bool = False  # by the student's own revision
 
 
 class Trajectory(msgspec.Struct, frozen=True, kw_only=True):
@@ -34,11 +35,13 @@ class Trajectory(msgspec.Struct, frozen=True, kw_only=True):
     loss_spans: list[tuple[int, int]]
     text: str
     prompt: str = ""  # the student's user message: `data.prompt` with the question in it
+    history: list[tuple[str, str]] = []  # the role and text of each message before that one
     reasoning_open: str = ""  # what the student's prompt ends with to open its reasoning
     teacher_prompt: str | None
     steps: list[StepRecord]
     breach: int | None = None
     backtrack: int | None = None
+    breach_cause: Literal["value", "answer"] | None = None
     correction: str | None = None
     finished: bool
     filtered: str | None = None  # why `loss_spans` is empty

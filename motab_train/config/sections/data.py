@@ -30,5 +30,7 @@ class DataSettings(Section):
     """Use N questions drawn with `seed` (after `limit`)."""
     prompt: str = "{question}"
     """The user message. `{question}` is replaced; other braces are literal."""
+    system: str | None = None
+    """A system message for both models. Default: the row's own, or else the template's."""
 
     _check_prompt = field_validator("prompt")(needs_question)

@@ -44,11 +44,17 @@ class MotabSettings(Section):
     train_on: Literal["safe", "all"] = "safe"
     """`safe` leaves the breaching step out of the loss."""
     target_backtrack_rate: float | None = Field(None, gt=0, lt=1)
-    """Calibrate `gamma0` to this rate at the start of each round."""
+    """Choose each round's `gamma0`, and a lower `alpha` if need be, for this rate by value."""
+    min_backtrack_rate: float = Field(0, ge=0, lt=1)
+    """Stop early in a round whose rate of breaches by value is clearly below this."""
     calibration_samples: int = Field(256, ge=1)
     """The most trajectories that a calibration writes."""
+    self_revisions: int = Field(0, ge=0)
+    """How often in a trajectory the student's own revision may answer a breach."""
+    breach_on_wrong: bool = False
+    """A wrong answer that the teacher passed breaches at its weakest step."""
     drop_wrong: bool = False
-    """Train only on samples whose final answer is right."""
+    """Train only on samples whose final answer is right. It applies to `sft` too."""
 
 
 class ImitkdSettings(Section):

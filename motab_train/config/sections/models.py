@@ -1,10 +1,11 @@
 """`student` and `teacher`."""
 
 import re
-from typing import Self
+from typing import Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from motab_train.config.sections.engine_args import check_engine_args
 from motab_train.config.sections.formats import CustomFormat, FormatName
 from motab_train.config.sections.section import Section, needs_question
 
@@ -20,10 +21,26 @@ class ModelSettings(Section):
     """The chat and reasoning format: a name, or a description of another."""
     kv_cache_gib: float | None = Field(None, gt=0)
     """KV cache per device. Default: sized by the same calculation as `plan`."""
+    engine_args: dict[str, Any] = Field(default_factory=dict)
+    """Arguments for vLLM, which win over ours. Those that would spoil the scores are refused."""
+
+    _check_engine_args = field_validator("engine_args")(check_engine_args)
+
+    @property
+    def hf_overrides(self) -> dict[str, Any]:
+        """Changes to the model's config, such as YaRN. Whatever loads the model applies them."""
+        return self.engine_args.get("hf_overrides") or {}
 
 
 class StudentSettings(ModelSettings):
     """The model that is trained."""
+
+    @field_validator("engine_args")
+    @classmethod
+    def _check_unquantised(cls, arguments: dict[str, Any]) -> dict[str, Any]:
+        if arguments.get("quantization"):
+            raise ValueError("quantization cannot be set: the engine gets the trainer's weights")
+        return arguments
 
 
 class TeacherSettings(ModelSettings):
@@ -37,6 +54,10 @@ class TeacherSettings(ModelSettings):
     """The teacher's own prompt; may use `{answer}` and `{solution}`. Default: `data.prompt`."""
     refresh: bool = False
     """With `model: self`, renew the teacher from the student each round."""
+    ema: float | None = Field(None, ge=0, le=1)
+    """With `model: self`, how much of itself the teacher keeps a round: 1 is frozen, 0 renewed."""
+    gpus: int | None = Field(None, ge=0)
+    """How many of a node's GPUs are the teacher's alone; 0 shares all. Default: `plan` chooses."""
     url: str | None = None
     """A running vLLM server to use instead of starting a teacher."""
     served_name: str | None = None
@@ -61,4 +82,10 @@ class TeacherSettings(ModelSettings):
     def _check_refresh(self) -> Self:
         if self.refresh and (self.model != "self" or self.url):
             raise ValueError("teacher.refresh needs teacher.model=self and no teacher.url")
+        if self.ema is not None and (self.model != "self" or self.url):
+            raise ValueError("teacher.ema needs teacher.model=self and no teacher.url")
+        if self.ema is not None and self.refresh:
+            raise ValueError("teacher.ema takes the place of teacher.refresh; set that to false")
+        if self.gpus and self.url:
+            raise ValueError("teacher.gpus is for a teacher on this machine; remove it or the url")
         return self

@@ -7,6 +7,15 @@ from pydantic import Field, model_validator
 from motab_train.config.sections.section import Section
 
 
+class LoraSettings(Section):
+    """An adapter on every linear layer but the output layer."""
+
+    rank: int = Field(16, ge=1)
+    """The adapter's rank."""
+    alpha: float = Field(32, gt=0)
+    """The update is scaled by `alpha / rank`."""
+
+
 class TrainSettings(Section):
     """The optimiser and the schedule."""
 
@@ -40,6 +49,10 @@ class TrainSettings(Section):
     """`auto` is FlashAttention-2 on a GPU in bfloat16, and SDPA on CPU."""
     liger: bool | None = None
     """Use Liger's kernels. Default: on a GPU."""
+    offload: Literal["auto", "none", "park", "optimizer"] = "auto"
+    """When the optimiser's state is in host memory: never, during synthesis, or always."""
+    lora: LoraSettings | None = None
+    """Train a low-rank adapter instead of every weight."""
     save_steps: int = Field(20, ge=1)
     """Optimiser steps between checkpoints. Each round, and each `opd` batch, ends with one."""
     keep_checkpoints: int = Field(1, ge=1)
