@@ -1,7 +1,7 @@
 """What a model offers in token ids, whether it is in this process, in a child or behind a URL."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import msgspec
 
@@ -57,3 +57,4 @@ class EngineSpec(msgspec.Struct, frozen=True, kw_only=True):
     tensor_parallel_size: int = 1
     trust_remote_code: bool = False
     scoring_backend: str = "auto"
+    arguments: dict[str, Any] = {}  # for vLLM; they win over ours

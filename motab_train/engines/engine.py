@@ -2,6 +2,7 @@
 
 import asyncio
 import copy
+import dataclasses
 import itertools
 import os
 from collections.abc import Awaitable, Callable, Iterator, Sequence
@@ -12,10 +13,11 @@ from vllm import EngineArgs, LLMEngine, SamplingParams
 from vllm.sampling_params import RequestOutputKind
 
 from motab_train.base import gpu
+from motab_train.base.mappings import merged
 from motab_train.engines import scorer
 from motab_train.engines.backend import EngineSpec, Generation, Sampling, Scores, TopTokens
 from motab_train.engines.environment import resume_garbage_collection
-from motab_train.errors import RunError
+from motab_train.errors import RunError, UserError, nearest
 
 # A reply crosses this many turns of the event loop before its coroutine asks again. Waiting
 # for them keeps the follow-up in the very next batch.
@@ -24,8 +26,7 @@ _TURNS = 6
 
 def engine_arguments(spec: EngineSpec, cuda: bool, in_rank: bool) -> EngineArgs:
     executor = "mp" if spec.tensor_parallel_size > 1 else "uni"
-    cpu = {"enforce_eager": True, "block_size": 32}
-    return EngineArgs(
+    ours = dict(
         model=spec.model,
         dtype=spec.dtype,
         trust_remote_code=spec.trust_remote_code,
@@ -43,8 +44,12 @@ def engine_arguments(spec: EngineSpec, cuda: bool, in_rank: bool) -> EngineArgs:
         generation_config="vllm",  # a model's own sampling defaults must not apply unasked
         worker_extension_cls="motab_train.engines.worker.WorkerExtension",
         disable_log_stats=True,
-        **(copy.deepcopy(gpu.ENGINE_ARGUMENTS) if cuda else cpu),
     )
+    ours |= gpu.ENGINE_ARGUMENTS if cuda else {"enforce_eager": True, "block_size": 32}
+    known = [field.name for field in dataclasses.fields(EngineArgs)]
+    for name in spec.arguments.keys() - known:
+        raise UserError(f"engine_args: vLLM has no argument '{name}'. {nearest(name, known)}")
+    return EngineArgs(**copy.deepcopy(merged(ours, spec.arguments)))
 
 
 class Engine:
