@@ -3,24 +3,32 @@
 import logging
 import os
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 from motab_train.config.settings import DataSettings, Recipe
 from motab_train.errors import Unavailable, UserError, nearest
 from motab_train.evaluation.grading import Grader
-from motab_train.evaluation.named import PROTOCOLS, Row, known_name
-from motab_train.evaluation.scoring import Benchmark, Item
+from motab_train.evaluation.named import MATHS_REQUEST, PROTOCOLS, Row, known_name
+from motab_train.evaluation.scoring import Benchmark, Item, QuestionFile
 from motab_train.questions import Question, fill_prompt, load_questions, read_rows
 from motab_train.questions.columns import find_column
+from motab_train.questions.paths import MISSING, lookup
+from motab_train.questions.question import ROW_FIELD
 
 __all__ = ["Benchmark", "Item", "load_benchmark", "load_benchmarks", "overlap"]
 
 logger = logging.getLogger(__name__)
 
 
-def load_benchmarks(recipe: Recipe) -> list[Benchmark]:
-    """Loads all of `eval.benchmarks`, and warns of gold answers that cannot be parsed."""
+def load_benchmarks(recipe: Recipe, released_wording: bool = False) -> list[Benchmark]:
+    """Loads all of `eval.benchmarks`, and warns of gold answers that cannot be parsed.
+
+    `released_wording` keeps the standard request for the maths benchmarks, whatever `data.prompt`
+    is, so that a run that began with it compares like with like.
+    """
     entries: dict[str, str] = {}
     for entry in recipe.eval.benchmarks:
         # Names become file names, and some file systems ignore case.
@@ -34,12 +42,12 @@ def load_benchmarks(recipe: Recipe) -> list[Benchmark]:
     benchmarks = []
     for name, entry in entries.items():
         try:
-            benchmarks.append(load_benchmark(entry, recipe))
+            benchmarks.append(load_benchmark(entry, recipe, released_wording))
         except Unavailable as error:
             if not recipe.eval.skip_unavailable:
                 raise
             logger.warning("%s will NOT be evaluated (eval.skip_unavailable). %s", name, error)
-    with Grader(recipe.eval.grading_seconds) as grader:
+    with Grader(recipe.eval.grading_seconds, recipe.grader) as grader:
         for benchmark in benchmarks:
             if bad := benchmark.bad_golds(grader):
                 logger.warning(
@@ -53,9 +61,11 @@ def load_benchmarks(recipe: Recipe) -> list[Benchmark]:
     return benchmarks
 
 
-def load_benchmark(name: str, recipe: Recipe) -> Benchmark:
+def load_benchmark(name: str, recipe: Recipe, released_wording: bool = False) -> Benchmark:
     name, path, is_named = _resolve(name)
-    return _load_named(name, path, recipe) if is_named else _load_file(name, path, recipe)
+    if not is_named:
+        return _load_file(name, path, recipe)
+    return _load_named(name, path, recipe, released_wording)
 
 
 def overlap(questions: Iterable[Question], benchmark: Benchmark) -> list[str]:
@@ -87,7 +97,7 @@ def _resolve(entry: str) -> tuple[str, str, bool]:
     )
 
 
-def _load_named(name: str, path: str, recipe: Recipe) -> Benchmark:
+def _load_named(name: str, path: str, recipe: Recipe, released_wording: bool) -> Benchmark:
     protocol = PROTOCOLS[name]
     if os.path.isfile(path):
         source = read_rows(path)
@@ -113,7 +123,29 @@ def _load_named(name: str, path: str, recipe: Recipe) -> Benchmark:
         protocol.item(Row(location, position, cells), recipe.seed)
         for position, (location, cells) in enumerate(rows)
     )
+    if protocol.kind is Benchmark and not released_wording:
+        items = _in_training_wording(name, items, [cells for _, cells in rows], recipe.data.prompt)
+    if recipe.data.system:
+        items = tuple(replace(item, history=(("system", recipe.data.system),)) for item in items)
     return protocol.kind(name, recipe.eval.samples or protocol.samples, items)
+
+
+def _in_training_wording(
+    name: str, items: tuple[Item, ...], rows: list[dict[str, Any]], prompt: str
+) -> tuple[Item, ...]:
+    if prompt.strip() == "{question}":
+        return items
+    for column in ROW_FIELD.findall(prompt):
+        if any(lookup(row, column) is MISSING for row in rows):
+            logger.warning(
+                "%s has no column '%s' for data.prompt, so it asks with its own request: %s",
+                *(name, column, MATHS_REQUEST),
+            )
+            return items
+    return tuple(
+        replace(item, prompt=fill_prompt(prompt, Question(item.id, item.question, row=row)))
+        for item, row in zip(items, rows, strict=True)
+    )
 
 
 def _load_file(name: str, path: str, recipe: Recipe) -> Benchmark:
@@ -127,14 +159,26 @@ def _load_file(name: str, path: str, recipe: Recipe) -> Benchmark:
         path=path,
         question_column=if_present(recipe.data.question_column),
         answer_column=if_present(recipe.data.answer_column),
+        prompt=recipe.data.prompt,
+        system=recipe.data.system,
     )
-    questions = load_questions(data, recipe.seed)[: recipe.eval.limit]
-    if missing := [question.id for question in questions if question.answer is None]:
+    questions = load_questions(data, whole_rows=bool(recipe.grader))[: recipe.eval.limit]
+    missing = [question.id for question in questions if question.answer is None]
+    if missing and not recipe.grader:
         raise UserError(
             f"{path}: {len(missing)} of {len(questions)} questions have no answer (the first is "
-            f"'{missing[0]}'). A benchmark needs an `answer` or a `solution` in every row."
+            f"'{missing[0]}'). A benchmark needs an `answer` or a `solution` in every row, "
+            "unless you set `grader`."
         )
     items = tuple(
-        Item(q.id, q.question, fill_prompt(recipe.data.prompt, q), q.answer) for q in questions
+        Item(
+            q.id,
+            q.question,
+            fill_prompt(recipe.data.prompt, q),
+            q.answer,
+            history=q.history,
+            row=q.row,
+        )
+        for q in questions
     )
-    return Benchmark(name, recipe.eval.samples or 1, items)
+    return QuestionFile(name, recipe.eval.samples or 1, items)

@@ -7,8 +7,8 @@ from pathlib import Path
 from motab_train.errors import UserError
 from motab_train.evaluation.grading import Grader
 from motab_train.evaluation.pass_at_k import pass_rates
-from motab_train.questions import read_rows
-from motab_train.questions.values import as_text
+from motab_train.questions import Question, read_rows
+from motab_train.questions.values import as_text, plain
 
 logger = logging.getLogger(__name__)
 
@@ -18,17 +18,23 @@ _NOTES = {
 }
 
 
-def grade_file(path: Path) -> dict[str, float]:
-    """pass@1, 4 and 8, as far as the shortest list of responses allows."""
-    rows = _read(path)
+def grade_file(path: Path, grader: Grader | str | None = None) -> dict[str, float]:
+    """pass@1, 4 and 8, as far as the shortest list of responses allows.
+
+    `grader` is a `Grader`, which is left open, or the name of a user's function.
+    """
+    if not isinstance(grader, Grader):
+        with Grader(function=grader) as own:
+            return grade_file(path, own)
+    rows = _read(path, grader)
+    grader.check()
     outcomes = []
     locations: dict[str, list[str]] = defaultdict(list)
-    with Grader() as grader:
-        for location, answer, responses in rows:
-            verdicts = [grader.grade(answer, response) for response in responses]
-            outcomes.append([verdict.correct for verdict in verdicts])
-            for verdict in verdicts:
-                locations[verdict.status].append(location)
+    for question, responses in rows:
+        verdicts = [grader.judge(question, response) for response in responses]
+        outcomes.append([verdict.correct for verdict in verdicts])
+        for verdict in verdicts:
+            locations[verdict.status].append(question.id)
     for status, note in _NOTES.items():
         if found := locations[status]:
             logger.warning("%s: %d. The first is at %s.", note, len(found), found[0])
@@ -41,18 +47,19 @@ def grade_file(path: Path) -> dict[str, float]:
     return pass_rates(outcomes)
 
 
-def _read(path: Path) -> list[tuple[str, str, list[str]]]:
+def _read(path: Path, grader: Grader) -> list[tuple[Question, list[str]]]:
     if not path.expanduser().exists() or path.expanduser().is_dir():
         raise UserError(f"{path} is not a file. Give JSON Lines of `answer` and `responses`.")
     rows = []
     for location, row in read_rows(str(path)):
         answer, responses = as_text(row.get("answer")), row.get("responses")
-        if answer is None:
+        question = Question(location, "", answer, row=plain(row) if grader.function else {})
+        if not grader.can_judge(question):
             raise UserError(f"{location} has no `answer`. Add one, or remove the row.")
         is_list = isinstance(responses, list) and all(isinstance(r, str) for r in responses)
         if not responses or not is_list:
             raise UserError(f"{location}: `responses` must be a list of one or more texts.")
-        rows.append((location, answer, responses))
+        rows.append((question, responses))
     if not rows:
         raise UserError(f"{path} has no rows. Give JSON Lines of `answer` and `responses`.")
     return rows

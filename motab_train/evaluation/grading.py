@@ -13,8 +13,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, Self
 
-from motab_train.errors import RunError
+from motab_train.errors import RunError, UserError
 from motab_train.evaluation.answers import gold_answer, last_answer
+from motab_train.evaluation.function import UserFunction
+from motab_train.evaluation.reply import reply_of
+from motab_train.questions import Question
 
 logger = logging.getLogger(__name__)
 
@@ -34,13 +37,15 @@ class Verdict:
 class Grader:
     """Compares answers with math-verify, in a process that starts when it is first needed.
 
+    `function` names a user's grader, which `judge` then uses instead.
     Calls block, and may come from any thread.
     """
 
-    def __init__(self, seconds: float = 5) -> None:
+    def __init__(self, seconds: float = 5, function: str | None = None) -> None:
         if seconds <= 0:
             raise ValueError("the grading deadline must be positive")
-        self.seconds = seconds
+        self.seconds, self.function = seconds, function
+        self._function = UserFunction(function, seconds) if function else None
         self._worker: subprocess.Popen[str] | None = None
         self._parsed: dict[str, bool] = {}
         # Linux kills the worker when the *thread* that started it ends, so one thread of our own
@@ -57,6 +62,34 @@ class Grader:
         """Waits for the comparison under way, if any, and ends the worker."""
         self._thread.shutdown(cancel_futures=True)
         self._stop()
+        if self._function:
+            self._function.stop()
+
+    def check(self) -> None:
+        """Loads the user's function now, so that a fault in it does not wait for a response."""
+        if self._function:
+            self._thread.submit(self._function.load).result()
+
+    def can_judge(self, question: Question) -> bool:
+        return self._function is not None or question.answer is not None
+
+    def judge(self, question: Question, response: str) -> Verdict:
+        """The verdict of the user's function, or else of the question's answer."""
+        if self._function is None:
+            if question.answer is None:
+                raise UserError(
+                    f"Question '{question.id}' has no answer to grade against. Give it one, set "
+                    "data.answer_column, or set `grader`."
+                )
+            return self.grade(question.answer, response)
+        if not (reply := reply_of(response)):
+            return Verdict(False, None, "no_answer")
+        # A question that was made in code has no row but its own fields.
+        row = question.row or {f: getattr(question, f) for f in ("id", "question", "answer")}
+        named = f"question '{question.id}'" + f" ({question.question[:60]!r})" * bool(
+            question.question
+        )
+        return Verdict(self._thread.submit(self._function, reply, row, named).result(), None, "ok")
 
     def parses(self, answer: str) -> bool:
         """Whether a gold answer can be graded against."""
@@ -64,7 +97,7 @@ class Grader:
 
     def grade(self, answer: str, response: str) -> Verdict:
         """Whether the last answer in `response` equals the gold `answer`."""
-        gold, extracted = gold_answer(answer), last_answer(response)
+        gold, extracted = gold_answer(answer), last_answer(reply_of(response))
         if gold is None or not self._gold_parses(gold):
             return Verdict(gold is not None and gold == extracted, extracted, "bad_gold")
         if extracted is None:

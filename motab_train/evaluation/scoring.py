@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 from motab_train.evaluation.answers import last_choice
 from motab_train.evaluation.grading import Grader, Verdict
 from motab_train.evaluation.pass_at_k import interval, pass_rates
+from motab_train.questions.question import History, Question
 
 Record = dict[str, Any]
 STATUS_COUNTS = {"timeouts": "timeout", "bad_golds": "bad_gold", "no_answers": "no_answer"}
@@ -25,6 +26,10 @@ class Item:
     """A part of the benchmark that is also scored by itself, such as `level_1`."""
     instructions: tuple[tuple[str, dict[str, Any]], ...] = field(default=(), hash=False)
     """IFEval's checks, each a name and its arguments."""
+    history: History = ()
+    """The role and text of the system message, and of each turn before the prompt."""
+    row: dict[str, Any] = field(default_factory=dict, hash=False)
+    """A question file's row, as in `Question`."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +76,18 @@ class Benchmark:
         for group in sorted(groups):
             metrics |= {f"{group}/{key}": rate for key, rate in _rates(groups[group]).items()}
         return metrics
+
+
+@dataclass(frozen=True)
+class QuestionFile(Benchmark):
+    """A user's own questions, which their own grader judges if they have one."""
+
+    def judge(self, item: Item, response: str, grader: Grader) -> dict[str, Any]:
+        question = Question(item.id, item.question, item.answer, None, item.history, item.row)
+        return asdict(grader.judge(question, response))
+
+    def bad_golds(self, grader: Grader) -> list[Item]:
+        return [] if grader.function else super().bad_golds(grader)
 
 
 @dataclass(frozen=True)

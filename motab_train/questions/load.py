@@ -9,7 +9,7 @@ import sys
 from collections.abc import Iterable, Iterator
 from itertools import islice
 
-from motab_train.config.settings import DataSettings
+from motab_train.config.settings import DataSettings, Recipe
 from motab_train.errors import UserError
 from motab_train.questions.columns import find_column, listed, named_columns, require_named
 from motab_train.questions.parse import RowParser
@@ -21,8 +21,23 @@ from motab_train.questions.values import as_text
 log = logging.getLogger(__name__)
 
 
-def load_questions(data: DataSettings, seed: int = 0) -> list[Question]:
-    parser = RowParser(data)
+def recipe_questions(recipe: Recipe, name: str | None = None) -> list[Question]:
+    """The training questions, with the columns that the recipe's prompts and grader need."""
+    prompts = [recipe.teacher.prompt] if recipe.teacher.prompt else []
+    whole = bool(recipe.grader)
+    return load_questions(recipe.data, recipe.seed, prompts=prompts, whole_rows=whole, name=name)
+
+
+def load_questions(
+    data: DataSettings,
+    seed: int = 0,
+    *,
+    prompts: Iterable[str] = (),
+    whole_rows: bool = False,
+    name: str | None = None,
+) -> list[Question]:
+    """`prompts` are templates beside `data.prompt`; `name` is shown for a file that we made."""
+    parser = RowParser(data, prompts, whole_rows)
     columns_seen: dict[str, None] = {}
     stream = _matching(data, parser, columns_seen)
     if data.distinct:
@@ -39,7 +54,7 @@ def load_questions(data: DataSettings, seed: int = 0) -> list[Question]:
         log.warning(
             "data.%s=%d, but there are only %d questions; all are used.", key, asked, len(questions)
         )
-    log.info("Questions from %s: %d.", data.path, len(questions))
+    log.info("Questions from %s: %d.", name or data.path, len(questions))
     return questions
 
 

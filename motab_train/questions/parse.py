@@ -4,6 +4,7 @@ import json
 import logging
 import re
 from collections import Counter
+from collections.abc import Collection, Iterable
 from typing import Any
 
 from motab_train.config.settings import DataSettings
@@ -15,9 +16,10 @@ from motab_train.questions.columns import (
     named_columns,
     require_named,
 )
-from motab_train.questions.question import Question
+from motab_train.questions.paths import root_column
+from motab_train.questions.question import ROW_FIELD, Question
 from motab_train.questions.rows import Row
-from motab_train.questions.values import as_text
+from motab_train.questions.values import as_text, plain
 
 log = logging.getLogger(__name__)
 
@@ -29,8 +31,13 @@ LOST_BACKSLASH = re.compile("[\b\f][a-z]")
 class RowParser:
     """JSON rows need not share their keys, so columns are chosen for each set of keys."""
 
-    def __init__(self, data: DataSettings) -> None:
-        self.data = data
+    def __init__(
+        self, data: DataSettings, prompts: Iterable[str] = (), whole_rows: bool = False
+    ) -> None:
+        self.data, self.whole_rows = data, whole_rows
+        self._prompted = [
+            n for prompt in (data.prompt, *prompts) for n in ROW_FIELD.findall(prompt)
+        ]
         self._columns: dict[tuple[str, ...], Columns] = {}
         self._logged: set[tuple[str, ...]] = set()
         self._notes: Counter[str] = Counter()
@@ -40,7 +47,11 @@ class RowParser:
         """The columns to read from a source whose rows all have the same ones."""
         require_named(self.data.path, columns, named_columns(self.data))
         used = self._columns_of(self.data.path, tuple(columns)).used
-        needed = {*used, *(find_column(columns, name) for name in self.data.where)}
+        needed = {
+            *used,
+            *self._kept(columns),
+            *(find_column(columns, name) for name in self.data.where),
+        }
         return [column for column in columns if column in needed]
 
     def parse(self, location: str, position: int, row: Row) -> Question | None:
@@ -63,7 +74,13 @@ class RowParser:
                 )
         if ("\b" in text or "\f" in text) and LOST_BACKSLASH.search(text):
             self.note(location, r"has a control character; in JSON write \\frac, not \frac")
-        return Question(name or str(position), text, answer or solution, solution)
+        history = (("system", self.data.system),) if self.data.system else ()
+        kept = {column: plain(row[column]) for column in self._kept(row)}
+        return Question(name or str(position), text, answer or solution, solution, history, kept)
+
+    def _kept(self, columns: Collection[str]) -> list[str]:
+        named = {root_column(columns, path) for path in self._prompted}
+        return [column for column in columns if self.whole_rows or column in named]
 
     def note(self, location: str, what: str) -> None:
         self._notes[what] += 1

@@ -1,12 +1,19 @@
 """A question, and the prompt that is made from it."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from motab_train.errors import UserError
+from motab_train.questions.paths import MISSING, lookup
+from motab_train.questions.values import as_text
 
 PUBLIC_FIELDS = re.compile(r"\{(question)\}")
 ALL_FIELDS = re.compile(r"\{(question|answer|solution)\}")
+# A bare {NAME} cannot name a column: it is LaTeX in \frac{a}{b}, and must not leak {answer}.
+ROW_FIELD = re.compile(r"\{row\.(?P<column>[^{}\n]+)\}")
+
+History = tuple[tuple[str, str], ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -15,19 +22,33 @@ class Question:
     question: str
     answer: str | None = None
     solution: str | None = None
+    history: History = ()
+    """The role and text of the system message, and of each turn before the question."""
+    row: dict[str, Any] = field(default_factory=dict, hash=False)
+    """The columns that a prompt names, or the whole row for a user's grader."""
 
 
 def fill_prompt(template: str, question: Question, *, privileged: bool = False) -> str:
-    """Replaces {question}, and {answer} and {solution} if privileged. Other braces are literal."""
+    """Replaces {question} and {row.NAME}, and {answer} and {solution} if privileged.
 
-    def field(match: re.Match[str]) -> str:
-        text: str | None = getattr(question, match[1])
+    Other braces are literal.
+    """
+
+    def fill(match: re.Match[str]) -> str:
+        name = match[1] or match["column"]
+        text: str | None = getattr(question, name) if match[1] else _column_text(question, name)
         if text is None:
             raise UserError(
                 f"The prompt uses {match[0]}, but question '{question.id}' "
-                f"({question.question[:60]!r}) has no {match[1]}. "
+                f"({question.question[:60]!r}) has no {name}. "
                 f"Add one to the data, or take {match[0]} out of the prompt."
             )
         return text
 
-    return (ALL_FIELDS if privileged else PUBLIC_FIELDS).sub(field, template)
+    fields = ALL_FIELDS if privileged else PUBLIC_FIELDS
+    return re.sub(f"{fields.pattern}|{ROW_FIELD.pattern}", fill, template)
+
+
+def _column_text(question: Question, path: str) -> str | None:
+    value = lookup(question.row, path)
+    return None if value is MISSING else as_text(value) or ""

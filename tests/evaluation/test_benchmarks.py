@@ -85,7 +85,7 @@ def judged(benchmark, responses):
     ("typed", "name"), [("AIME24", "aime24"), ("aime_2024", "aime24"), ("AIME-2025", "aime25")]
 )
 def test_aime_follows_the_protocol(write, typed, name):
-    benchmark = load_benchmark(f"{typed}={write(SUMS)}", Recipe(data={"prompt": "Q: {question}"}))
+    benchmark = load_benchmark(f"{typed}={write(SUMS)}", Recipe())
     assert (benchmark.name, benchmark.samples, len(benchmark.items)) == (name, 8, 4)
     item = benchmark.items[1]
     assert (item.id, item.answer) == ("61", "002")
