@@ -3,21 +3,20 @@
 import datetime
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import count
 from typing import Any, Self
 
-from jinja2 import TemplateError
-
+from motab_train.chat.context import context_length, override_config
 from motab_train.chat.formats import FORMATS, Format, custom_format, detect_format
+from motab_train.chat.template import History, Template
 from motab_train.chat.vocabulary import Spelling, Vocabulary
 from motab_train.config.settings import CustomFormat, FormatName
 from motab_train.errors import UserError
 
 logger = logging.getLogger(__name__)
 
-_LENGTH_KEYS = ("max_position_embeddings", "n_positions", "max_seq_len", "seq_length")
 _PRIVATE_USE = 0xF0000
 
 
@@ -45,20 +44,21 @@ class ChatModel:
             raise UserError(f"{name} has no fast tokenizer. Save it with a tokenizer.json.")
         self.name = name
         self.tokenizer = tokenizer
-        self._date = date
+        self.template = Template(name, tokenizer, date)
         self.format = self._choose_format(format)
         opening, close = self.format.reasoning_open, self.format.reasoning_close
         self.vocabulary = Vocabulary(tokenizer, markup=(opening, close))
 
         config = config.get_text_config()
         self.embedding_size: int = config.vocab_size
-        self.context_length = _context_length(name, config)
+        self.context_length = context_length(name, config)
 
         self.close_ids = self.vocabulary.encode_markup(close)
         self.close_markers = self.vocabulary.marker_ids.intersection(self.close_ids)
         self._close = re.compile((self.format.close_pattern or re.escape(close.strip())).encode())
         self.end_of_turn = self._end_of_turn()
         self.stop_ids = self._stop_ids(generation_config)
+        self._tool_stops = set(map(self.vocabulary.markers.get, ("<|call|>", "<|eom_id|>")))
 
         # gpt-oss and GPT-2 name a BOS but are not run with it.
         bos = tokenizer.bos_token_id
@@ -73,8 +73,12 @@ class ChatModel:
         *,
         date: datetime.date,
         trust_remote_code: bool = False,
+        config_overrides: Mapping[str, Any] | None = None,
     ) -> Self:
-        """Read a hub name or a folder. Templates that print today's date get `date`."""
+        """Read a hub name or a folder. Templates that print today's date get `date`.
+
+        `config_overrides` change the config as vLLM's `hf_overrides` do.
+        """
         from transformers import AutoConfig, AutoTokenizer, GenerationConfig
 
         try:
@@ -94,15 +98,19 @@ class ChatModel:
         except OSError:
             logger.debug("%s has no generation config; its stop tokens are its config's", model)
             generation_config = GenerationConfig.from_model_config(config)
+        override_config(config, config_overrides or {})
         chat = cls(model, tokenizer, config, generation_config, format, date=date)
         how = "detected" if format == "auto" else "from the recipe"
         logger.info("%s: chat format %s (%s)", model, chat.format.name, how)
         return chat
 
-    def prompt(self, message: str) -> Prompt:
-        """The user's message in the model's template, ending where the first step begins."""
-        masked, literals = self._mask(message)
-        text = self._render(masked, self.format)
+    def prompt(self, message: str, history: History = ()) -> Prompt:
+        """`history` and the user's message in the template, ending where the first step begins."""
+        variables = self.format.template_kwargs
+        messages = self.template.messages(history, message, variables)
+        masked, literals = self._mask([turn["content"] for turn in messages])
+        messages = [turn | {"content": text} for turn, text in zip(messages, masked, strict=True)]
+        text = self.template.render(messages, variables)
         opening = self.format.reasoning_open
         if not text.rstrip().endswith(opening.strip()):
             text += opening
@@ -145,29 +153,33 @@ class ChatModel:
                 return match.span()
         return None
 
-    def _mask(self, message: str) -> tuple[str, dict[int, str]]:
+    def tokens_before_close(self, ids: Sequence[int]) -> int | None:
+        """How many tokens lie wholly before the close and its own newline; None without one."""
+        response = self.vocabulary.spell(ids)
+        if (close := self.find_close(response)) is None:
+            return None
+        before = len(response.within(0, close[0]))
+        written = self.format.reasoning_close
+        padding = written[: len(written) - len(written.lstrip())].encode()
+        if before and response.data[response.offsets[before - 1] : close[0]] == padding:
+            return before - 1
+        return before
+
+    def ends_turn(self, token_id: int) -> bool:
+        """Whether a response that stops on this token is finished. A call to a tool is not."""
+        return token_id in self.stop_ids and token_id not in self._tool_stops
+
+    def _mask(self, texts: Sequence[str]) -> tuple[list[str], dict[int, str]]:
         """Swap what looks like a marker for a stand-in, to tell it from the template's own."""
-        pattern = self.vocabulary.marker_pattern
-        unused = (chr(code) for code in count(_PRIVATE_USE) if chr(code) not in message)
-        stand_ins = dict(zip(set(pattern.findall(message)), unused, strict=False))
-        masked = pattern.sub(lambda match: stand_ins[match[0]], message)
+        pattern, whole = self.vocabulary.marker_pattern, "\n".join(texts)
+        unused = (chr(code) for code in count(_PRIVATE_USE) if chr(code) not in whole)
+        found = {marker for text in texts for marker in pattern.findall(text)}
+        stand_ins = dict(zip(found, unused, strict=False))
+        masked = [pattern.sub(lambda match: stand_ins[match[0]], text) for text in texts]
         return masked, {ord(stand_in): marker for marker, stand_in in stand_ins.items()}
 
     def _render(self, message: str, format: Format) -> str:
-        if not self.tokenizer.chat_template:
-            return message
-        try:
-            return self.tokenizer.apply_chat_template(
-                [{"role": "user", "content": message}],
-                tokenize=False,
-                add_generation_prompt=True,
-                **{"strftime_now": self._date.strftime, **format.template_kwargs},
-            )
-        except (TemplateError, TypeError) as error:
-            raise UserError(
-                f"The chat template of {self.name} failed: {error}. Fix the template, or the "
-                "variables in format.template_kwargs."
-            ) from error
+        return self.template.render([{"role": "user", "content": message}], format.template_kwargs)
 
     def _choose_format(self, format: FormatName | CustomFormat) -> Format:
         if isinstance(format, CustomFormat):
@@ -223,10 +235,3 @@ class ChatModel:
             for i in dict.fromkeys(candidates)
             if i is not None and i < self.embedding_size and i not in self.close_markers
         )
-
-
-def _context_length(name: str, config: Any) -> int:
-    for key in _LENGTH_KEYS:
-        if length := getattr(config, key, None):
-            return int(length)
-    raise UserError(f"The config of {name} gives no context length. Add max_position_embeddings.")
