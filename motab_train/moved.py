@@ -26,6 +26,7 @@ MOVED = {
     "preflight": "run.preflight",
     "recipe": "config.recipe",
     "rounds": "run.rounds",
+    "run.studies:calibrated": "run.boundary",
     "run_dir": "store.run_dir",
     "settings": "config.settings",
     "sources": "run.sources",

@@ -4,52 +4,17 @@ import math
 import statistics
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
-from motab_train.methods import Method, Sample, Task
-from motab_train.methods.motab import backtrack_point, boundary
-from motab_train.store.trajectory import Trajectory
+from motab_train.diagnostics.survey import SURVEY, Trace, traces
+
+__all__ = ["SURVEY", "Choice", "Trace", "cell", "choose", "gamma0_for", "grid", "traces"]
 
 GAMMAS = [step / 10 for step in range(1, 10)]
 ALPHAS = [0.0, 0.5, 1.0, 2.0]
 DEFAULT_TARGET = 0.5
-
-
-async def _survey(task: Task) -> Sample:
-    scored = await task.teacher.score(await task.student.write())
-    sample = Sample(scored.steps, scored.end)
-    if task.question.answer is not None:
-        sample.extra["correct"] = scored.end is not None and await task.is_correct(sample)
-    return sample
-
-
-SURVEY = Method(_survey)
-
-
-@dataclass(frozen=True)
-class Trace:
-    values: list[float]
-    entropies: list[float]
-    correct: bool | None
-
-    def breach(self, gamma0: float, alpha: float) -> int | None:
-        steps = enumerate(zip(self.values, self.entropies, strict=True), 1)
-        return next((n for n, (v, h) in steps if v < boundary(h, gamma0, alpha)), None)
-
-    def threshold(self, alpha: float) -> float:
-        """This trajectory breaches when gamma0 is above the result."""
-        pairs = zip(self.values, self.entropies, strict=True)
-        return min((v * math.exp(min(alpha * h, 700)) for v, h in pairs), default=math.inf)
-
-
-def traces(trajectories: Iterable[Trajectory]) -> list[Trace]:
-    return [
-        Trace(
-            [step.value or 0.0 for step in t.steps],
-            [step.entropy or 0.0 for step in t.steps],
-            t.extra.get("correct"),
-        )
-        for t in trajectories
-    ]
+_ALPHA_SHARES = [step / 10 for step in range(10, -1, -1)]
+_CLOSE_ENOUGH, _MET = 0.01, 0.05
 
 
 def _mean(values: Iterable[float]) -> float | None:
@@ -64,7 +29,7 @@ def cell(sample: Sequence[Trace], gamma0: float, alpha: float) -> Cell:
     found = [(trace, trace.breach(gamma0, alpha)) for trace in sample]
     breached = [(trace, at) for trace, at in found if at]
     graded = [(not t.correct, at is not None) for t, at in found if t.correct is not None]
-    rate = len(breached) / len(sample)
+    rate = statistics.fmean(bool(at) or trace.forced for trace, at in found)
     return {
         "gamma0": gamma0,
         "alpha": alpha,
@@ -72,7 +37,7 @@ def cell(sample: Sequence[Trace], gamma0: float, alpha: float) -> Cell:
         "standard_error": math.sqrt(rate * (1 - rate) / len(sample)),
         "mean_breach": _mean(at for _, at in breached),
         "mean_relative_breach": _mean(at / len(t.values) for t, at in breached),
-        "mean_backtrack_depth": _mean(at - backtrack_point(t.values[:at]) for t, at in breached),
+        "mean_backtrack_depth": _mean(t.depth(at) for t, at in breached),
         "precision": _mean(wrong for wrong, flagged in graded if flagged),
         "recall": _mean(flagged for wrong, flagged in graded if wrong),
         "false_alarm_rate": _mean(flagged for wrong, flagged in graded if not wrong),
@@ -83,13 +48,57 @@ def grid(sample: Sequence[Trace]) -> list[Cell]:
     return [cell(sample, gamma0, alpha) for alpha in ALPHAS for gamma0 in GAMMAS]
 
 
+def _rates(sample: Sequence[Trace], alpha: float) -> list[tuple[float, float, float]]:
+    """A gamma0 midway between each two at which the rate changes, its rate, and that by value."""
+    ranges = [trace.breaching_gammas(alpha) for trace in sample]
+    edges = sorted({0.0, 1.0, *(min(edge, 1.0) for own in ranges for r in own for edge in r)})
+    rates = []
+    for gamma0 in ((low + high) / 2 for low, high in pairwise(edges)):
+        by_value = [any(low < gamma0 <= high for low, high in own) for own in ranges]
+        either = [found or trace.forced for found, trace in zip(by_value, sample, strict=True)]
+        rates.append((gamma0, statistics.fmean(either), statistics.fmean(by_value)))
+    return rates
+
+
+def _nearest(sample: Sequence[Trace], alpha: float, rate: float) -> tuple[float, float, float]:
+    return min(_rates(sample, alpha), key=lambda r: (abs(r[1] - rate), abs(r[2] - rate)))
+
+
 def gamma0_for(sample: Sequence[Trace], alpha: float, rate: float) -> float:
     """The gamma0 in [0, 1] whose backtrack rate is nearest to `rate`, midway between two steps."""
-    thresholds = sorted(trace.threshold(alpha) for trace in sample)
-    edges = [0.0, *(min(threshold, 1.0) for threshold in thresholds), 1.0]
-    gaps = [n for n in range(len(sample) + 1) if edges[n] < edges[n + 1]]
-    breaches = min(gaps, key=lambda n: abs(n / len(sample) - rate))
-    return (edges[breaches] + edges[breaches + 1]) / 2
+    return _nearest(sample, alpha, rate)[0]
+
+
+@dataclass(frozen=True)
+class Choice:
+    gamma0: float
+    alpha: float
+    rate: float
+    rate_by_value: float
+
+
+def choose(sample: Sequence[Trace], alpha: float, rate: float) -> Choice:
+    """The boundary nearest to `rate`. It keeps as much of `alpha` as lets some gamma0 reach it."""
+    choices = []
+    for lowered in dict.fromkeys(round(alpha * share, 6) for share in _ALPHA_SHARES):
+        gamma0, total, by_value = _nearest(sample, lowered, rate)
+        choices.append(Choice(gamma0, lowered, total, by_value))
+        if total >= rate - max(_CLOSE_ENOUGH, 0.5 / len(sample)):
+            break
+    return min(choices, key=lambda choice: abs(choice.rate - rate))
+
+
+def why_missed(sample: Sequence[Trace], choice: Choice, rate: float) -> str | None:
+    """None when the choice meets the target."""
+    if abs(choice.rate - rate) <= _MET:
+        return None
+    if (forced := statistics.fmean(trace.forced for trace in sample)) > rate:
+        return f"{forced:.0%} of the answers are wrong, and motab.breach_on_wrong corrects them all"
+    if len(sample) < 1 / _MET:
+        return f"{len(sample)} trajectories allow no nearer rate"
+    if choice.rate > rate:
+        return "too many trajectories breach at any lower gamma0, or at none"
+    return "the other trajectories score alike, or have no unsafe step that the student leaves"
 
 
 def suggest(cells: Sequence[Cell], alpha: float, target: float | None) -> tuple[Cell, str]:

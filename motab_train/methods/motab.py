@@ -1,52 +1,58 @@
 """MOTAB: monitor the student, backtrack at the first breach, and stitch on a correction."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from motab_train.methods.protocols import Method, Sample, ScoredStep, Task, token_ids
+from motab_train.methods.attempt import Attempt, backtrack_point, boundary
+from motab_train.methods.protocols import Method, Sample, ScoredStep, Task, Windows, token_ids
+from motab_train.methods.revisions import is_needless, own_revision
 from motab_train.methods.rft import keep_if_correct
 
-
-def boundary(entropy: float, gamma0: float, alpha: float) -> float:
-    return gamma0 * math.exp(-alpha * entropy)
-
-
-def backtrack_point(values: Sequence[float]) -> int:
-    """The step, counted from 1, at which the value fell most; the earliest on a tie."""
-    return min(range(2, len(values) + 1), key=lambda k: values[k - 1] - values[k - 2], default=1)
+__all__ = ["METHOD", "backtrack_point", "boundary", "correct", "monitor", "write"]
 
 
 async def monitor(task: Task) -> Sample:
-    settings = task.recipe.motab
-    steps: list[ScoredStep] = []
-    async for written in task.student.windows():
-        window = await task.teacher.score(written, after=steps)
-        for step in window.steps:
-            gamma = boundary(step.entropy, settings.gamma0, settings.alpha)
-            steps.append(replace(step, boundary=gamma))
-            if step.value < gamma:
-                return await correct(task, steps)
-        if window.over:
-            break
-    return Sample(steps, window.end)
+    attempt, windows, end = Attempt(task.recipe.motab), task.student.windows(), None
+    async for written in windows:
+        window = await task.teacher.score(written, after=attempt.standing())
+        if all(attempt.add(step) for step in window.steps):
+            if window.over:
+                end = window.end
+                break
+        elif revision := await own_revision(task, attempt, windows):
+            attempt.withdraw(revision)
+            windows.resume(after=attempt.steps)
+        else:
+            return await correct(task, attempt.steps, windows)
+    sample = Sample(attempt.steps, end, untrained=attempt.untrained)
+    checked = task.recipe.motab.breach_on_wrong and task.gradable and attempt.weakest()
+    if checked and not await task.is_correct(sample):
+        sample = await correct(task, attempt.steps[: attempt.weakest()], windows)
+        return replace(sample, breach_cause="answer")
+    return sample
 
 
-async def correct(task: Task, steps: Sequence[ScoredStep]) -> Sample:
+async def correct(
+    task: Task, steps: Sequence[ScoredStep], windows: Windows | None = None
+) -> Sample:
     """The sample for a trajectory whose last step is a breach."""
-    settings, breach = task.recipe.motab, len(steps)
-    backtrack = backtrack_point([step.value for step in steps]) if settings.backtrack else breach
-    kept = breach if settings.stitch else backtrack - 1
-    revision = task.student.encode(settings.revision_text) if settings.stitch else []
-    correction = await task.teacher.write(
-        after=steps[: backtrack - 1], follows=token_ids(steps[:kept]) + revision
-    )
+    settings, attempt = task.recipe.motab, Attempt(task.recipe.motab, list(steps))
+    breach, backtrack = len(steps), attempt.backtrack()
+    stitch = settings.stitch and not (windows and await is_needless(task, attempt, windows))
+    kept = breach if stitch else backtrack - 1
+    context, ids = attempt.standing(before=backtrack), token_ids(steps[:kept])
+    # A correction that begins inside the reasoning must find the sample's reasoning still open.
+    reasoning = task.student.before_close(token_ids(context)) is None
+    kept_tokens = task.student.before_close(ids) if reasoning else None
+    revision = task.student.encode(settings.revision_text) if stitch else []
+    correction = await task.teacher.write(after=context, follows=ids[:kept_tokens] + revision)
     return Sample(
         steps,
         correction.end,
         tail=revision + correction.ids,
         kept=kept,
-        untrained=[breach - 1] if settings.train_on == "safe" else [],
+        kept_tokens=kept_tokens,
+        untrained=[*attempt.untrained, breach - 1] if settings.train_on == "safe" else [],
         breach=breach,
         backtrack=backtrack,
         correction=correction.text,

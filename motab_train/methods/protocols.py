@@ -22,6 +22,8 @@ class ScoredStep(Step):
     value: float
     entropy: float
     boundary: float | None = None
+    withdrawn: bool = False  # by the student's own revision
+    revision: tuple[int, ...] = ()  # the student's own revision text, right after this step
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class ScoredPassage(Passage):
 
 
 def token_ids(steps: Sequence[Step]) -> list[int]:
-    return [token for step in steps for token in step.ids]
+    return [token for step in steps for token in (*step.ids, *getattr(step, "revision", ()))]
 
 
 @dataclass(frozen=True)
@@ -64,18 +66,34 @@ class Sample:
     backtrack: int | None = None
     correction: str | None = None
     extra: dict[str, Any] = field(default_factory=dict)
+    kept_tokens: int | None = None  # the steps' tokens after this many are left out too
+    breach_cause: Literal["value", "answer"] = "value"
 
     @property
     def ids(self) -> list[int]:
-        return [*token_ids(self.steps[: self.kept]), *self.tail]
+        return [*token_ids(self.steps[: self.kept])[: self.kept_tokens], *self.tail]
+
+
+class Windows(Protocol):
+    """One answer, in growing runs of whole steps. It is written only as far as it is read."""
+
+    def __aiter__(self) -> AsyncIterator[Passage]: ...
+
+    async def __anext__(self) -> Passage: ...
+
+    async def spells(self, text: str, after: Sequence[Step]) -> tuple[int, ...]:
+        """The tokens with which the answer goes on with `text`, or none if it does not."""
+        ...
+
+    def resume(self, after: Sequence[Step]) -> None:
+        """The next window begins there."""
+        ...
 
 
 class Student(Protocol):
     """The student, with one question's prompt."""
 
-    def windows(self) -> AsyncIterator[Passage]:
-        """One answer, in growing runs of whole steps."""
-        ...
+    def windows(self) -> Windows: ...
 
     async def write(self, after: Sequence[Step] = (), *, one_step: bool = False) -> Passage: ...
 
@@ -85,6 +103,10 @@ class Student(Protocol):
 
     def split(self, ids: Sequence[int]) -> Passage:
         """A whole response as steps, cut to `max_length`."""
+        ...
+
+    def before_close(self, ids: Sequence[int]) -> int | None:
+        """How many tokens precede the close of the reasoning; None if it has not closed."""
         ...
 
 
@@ -122,6 +144,7 @@ class Task:
     teacher: Teacher
     random: random.Random
     is_correct: Callable[[Sample], Awaitable[bool]]
+    gradable: bool = True  # false without an answer or a grader, when `is_correct` raises
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,13 @@
 """Supervised fine-tuning on the teacher's own trajectories."""
 
 from motab_train.methods.protocols import Method, Sample, Task
+from motab_train.methods.rft import keep_if_correct
 
 
 async def write(task: Task) -> Sample:
     answer = await task.teacher.write()
-    return Sample(answer.steps, answer.end)
+    sample = Sample(answer.steps, answer.end)
+    return await keep_if_correct(task, sample) if task.recipe.motab.drop_wrong else sample
 
 
-METHOD = Method(write)
+METHOD = Method(write, needs_answers=lambda recipe: recipe.motab.drop_wrong)

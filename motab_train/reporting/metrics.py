@@ -28,7 +28,9 @@ def rewind(path: Path, total_steps: int) -> None:
 
 
 def _identity(row: Row) -> tuple[object, ...]:
-    return row.get("round"), row.get("batch"), row.get("train/step"), frozenset(row)
+    """Goes by the names' groups, since a later release may add a name to a row."""
+    groups = frozenset(name.rpartition("/")[0] for name in row)
+    return row.get("round"), row.get("batch"), row.get("train/step"), groups
 
 
 class Metrics:

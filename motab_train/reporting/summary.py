@@ -6,6 +6,8 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
 from motab_train.config.settings import Recipe
+from motab_train.reporting import verdict
+from motab_train.store.run_dir import RunDir
 from motab_train.store.trajectory import Trajectory
 
 log = logging.getLogger(__name__)
@@ -21,11 +23,14 @@ def say_synthesis(
         f"{m['mean_length']:,.0f} tokens each, {m['finished_rate']:.0%} finished"
     )
     if recipe.method == "motab":
-        line += (
-            f", {m['backtrack_rate']:.0%} corrected. The student revised itself in "
-            f"{m['self_revision_rate']:.0%}; {m['breach_on_revision_share']:.0%} of breaches were "
-            "on such a step"
-        )
+        line += f", {m['backtrack_rate']:.0%} corrected"
+        if recipe.motab.breach_on_wrong:
+            line += f" ({m['value_breach_rate']:.0%} by value)"
+        if m["self_revision_rate"]:
+            line += (
+                f". The student revised itself in {m['self_revision_rate']:.0%}; "
+                f"{m['breach_on_revision_share']:.0%} of breaches were on such a step"
+            )
     log.info("%s.", line)
     if filtered:
         log.info("  Not trained on: %s.", reasons(filtered))
@@ -39,24 +44,21 @@ def say_synthesis(
         )
     if failures := m["grading_failures"]:
         log.warning("%d answers timed out in grading, or had a gold that does not parse.", failures)
-    if recipe.method == "motab" and recipe.motab.target_backtrack_rate is None:
-        _warn_of_rate(m["backtrack_rate"])
+    if calls := m.get("teacher_tool_calls"):
+        log.warning("The teacher stopped to call a tool %d times; those samples are cut.", calls)
+    if ungraded := m.get("ungraded"):
+        log.warning("%d trajectories have no answer for motab.breach_on_wrong to check.", ungraded)
+    target = recipe.motab.target_backtrack_rate
+    if recipe.method == "motab" and target and abs(m["backtrack_rate"] - target) > 0.1:
+        log.warning(
+            "The round missed motab.target_backtrack_rate=%g. Unless the calibration said why, "
+            "its sample was unlike the round: raise motab.calibration_samples.",
+            target,
+        )
 
 
 def reasons(filtered: Counter[str]) -> str:
     return ", ".join(f"{count:,} ({reason})" for reason, count in filtered.most_common())
-
-
-def _warn_of_rate(rate: float) -> None:
-    if 0.02 <= rate <= 0.9:
-        return
-    effect = "teaches little" if rate < 0.02 else "may teach the student to doubt every step"
-    log.warning(
-        "A backtrack rate of %.1f%% %s. `motab-train calibrate` helps to choose motab.gamma0, and "
-        "motab.target_backtrack_rate chooses it each round.",
-        100 * rate,
-        effect,
-    )
 
 
 def say_example(trajectories: Iterable[Trajectory], revision_text: str) -> None:
@@ -65,7 +67,8 @@ def say_example(trajectories: Iterable[Trajectory], revision_text: str) -> None:
         if t.breach and t.finished and len(t.question + t.text) < _EXAMPLE_CHARACTERS:
             lines = [f"question    {t.question!r}"]
             for number, step in enumerate(t.steps, 1):
-                sign, note = ("<", "  breach") if number == t.breach else (">=", "")
+                sign = "<" if (step.value or 0) < (step.boundary or 0) else ">="
+                note = "  breach" * (number == t.breach) + "  withdrawn" * step.withdrawn
                 lines.append(
                     f"step {number:<6} {step.text!r}  V {step.value:.2f} {sign} "
                     f"{step.boundary:.2f}{note}"
@@ -88,10 +91,36 @@ def say_evaluation(when: str, name: str, scores: Mapping[str, float]) -> None:
     others = "".join(
         f", pass@{k} {scores[f'pass@{k}']:.1%}" for k in (4, 8) if f"pass@{k}" in scores
     )
+    shape = ""
+    if "mean_length" in scores:
+        shape = (
+            f", {scores['mean_length']:,.0f} tokens and {scores['revisions']:.2f} revisions each"
+        )
     log.info(
-        "%s: accuracy on %s is %.1f%% (95%% interval %.1f to %.1f)%s; %.0f%% cut by length.",
+        "%s: accuracy on %s is %.1f%% (95%% interval %.1f to %.1f)%s; %.0f%% never end%s.",
         *(when, name, *(100 * scores[f"pass@1{end}"] for end in ("", "_low", "_high"))),
-        *(others, 100 * scores["cut_by_length"]),
+        *(others, 100 * scores["cut_by_length"], shape),
     )
     if scores.get("timeouts"):
         log.warning("%s: grading timed out on %d responses.", name, scores["timeouts"])
+
+
+def say_setbacks(round: int, rows: verdict.Rows) -> None:
+    if found := verdict.setbacks(rows, round):
+        log.warning(
+            "Round %d has left the student clearly worse: %s. Read its responses in the report.",
+            *(round, "; ".join(found)),
+        )
+
+
+def say_best(rows: verdict.Rows, run: RunDir, rounds: int) -> None:
+    if (best := verdict.best_round(rows)) is None:
+        return
+    round, score = best
+    if round == 0:
+        log.warning(
+            "The best is round 0: no round beat the untrained student's %.1f%%.", 100 * score
+        )
+    else:
+        where = run.path / "final" if round == rounds else run.student(round)
+        log.info("The best round is %d, at %.1f%%: see %s.", round, 100 * score, where)

@@ -6,6 +6,7 @@ import logging
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
+from statistics import fmean
 
 from motab_train.errors import UserError
 from motab_train.evaluation.benchmarks import Benchmark
@@ -13,6 +14,7 @@ from motab_train.reporting.summary import say_evaluation
 from motab_train.run.fleet import Fleet
 from motab_train.synthesis.dispatch import Result, seconds_spent
 from motab_train.synthesis.voice import Model, Voice
+from motab_train.synthesis.writer import graded_text
 
 log = logging.getLogger(__name__)
 
@@ -30,11 +32,12 @@ def evaluate(fleet: Fleet, benchmark: Benchmark, folder: Path, when: str) -> dic
         # The same seeds in every round, so that rounds differ by their weights alone.
         seed = f"{recipe.seed}/{benchmark.name}/{index}/{sample}"
         tokens: Counter[str] = Counter()
-        voice = Voice(model, chat.prompt(item.prompt), seed, tokens)
+        voice = Voice(model, chat.prompt(item.prompt, item.history), seed, tokens)
         room = recipe.max_length - len(voice.prompt.ids)
+        room = min(room, recipe.eval.max_tokens or room)
         ids, end = await voice.generate([], room) if room > 0 else ([], None)
         response = chat.decode(ids)
-        graded = chat.final_answer(ids) if benchmark.final_answer_only else response
+        graded = graded_text(chat, ids)
         record = {
             "id": f"{index}-{sample}",
             "item": index,
@@ -44,7 +47,7 @@ def evaluate(fleet: Fleet, benchmark: Benchmark, folder: Path, when: str) -> dic
             "answer": item.answer,
             "response": response,
             "tokens": tokens,
-            "finished": end is not None,
+            "finished": end is not None and chat.ends_turn(end),
             "prompt_too_long": room <= 0,
             **await asyncio.to_thread(benchmark.judge, item, graded, fleet.grader),
         }
@@ -52,10 +55,12 @@ def evaluate(fleet: Fleet, benchmark: Benchmark, folder: Path, when: str) -> dic
 
     path = folder / f"{benchmark.name}.jsonl"
     fleet.run(path, [f"{i}-{k}" for i, k in jobs], answer, f"{when}, {benchmark.name}")
-    return fleet.world.on_main(lambda: _summarize(benchmark, path, when))
+    return fleet.world.on_main(
+        lambda: _summarize(benchmark, path, when, recipe.motab.revision_text)
+    )
 
 
-def _summarize(benchmark: Benchmark, path: Path, when: str) -> dict[str, float]:
+def _summarize(benchmark: Benchmark, path: Path, when: str, revision: str) -> dict[str, float]:
     with path.open("rb") as lines:
         records = [json.loads(line) for line in lines]
     expected = [(item.question, item.answer) for item in benchmark.items]
@@ -65,6 +70,8 @@ def _summarize(benchmark: Benchmark, path: Path, when: str) -> dict[str, float]:
             "back, or delete that file."
         )
     scores, seconds = benchmark.summarize(records), seconds_spent(path)
+    scores["mean_length"] = fmean(r["tokens"].get("student_generated", 0) for r in records)
+    scores["revisions"] = fmean(r["response"].count(revision) if revision else 0 for r in records)
     say_evaluation(when, benchmark.name, scores)
     if skipped := sum(record["prompt_too_long"] for record in records):
         log.warning("%d prompts are too long for max_length, and count as wrong.", skipped)

@@ -1,5 +1,6 @@
-"""`final/`: the last student, with a model card."""
+"""`final/`: the last student, with a model card; and the report."""
 
+import logging
 import shutil
 from collections.abc import Sequence
 
@@ -8,7 +9,11 @@ from msgspec.structs import replace
 from motab_train.base.files import atomic
 from motab_train.reporting.metrics import Row
 from motab_train.reporting.model_card import model_card
+from motab_train.reporting.report import write_report
 from motab_train.run.preflight import Setup
+from motab_train.store.run_dir import RunDir
+
+log = logging.getLogger(__name__)
 
 
 def publish_final(setup: Setup, rows: Sequence[Row]) -> None:
@@ -17,4 +22,12 @@ def publish_final(setup: Setup, rows: Sequence[Row]) -> None:
     with atomic(run.path / "final") as partial:
         shutil.copytree(run.student(rounds), partial)
         (partial / "README.md").write_text(model_card(setup.written, rows), encoding="utf-8")
+    report(run)  # which now says that the run has finished
     run.write_info(replace(info, finished_rounds=rounds))
+
+
+def report(run: RunDir) -> None:
+    try:
+        write_report([run.path])
+    except Exception as error:  # a report is never worth a run
+        log.warning("The report was not updated: %s", error)

@@ -17,7 +17,7 @@ from motab_train.evaluation.grading import Grader
 from motab_train.methods import Method
 from motab_train.run.preflight import Setup
 from motab_train.run.teachers import LocalTeacher, ServedTeacher, engine_spec
-from motab_train.synthesis.dispatch import Admission, Job, run_jobs
+from motab_train.synthesis.dispatch import Admission, Job, Pilot, run_jobs
 from motab_train.synthesis.voice import Model
 from motab_train.synthesis.writer import Assignment, Writer
 
@@ -34,7 +34,7 @@ class Fleet:
         """Only spawns the teacher's process. Nothing takes GPU memory until `start`."""
         self.setup, self.world = setup, world
         self.loop = asyncio.Runner()
-        self.grader = Grader(setup.recipe.eval.grading_seconds)
+        self.grader = Grader(setup.recipe.eval.grading_seconds, setup.recipe.grader)
         self.teacher: LocalTeacher | ServedTeacher | None = None
         if setup.uses_teacher:
             kind = ServedTeacher if setup.recipe.teacher.url else LocalTeacher
@@ -98,6 +98,7 @@ class Fleet:
         recipe: Recipe,
         round: int,
         purpose: str = "synthesis",
+        pilot: Pilot | None = None,
     ) -> None:
         """Makes `path`, with a trajectory for each assignment."""
         teacher = self._teacher(recipe, round)
@@ -110,6 +111,7 @@ class Fleet:
             lambda index: writer(assignments[index]),
             f"Round {round} {purpose}",
             teacher_share=shared // self.teacher.ranks if shared and self.teacher else None,
+            pilot=pilot,
         )
 
     def run(
@@ -119,15 +121,18 @@ class Fleet:
         job: Job,
         description: str,
         teacher_share: int | None = None,
+        pilot: Pilot | None = None,
     ) -> None:
         assert not self.asleep, "a sleeping engine has no weights"
         recipe = self.setup.recipe
         capacity = min(filter(None, (self.student.capacity, teacher_share)))
         admission = Admission(capacity, recipe.max_length, recipe.synthesis.max_in_flight)
-        run_jobs(self.world, self.loop, path, ids, job, admission, description)
+        run_jobs(self.world, self.loop, path, ids, job, admission, description, pilot)
 
     def _teacher_model(self, round: int) -> str:
         recipe = self.setup.recipe
+        if recipe.teacher.ema is not None and round > 1:
+            return str(self.setup.run.teacher(round))
         renewed = recipe.teacher.refresh and round > 1
         return str(self.setup.run.student(round - 1)) if renewed else recipe.teacher_model
 

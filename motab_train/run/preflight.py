@@ -14,10 +14,11 @@ from motab_train.config.recipe import with_values
 from motab_train.config.settings import Recipe
 from motab_train.errors import UserError
 from motab_train.evaluation.benchmarks import Benchmark, load_benchmarks, overlap
+from motab_train.evaluation.grading import Grader
 from motab_train.methods import Method, find_method
 from motab_train.planning import Machine, Plan, check_access, make_plan
-from motab_train.questions import Question, fill_prompt, load_questions
-from motab_train.run.sources import located
+from motab_train.questions import Question, fill_prompt, recipe_questions
+from motab_train.run.sources import built_in_name, located
 from motab_train.store import continuity
 from motab_train.store.run_dir import RunDir
 from motab_train.training.kernels import choose_kernels
@@ -109,6 +110,8 @@ def prepare(written: Recipe, recipe: Recipe, plan: Plan, verb: Verb) -> Setup | 
         return None
     if verb is Verb.TRAIN:
         _check_trainable(recipe, plan, run)
+    with Grader(recipe.eval.grading_seconds, recipe.grader) as grader:
+        grader.check()
     teacher = uses_teacher(recipe, verb)
     usable = _usable(questions, recipe, plan, verb, date, teacher) if questions else []
     benchmarks = load_benchmarks(recipe) if verb in (Verb.TRAIN, Verb.EVAL) else []
@@ -128,14 +131,13 @@ def prepare(written: Recipe, recipe: Recipe, plan: Plan, verb: Verb) -> Setup | 
 
 
 def _questions(written: Recipe, recipe: Recipe, run: RunDir, verb: Verb) -> list[Question]:
-    if not verb.owns_run:
-        return load_questions(recipe.data, recipe.seed)
-    questions = continuity.reusable_questions(run, written, recipe.data.path)
-    if questions is None:
-        questions = load_questions(recipe.data, recipe.seed)
-        continuity.check_questions(run, questions)
-    else:
+    kept = continuity.reusable_questions(run, written, recipe.data.path) if verb.owns_run else None
+    if kept is not None:
         log.info("Using the questions kept in %s.", run.path)
+        return kept
+    questions = recipe_questions(recipe, built_in_name(written.data.path))
+    if verb.owns_run:
+        continuity.check_questions(run, questions)
     return questions
 
 
@@ -147,13 +149,20 @@ def _check_trainable(recipe: Recipe, plan: Plan, run: RunDir) -> None:
 def _chat(recipe: Recipe, role: str, date: datetime.date) -> "ChatModel":
     from motab_train.chat import ChatModel
 
-    model, format = recipe.student.model, recipe.student.format
-    if role == "teacher" and (recipe.teacher.model != "self" or recipe.teacher.format != "auto"):
-        model, format = recipe.teacher_model, recipe.teacher.format
-    key = repr((model, format, date))
+    settings = getattr(recipe, role)
+    model = recipe.teacher_model if role == "teacher" else recipe.student.model
+    format = settings.format
+    if role == "teacher" and recipe.teacher.model == "self" and format == "auto":
+        format = recipe.student.format
+    key = repr((model, format, date, settings.hf_overrides))
     if key not in _chats:
-        trust = recipe.trust_remote_code
-        _chats[key] = ChatModel.load(model, format, date=date, trust_remote_code=trust)
+        _chats[key] = ChatModel.load(
+            model,
+            format,
+            date=date,
+            trust_remote_code=recipe.trust_remote_code,
+            config_overrides=settings.hf_overrides,
+        )
     return _chats[key]
 
 
@@ -173,12 +182,15 @@ def _usable(
     if verb.owns_run:
         _check_method(find_method(recipe.method), recipe, questions, student, teacher)
 
+    def length(chat: "ChatModel", message: str, question: Question) -> int:
+        return len(chat.prompt(message, question.history).ids)
+
     def fits(question: Question) -> bool:
-        if len(student.prompt(fill_prompt(recipe.data.prompt, question)).ids) >= plan.max_length:
+        if length(student, fill_prompt(recipe.data.prompt, question), question) >= plan.max_length:
             return False
-        return teacher is None or len(teacher.prompt(teacher_message(recipe, question)).ids) < min(
-            plan.teacher_context, teacher.context_length
-        )
+        return teacher is None or length(
+            teacher, teacher_message(recipe, question), question
+        ) < min(plan.teacher_context, teacher.context_length)
 
     fitting = [fits(question) for question in questions]
     if long := [q.id for q, ok in zip(questions, fitting, strict=True) if not ok]:
@@ -199,11 +211,14 @@ def _check_method(
     student: "ChatModel",
     teacher: "ChatModel | None",
 ) -> None:
-    if method.needs_answers(recipe) and (bare := [q.id for q in questions if q.answer is None]):
+    bare = [q.id for q in questions if q.answer is None and not recipe.grader]
+    if bare and method.needs_answers(recipe):
         raise UserError(
             f"This recipe grades its samples, but {len(bare):,} questions have no answer: "
-            f"{_some(bare)}. Set data.answer_column, or remove those questions."
+            f"{_some(bare)}. Set data.answer_column or grader, or remove those questions."
         )
+    if bare and recipe.method == "motab" and recipe.motab.breach_on_wrong:
+        log.warning("%d questions have no answer for motab.breach_on_wrong to check.", len(bare))
     compared = teacher if method.needs_same_tokens else None
     if compared and student.tokenizer.get_vocab() != compared.tokenizer.get_vocab():
         raise UserError(

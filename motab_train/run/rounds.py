@@ -5,12 +5,12 @@ import logging
 from motab_train.base import stopping
 from motab_train.reporting import summary
 from motab_train.reporting.metrics import Metrics
-from motab_train.reporting.report import write_report
+from motab_train.run.averaging import prepare_teacher
 from motab_train.run.evaluation import evaluate
-from motab_train.run.final import publish_final
+from motab_train.run.final import publish_final, report
 from motab_train.run.fleet import Fleet
 from motab_train.run.synthesis import RoundSynthesis
-from motab_train.store.run_dir import Position, RunDir
+from motab_train.store.run_dir import Position
 from motab_train.training.checkpoints import load_checkpoint
 from motab_train.training.epochs import train_on
 from motab_train.training.export import export_student
@@ -32,6 +32,7 @@ def train(fleet: Fleet, metrics: Metrics) -> None:
                 at = at if at.round == round else Position(round=round, total_steps=at.total_steps)
                 at = train_round(fleet, trainer, metrics, at)
     world.on_main(lambda: publish_final(setup, metrics.rows))
+    summary.say_best(metrics.rows, run, recipe.rounds)
     log.info(
         "Done. The student is in %s, and the report in %s.",
         run.path / "final",
@@ -41,6 +42,7 @@ def train(fleet: Fleet, metrics: Metrics) -> None:
 
 def train_round(fleet: Fleet, trainer: Trainer, metrics: Metrics, at: Position) -> Position:
     run, world, round = fleet.setup.run, fleet.world, at.round
+    prepare_teacher(fleet, round)
     synthesis = RoundSynthesis(fleet, metrics, round)
     while at.batch < len(synthesis.batches):
         samples = synthesis.write(at.batch)
@@ -51,6 +53,7 @@ def train_round(fleet: Fleet, trainer: Trainer, metrics: Metrics, at: Position) 
     summary.say_training(round, metrics.rows)
     export_student(trainer, fleet.chat, run.student(round))
     assess(fleet, metrics, round)
+    summary.say_setbacks(round, metrics.rows)
     world.on_main(lambda: report(run))
     world.on_main(lambda: run.mark_done(at))
     return at
@@ -62,6 +65,7 @@ def start(fleet: Fleet, round: int, at: Position) -> Trainer:
     trainer = Trainer(setup.recipe, setup.plan.dtype, fleet.world)
     fleet.world.each(lambda: trainer.check_kernels(fleet.probe))
     trainer.zero.release()
+    prepare_teacher(fleet, round, untrained=trainer)
     fleet.start(round)
     fleet.sleep()
     trainer.rehearse(fleet.probe)
@@ -78,13 +82,6 @@ def assess(fleet: Fleet, metrics: Metrics, round: int) -> None:
     for benchmark in fleet.setup.benchmarks:
         when = f"After round {round}" if round else "Before training"
         metrics.log(round, evaluate(fleet, benchmark, folder, when))
-
-
-def report(run: RunDir) -> None:
-    try:
-        write_report([run.path])
-    except Exception as error:  # a report is never worth a run
-        log.warning("The report was not updated: %s", error)
 
 
 def synthesize(fleet: Fleet, metrics: Metrics) -> None:

@@ -11,6 +11,11 @@ from motab_train.errors import UserError
 _EXAMPLES = {"example:math": Path(__file__).parents[1] / "questions" / "example_math.jsonl"}
 
 
+def built_in_name(name: str) -> str | None:
+    """The name itself, if it stands for a file of our own."""
+    return name if name in _EXAMPLES or name.startswith("toy:") else None
+
+
 def locate(name: str) -> str:
     return str(_EXAMPLES[name]) if name in _EXAMPLES else os.path.expanduser(toy.resolve(name))
 

@@ -3,19 +3,16 @@
 import hashlib
 import json
 import logging
-import random
 from pathlib import Path
 
 from motab_train.base.files import write_text
-from motab_train.config.recipe import with_values
-from motab_train.config.settings import Recipe
 from motab_train.diagnostics import analysis, calibration
 from motab_train.reporting.report import write_report
+from motab_train.run.boundary import sample, survey
 from motab_train.run.evaluation import evaluate
 from motab_train.run.fleet import Fleet
 from motab_train.run.preflight import Setup
 from motab_train.store.trajectory import read_trajectories
-from motab_train.synthesis.writer import Assignment, assignments
 
 log = logging.getLogger(__name__)
 
@@ -36,43 +33,11 @@ def _folder(setup: Setup, verb: str) -> Path:
     return setup.run.path / verb / f"{models[0].name}-{digest}"
 
 
-def _sample(setup: Setup, round: int) -> list[Assignment]:
-    """`motab.calibration_samples` trajectories, on as many different questions as there are."""
-    wanted, questions = setup.recipe.motab.calibration_samples, setup.questions
-    draw = random.Random(f"{setup.recipe.seed}/calibration/{round}")
-    chosen = draw.sample(questions, min(wanted, len(questions)))
-    each = min(wanted // len(chosen), setup.recipe.synthesis.samples_per_question)
-    return assignments(chosen, each)
-
-
-def _survey(fleet: Fleet, path: Path, round: int) -> list[calibration.Trace]:
-    recipe = fleet.setup.recipe
-    fleet.write(path, _sample(fleet.setup, round), calibration.SURVEY, recipe, round, "calibration")
-    return fleet.world.on_main(lambda: calibration.traces(read_trajectories(path)))
-
-
-def calibrated(fleet: Fleet, round: int) -> Recipe:
-    """The recipe with this round's gamma0."""
-    recipe = fleet.setup.recipe
-    alpha, target = recipe.motab.alpha, recipe.motab.target_backtrack_rate
-    if target is None or recipe.method != "motab":
-        return recipe
-    traces = _survey(fleet, fleet.setup.run.round(round) / "calibration" / "survey.jsonl", round)
-    gamma0 = calibration.gamma0_for(traces, alpha, target)
-    expected = calibration.cell(traces, gamma0, alpha)["backtrack_rate"] or 0.0
-    log.log(
-        logging.INFO if abs(expected - target) <= 0.1 else logging.WARNING,
-        "Round %d uses gamma0=%.4g, for a backtrack rate near %.0f%% (the target is %.0f%%).",
-        *(round, gamma0, 100 * expected, 100 * target),
-    )
-    return with_values(recipe, {"motab.gamma0": gamma0})
-
-
 def calibrate(fleet: Fleet) -> None:
     setup, settings = fleet.setup, fleet.setup.recipe.motab
     fleet.start()
     path = fleet.world.on_main(lambda: _folder(setup, "calibration")) / "survey.jsonl"
-    traces = _survey(fleet, path, 1)
+    traces = survey(fleet, path, 1)
     cells = calibration.grid(traces)
     best, reason = calibration.suggest(cells, settings.alpha, settings.target_backtrack_rate)
     out = setup.run.path / "calibration.json"
@@ -87,7 +52,7 @@ def analyze(fleet: Fleet) -> None:
     folder = fleet.world.on_main(lambda: _folder(setup, "analysis"))
     for name, method in analysis.SOURCES.items():
         path = folder / f"{name}.jsonl"
-        fleet.write(path, _sample(setup, 1), method, setup.recipe, 1, f"analysis ({name})")
+        fleet.write(path, sample(setup, 1), method, setup.recipe, 1, f"analysis ({name})")
 
     def write() -> None:
         curves = {

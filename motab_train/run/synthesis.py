@@ -10,10 +10,10 @@ from motab_train.config.settings import Recipe
 from motab_train.methods import find_method
 from motab_train.reporting import summary
 from motab_train.reporting.metrics import Metrics
+from motab_train.run.boundary import calibrated, first_look, look
 from motab_train.run.fleet import Fleet
-from motab_train.run.studies import calibrated
-from motab_train.store.trajectory import Trajectory, read_trajectories
-from motab_train.synthesis.dispatch import seconds_spent
+from motab_train.store.trajectory import Trajectory, parse_trajectory, read_trajectories
+from motab_train.synthesis.dispatch import Pilot, seconds_spent
 from motab_train.synthesis.statistics import summarize
 from motab_train.synthesis.writer import assignments
 
@@ -24,6 +24,9 @@ class RoundSynthesis:
         setup = fleet.setup
         self.method = find_method(setup.recipe.method)
         questions = list(setup.questions)
+        if (count := setup.recipe.synthesis.questions_per_round) and count < len(questions):
+            first = (round - 1) * count
+            questions = [questions[(first + n) % len(questions)] for n in range(count)]
         size = self.method.batch_questions(setup.recipe) or len(questions)
         if size < len(questions):  # a file sorted by topic must not give one topic a step
             random.Random(f"{setup.recipe.seed}/batches/{round}").shuffle(questions)
@@ -40,7 +43,13 @@ class RoundSynthesis:
     def write(self, batch: int) -> Path:
         recipe, path = calibrated(self.fleet, self.round), self.path(batch)
         jobs = assignments(self.batches[batch], recipe.synthesis.samples_per_question)
-        self.fleet.write(path, jobs, self.method, recipe, self.round)
+
+        def look_at(lines: list[bytes]) -> None:
+            first = [parse_trajectory(line, str(path.parent)) for line in lines]
+            look(self.fleet.setup.run, recipe, self.round, first)
+
+        pilot = Pilot(first_look(recipe, len(jobs)), look_at)
+        self.fleet.write(path, jobs, self.method, recipe, self.round, pilot=pilot)
         if path == self.whole:
             self.fleet.world.on_main(lambda: self._report(recipe))
         return path
@@ -69,6 +78,7 @@ class RoundSynthesis:
         row, filtered = summarize(self._trajectories(), recipe, seconds)
         if recipe.method == "motab":
             row["synthesis/gamma0"] = recipe.motab.gamma0
+            row["synthesis/alpha"] = recipe.motab.alpha
         summary.say_synthesis(self.round, row, filtered, recipe)
         if self.round == 1:
             revision = recipe.motab.revision_text if recipe.motab.stitch else ""

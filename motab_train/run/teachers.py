@@ -21,7 +21,9 @@ log = logging.getLogger(__name__)
 _MAX_DRIFT = 0.3  # nats; a teacher that lost its weights in its sleep is off by several
 
 
-def engine_spec(setup: Setup, model: str, context: int, kv_cache_bytes: int, tp: int) -> EngineSpec:
+def engine_spec(
+    setup: Setup, model: str, context: int, kv_cache_bytes: int, tp: int, role: str = "student"
+) -> EngineSpec:
     return EngineSpec(
         model=model,
         dtype=setup.plan.dtype,
@@ -30,6 +32,7 @@ def engine_spec(setup: Setup, model: str, context: int, kv_cache_bytes: int, tp:
         prefill_chunk=setup.recipe.synthesis.prefill_chunk,
         tensor_parallel_size=tp,
         trust_remote_code=setup.recipe.trust_remote_code,
+        arguments=getattr(setup.recipe, role).engine_args,
     )
 
 
@@ -66,7 +69,12 @@ class LocalTeacher:
             plan = self.setup.plan
             self.process.load(
                 engine_spec(
-                    self.setup, model, plan.teacher_context, plan.teacher_kv_bytes, plan.teacher_tp
+                    self.setup,
+                    model,
+                    plan.teacher_context,
+                    plan.teacher_kv_bytes,
+                    plan.teacher_tp,
+                    "teacher",
                 )
             )
         self.model = model

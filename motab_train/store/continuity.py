@@ -2,6 +2,7 @@
 
 import datetime
 import itertools
+import logging
 import uuid
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -16,6 +17,8 @@ from motab_train.errors import UserError
 from motab_train.questions import Question
 from motab_train.store.run_dir import RunDir, RunInfo
 
+log = logging.getLogger(__name__)
+
 # These change how fast or where the work is done, or what is observed, but not what is learned.
 FREE_KEYS = (
     "output_dir", "trust_remote_code", "wandb.", "eval.benchmarks", "eval.skip_unavailable",
@@ -25,8 +28,17 @@ FREE_KEYS = (
     "teacher.retry_seconds", "synthesis.first_window", "synthesis.window_growth",
     "synthesis.max_in_flight", "synthesis.prefill_chunk", "train.micro_batch_size",
     "train.gradient_checkpointing", "train.attention", "train.liger", "train.save_steps",
-    "train.keep_checkpoints",
+    "train.keep_checkpoints", "train.offload", "teacher.gpus", "motab.min_backtrack_rate",
+    "student.engine_args", "teacher.engine_args",
 )  # fmt: skip
+# These engine arguments change the model itself.
+_MODEL_KEYS = tuple(
+    f"{role}.engine_args.{name}"
+    for role in ("student", "teacher")
+    for name in ("hf_overrides", "quantization")
+)
+# These may change in a round that `motab.min_backtrack_rate` has stopped.
+_BOUNDARY_KEYS = ("gamma0", "alpha", "target_backtrack_rate")
 _WAY_OUT = "Change it back to resume, or choose another output_dir."
 
 
@@ -47,11 +59,14 @@ def check_recipe(run: RunDir, recipe: Recipe) -> None:
     free += ["rounds"] if recipe.rounds > stored.rounds or not trained else []
     free += [] if trained else ["train."]
     free += [] if any(run.path.glob("round_*/eval/*")) else ["eval."]
+    idle = run.idle_mark(run.rounds_done() + 1).exists()
+    free += [f"motab.{key}" for key in _BOUNDARY_KEYS if idle]
     old, new = flatten(stored.model_dump()), flatten(recipe.model_dump())
     changes = [
         f"  {key}: {old.get(key)!r} -> {new.get(key)!r}"
         for key in old | new
-        if old.get(key) != new.get(key) and not key.startswith(tuple(free))
+        if old.get(key) != new.get(key)
+        and (key.startswith(_MODEL_KEYS) or not key.startswith(tuple(free)))
     ]
     if changes:
         force = f"To go on with the change, make it in {run.path / 'recipe.yaml'} too."
@@ -127,5 +142,21 @@ def record(run: RunDir, recipe: Recipe, questions: Sequence[Question]) -> RunInf
     if not run.has_results():
         with atomic(_snapshot(run)) as partial:
             partial.write_bytes(msgspec.json.Encoder().encode_lines(questions))
+    _set_aside_idle_trajectories(run, recipe)
     write_text(run.path / "recipe.yaml", recipe_yaml(recipe))
     return info
+
+
+def _set_aside_idle_trajectories(run: RunDir, recipe: Recipe) -> None:
+    """A round has one boundary, so what a stopped one wrote under another is not trained on."""
+    round = run.rounds_done() + 1
+    if not (run.idle_mark(round).exists() and (stored := _stored_recipe(run))):
+        return
+    if all(getattr(stored.motab, key) == getattr(recipe.motab, key) for key in _BOUNDARY_KEYS):
+        return
+    folder = run.round(round) / "set_aside" / uuid.uuid4().hex[:8]
+    for file in sorted(run.round(round).glob("trajectories.rank*.jsonl")):
+        folder.mkdir(parents=True, exist_ok=True)
+        file.rename(folder / file.name)
+    if folder.exists():
+        log.info("The boundary has changed, so round %d starts again; see %s.", round, folder)

@@ -60,6 +60,10 @@ class RunDir:
     def student(self, round: int) -> Path:
         return self.round(round) / "student"
 
+    def teacher(self, round: int) -> Path:
+        """With `teacher.ema`, the teacher of that round."""
+        return self.round(round) / "teacher"
+
     def log(self, name: str) -> Path:
         return self.path / "logs" / f"{name}.log"
 
@@ -82,6 +86,12 @@ class RunDir:
 
     def mark_done(self, at: Position) -> None:
         write_text(self.round(at.round) / "done", f"{at.total_steps}\n")
+
+    def idle_mark(self, round: int) -> Path:
+        return self.round(round) / "idle"
+
+    def mark_idle(self, round: int) -> None:
+        write_text(self.idle_mark(round), "motab.min_backtrack_rate stopped this round.\n")
 
     def steps_done(self, round: int) -> int:
         """The optimiser steps up to the end of a finished round."""

@@ -20,6 +20,7 @@ class StepRecord(msgspec.Struct, frozen=True, kw_only=True):
     boundary: float | None = None
     author: Literal["student", "teacher"] = "student"
     withdrawn: bool = False  # by the student's own revision
+    revised: bool = False  # the student's own revision text follows this step
 
 
 class Trajectory(msgspec.Struct, frozen=True, kw_only=True):
@@ -51,6 +52,11 @@ class Trajectory(msgspec.Struct, frozen=True, kw_only=True):
     @property
     def trained_tokens(self) -> int:
         return sum(end - start for start, end in self.loss_spans)
+
+    @property
+    def breached_by_value(self) -> bool:
+        """Lines without a `breach_cause` were written when there was no other cause."""
+        return self.breach is not None and self.breach_cause != "answer"
 
     @property
     def relative_breach(self) -> float:

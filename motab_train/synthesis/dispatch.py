@@ -10,7 +10,7 @@ import logging
 import math
 import os
 import time
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Callable, Coroutine, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -107,19 +107,24 @@ def _remaining(path: Path, ids: Sequence[str]) -> list[int] | None:
     return [job for job, name in enumerate(ids) if name not in finished]
 
 
-def _merge(path: Path, ids: Sequence[str]) -> None:
+def _lines(path: Path, ids: Sequence[str]) -> Iterator[bytes]:
     index = _index(path)
     if missing := sum(name not in index for name in ids):
         raise RunError(
             f"{missing} results are not in {path.parent}. Every machine must see the same "
             "output_dir."
         )
-    with atomic(path) as partial, partial.open("wb") as merged, ExitStack() as stack:
+    with ExitStack() as stack:
         files = {file: stack.enter_context(file.open("rb")) for file in _rank_files(path)}
         for name in ids:
             file, offset = index[name]
             files[file].seek(offset)
-            merged.write(files[file].readline())
+            yield files[file].readline()
+
+
+def _merge(path: Path, ids: Sequence[str]) -> None:
+    with atomic(path) as partial, partial.open("wb") as merged:
+        merged.writelines(_lines(path, ids))
     _remove_rank_files(path)
 
 
@@ -131,6 +136,14 @@ def _remove_rank_files(path: Path) -> None:
 Job = Callable[[int], Coroutine[Any, Any, Result]]
 
 
+@dataclass(frozen=True)
+class Pilot:
+    """Jobs to finish before the others begin. Rank 0 then hands their lines to `look`."""
+
+    jobs: Sequence[int]
+    look: Callable[[list[bytes]], None]
+
+
 def run_jobs(
     world: "World",
     loop: asyncio.Runner,
@@ -139,6 +152,7 @@ def run_jobs(
     job: Job,
     admission: Admission,
     description: str,
+    pilot: Pilot | None = None,
 ) -> None:
     """Makes `path`, with one line for each of `ids`. Every rank must call this."""
     todo = world.on_main(lambda: _remaining(path, ids))
@@ -146,14 +160,22 @@ def run_jobs(
         return
     if len(todo) < len(ids):
         log.info("%s: keeping %d of %d.", description, len(ids) - len(todo), len(ids))
-    worker = _Worker(world, path, todo, job, admission)
-    with progress(description, len(ids), len(ids) - len(todo)) as bar:
+
+    def work(jobs: list[int], bar: Any) -> None:
+        worker = _Worker(world, path, jobs, job, admission)
         try:
             world.each(lambda: loop.run(worker.work(bar)))
         except RunError:
             world.stop_if_requested()  # a dead teacher's own cause says more than a closed socket
             raise
-    world.stop_if_requested()
+        world.stop_if_requested()
+
+    first = set(pilot.jobs if pilot else ())
+    with progress(description, len(ids), len(ids) - len(todo)) as bar:
+        if pilot and first:
+            work([index for index in todo if index in first], bar)
+            world.on_main(lambda: pilot.look(list(_lines(path, [ids[n] for n in pilot.jobs]))))
+        work([index for index in todo if index not in first], bar)
     world.on_main(lambda: _merge(path, ids))
 
 

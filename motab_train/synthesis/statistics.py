@@ -24,9 +24,11 @@ def summarize(
     for t in trajectories:
         revises = [bool(mark.strip()) and s.author == "student" and mark in s.text for s in t.steps]
         scored = [step for step in t.steps if step.value is not None]
+        own = sum(step.revised for step in t.steps)
+        n.update(by_value=t.breached_by_value, accepted=own)
         tokens.update(t.tokens)
         filtered.update([t.filtered] if t.filtered else [])
-        n.update(all=1, finished=t.finished, revised=any(revises), scored=len(scored))
+        n.update(all=1, finished=t.finished, revised=own > 0 or any(revises), scored=len(scored))
         n.update(length=len(t.token_ids), trained=t.trained_tokens, steps=len(t.steps))
         n.update(teacher_steps=sum(step.author == "teacher" for step in t.steps))
         values += sum(step.value or 0 for step in scored)
@@ -45,11 +47,15 @@ def summarize(
         "empty_corrections": n["empty_corrections"],
         "discarded_tokens": discarded,
         "breach_on_revision_share": n["on_revision"] / max(1, n["breaches"]),
+        "ungraded": tokens.pop("ungraded", 0),
+        "teacher_tool_calls": tokens.pop("teacher_tool_calls", 0),
         "teacher_context_cuts": tokens.pop("teacher_context_cuts", 0),
         "grading_failures": tokens.pop("grading_timeout", 0) + tokens.pop("grading_bad_gold", 0),
     }
     ratios = {
         "backtrack_rate": (n["breaches"], n["all"]),
+        "value_breach_rate": (n["by_value"], n["all"]),
+        "accepted_revisions": (n["accepted"], n["all"]),
         "self_revision_rate": (n["revised"], n["all"]),
         "finished_rate": (n["finished"], n["all"]),
         "mean_length": (n["length"], n["all"]),

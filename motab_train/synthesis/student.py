@@ -1,6 +1,8 @@
 """The `Student` that methods see."""
 
-from collections.abc import AsyncIterator, Sequence
+from bisect import bisect_left
+from collections.abc import Sequence
+from typing import Self
 
 from motab_train.config.settings import Recipe
 from motab_train.methods.protocols import Passage, ScoredPassage, Step, token_ids
@@ -19,20 +21,11 @@ class StudentView:
     def split(self, ids: Sequence[int]) -> Passage:
         return self.passage(ids[: self.room], None, full=True)
 
-    async def windows(self) -> AsyncIterator[Passage]:
-        settings = self.recipe.synthesis
-        ids: list[int] = []
-        given = 0  # an unfinished step waits for the next window
-        while True:
-            size = max(settings.first_window, int(settings.window_growth * len(ids)))
-            new, end = await self.voice.generate(ids, min(size, self.room - len(ids)))
-            ids += new
-            window = self.passage(ids[given:], end, full=len(ids) >= self.room)
-            given += sum(len(step.ids) for step in window.steps)
-            if window.steps or window.over:
-                yield window
-            if window.over:
-                return
+    def before_close(self, ids: Sequence[int]) -> int | None:
+        return self.model.chat.tokens_before_close(ids) if self.model.chat.format.thinks else None
+
+    def windows(self) -> "Draft":
+        return Draft(self)
 
     async def write(self, after: Sequence[Step] = (), *, one_step: bool = False) -> Passage:
         ids, settings = token_ids(after), self.recipe.synthesis
@@ -60,3 +53,54 @@ class StudentView:
         if over and end is None:
             ids = ids[: self.model.splitter.whole_characters(ids)]
         return Passage(self.model.steps(ids, final=over), over, end)
+
+
+class Draft:
+    """Implements `Windows`. The text does not depend on how it is read, or on when."""
+
+    def __init__(self, student: StudentView) -> None:
+        self.student = student
+        self.ids: list[int] = []
+        self.end: int | None = None
+        self.given: int | None = 0  # tokens handed out as steps; None after the last window
+
+    @property
+    def over(self) -> bool:
+        return self.end is not None or len(self.ids) >= self.student.room
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Passage:
+        if self.given is None:
+            raise StopAsyncIteration
+        while True:  # an unfinished step waits for the next window
+            window = self.student.passage(self.ids[self.given :], self.end, full=self.over)
+            if window.steps or window.over:
+                self.given = None if window.over else self.given + len(window.ids)
+                return window
+            await self._write()
+
+    def resume(self, after: Sequence[Step]) -> None:
+        self.given = len(token_ids(after))
+
+    async def spells(self, text: str, after: Sequence[Step]) -> tuple[int, ...]:
+        start, wanted = len(token_ids(after)), text.encode()
+        while True:
+            ahead = self.student.model.chat.vocabulary.spell(self.ids[start : start + len(wanted)])
+            if ahead.data.startswith(wanted):
+                count = bisect_left(ahead.offsets, len(wanted))
+                # A token that runs on into the next word belongs to the next step.
+                runs_on = bool(ahead.data[len(wanted) : ahead.offsets[count]].strip())
+                return tuple(ahead.ids[: count - runs_on])
+            if self.over or not wanted.startswith(ahead.data):
+                return ()
+            await self._write()
+
+    async def _write(self) -> None:
+        settings, written = self.student.recipe.synthesis, len(self.ids)
+        size = max(settings.first_window, int(settings.window_growth * written))
+        new, self.end = await self.student.voice.generate(
+            self.ids, min(size, self.student.room - written)
+        )
+        self.ids += new

@@ -7,11 +7,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from motab_train.chat import Bridge
+from motab_train.chat import Bridge, ChatModel
 from motab_train.config.settings import Recipe
 from motab_train.errors import UserError
 from motab_train.evaluation.grading import Grader
 from motab_train.methods import Method, Sample, ScoredStep, Task
+from motab_train.methods.protocols import token_ids
 from motab_train.questions import Question, fill_prompt
 from motab_train.store.trajectory import StepRecord, Trajectory, trajectory_line
 from motab_train.synthesis.dispatch import Result
@@ -37,6 +38,11 @@ def teacher_message(recipe: Recipe, question: Question) -> str:
     return fill_prompt(recipe.teacher.prompt, question, privileged=True)
 
 
+def graded_text(chat: ChatModel, ids: Sequence[int]) -> str:
+    """The reply after the reasoning, which is empty if that never closes."""
+    return chat.final_answer(ids) if chat.format.thinks else chat.decode(ids)
+
+
 class _NoTeacher:
     def __getattr__(self, name: str) -> Any:
         raise UserError("This method calls the teacher, but says needs_teacher=False.")
@@ -58,17 +64,16 @@ class Writer:
         seed = f"{recipe.seed}/{self.purpose}/{self.round}/{assignment.id}"
         tokens: Counter[str] = Counter()
         message = fill_prompt(recipe.data.prompt, question)
-        voice = Voice(self.student, self.student.chat.prompt(message), seed, tokens)
+        prompt = self.student.chat.prompt(message, question.history)
+        voice = Voice(self.student, prompt, seed, tokens)
         student, teacher = StudentView(voice, recipe), None
         if self.teacher and self.bridge:
-            prompt = self.teacher.chat.prompt(teacher_message(recipe, question))
+            prompt = self.teacher.chat.prompt(teacher_message(recipe, question), question.history)
             teacher = TeacherView(Voice(self.teacher, prompt, seed, tokens), student, self.bridge)
 
         async def is_correct(sample: Sample) -> bool:
-            if question.answer is None:
-                raise UserError(f"Question {question.id} has no answer to grade against.")
-            text = self.student.chat.decode(sample.ids)
-            verdict = await asyncio.to_thread(self.grader.grade, question.answer, text)
+            reply = graded_text(self.student.chat, sample.ids)
+            verdict = await asyncio.to_thread(self.grader.judge, question, reply)
             if verdict.status in ("timeout", "bad_gold"):
                 tokens[f"grading_{verdict.status}"] += 1
             return verdict.correct
@@ -81,7 +86,10 @@ class Writer:
             teacher=teacher or _NoTeacher(),
             random=random.Random(seed),
             is_correct=is_correct,
+            gradable=self.grader.can_judge(question),
         )
+        if recipe.motab.breach_on_wrong and not task.gradable:
+            tokens["ungraded"] = 1
         sample = await self.method.write(task)
         _count_kept(sample, tokens, teacher)
         trajectory = self._record(assignment, message, sample, student, teacher, dict(tokens))
@@ -103,7 +111,8 @@ class Writer:
         if len(response) > room:
             response = response[: self.student.splitter.whole_characters(response[:room])]
         ids = [*prompt, *response, *ending]
-        steps = list(_step_records(sample, len(prompt), len(prompt) + len(response)))
+        limit = len(prompt) + len(response[: sample.kept_tokens])
+        steps = list(_step_records(sample, len(prompt), limit))
         spans = [] if sample.filtered else _loss_spans(sample, steps, len(prompt), len(ids))
         return Trajectory(
             id=assignment.id,
@@ -117,11 +126,13 @@ class Writer:
             loss_spans=spans,
             text=chat.decode(response),
             prompt=message,
+            history=list(assignment.question.history),
             reasoning_open=chat.format.reasoning_open,
             teacher_prompt=teacher.voice.prompt.text if teacher else None,
             steps=steps,
             breach=sample.breach,
             backtrack=sample.backtrack,
+            breach_cause=sample.breach_cause if sample.breach else None,
             correction=sample.correction,
             finished=bool(ending),
             filtered=sample.filtered or (None if spans else "no token to train on"),
@@ -134,7 +145,7 @@ def _count_kept(sample: Sample, tokens: Counter[str], teacher: TeacherView | Non
     """The work that a perfect implementation would also have done."""
     own = [step for step in sample.steps if step.author == "student"]
     ended_by_student = sample.end is not None and not sample.tail and own[-1:] == sample.steps[-1:]
-    kept = sum(len(step.ids) for step in own) + (ended_by_student and sample.breach is None)
+    kept = len(token_ids(own)) + (ended_by_student and sample.breach is None)
     tokens["student_kept"] = min(kept, tokens["student_generated"])
     if teacher:
         read = sum(len(step.teacher_ids or step.ids) for step in own)
@@ -155,8 +166,10 @@ def _step_records(sample: Sample, start: int, limit: int) -> Iterator[StepRecord
             entropy=scored.entropy if scored else None,
             boundary=scored.boundary if scored else None,
             author=step.author,
+            withdrawn=bool(scored and scored.withdrawn),
+            revised=bool(scored and scored.revision),
         )
-        start += len(step.ids)
+        start += len(token_ids([step]))
 
 
 def _loss_spans(

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from motab_train.base.files import atomic
 from motab_train.errors import UserError, nearest
+from motab_train.toy import maze, word_problems
 from motab_train.toy.task import Split, numbered, problems
 
 logger = logging.getLogger(__name__)
@@ -20,6 +21,13 @@ ENTRIES = {
     "toy:student": "student",
     "toy:train": "train.jsonl",
     "toy:test": "test.jsonl",
+    "toy:maze_teacher": "maze_teacher",
+    "toy:maze_student": "maze_student",
+    **{
+        f"toy:{task}_{split}": f"{task}_{split}.jsonl"
+        for task in ("maze", "words")
+        for split in ("train", "validation", "test")
+    },
 }
 
 
@@ -42,14 +50,18 @@ def write_questions(split: Split, count: int, path: Path) -> None:
 
 
 def build(name: str, path: Path) -> None:
-    if name == "toy:train":
-        write_questions("train", 4000, path)
-    elif name == "toy:test":
-        write_questions("test", 500, path)
-    else:
-        from motab_train.toy.pretraining import build_model  # Only models need torch.
+    task, _, part = name.removeprefix("toy:").rpartition("_")
+    if part in ("teacher", "student"):
+        from motab_train.toy import maze_pretraining, pretraining  # Only models need torch.
 
-        build_model(ENTRIES[name], path)
+        (maze_pretraining if task else pretraining).build_model(part, path)
+    elif task:
+        rows = {"maze": maze.rows, "words": word_problems.rows}[task](part)
+        path.write_text("".join(json.dumps(row) + "\n" for row in rows), encoding="utf-8")
+    elif part == "train":
+        write_questions("train", 4000, path)
+    else:
+        write_questions("test", 500, path)
 
 
 def resolve(name: str) -> str:

@@ -61,12 +61,16 @@ class Batch:
 
 
 def new_model(course: Course, tokenizer: PreTrainedTokenizerFast) -> Qwen3ForCausalLM:
+    return random_model(course.layers, course.width, tokenizer)
+
+
+def random_model(layers: int, width: int, tokenizer: PreTrainedTokenizerFast) -> Qwen3ForCausalLM:
     config = Qwen3Config(
         architectures=["Qwen3ForCausalLM"],
         dtype="float32",
         vocab_size=len(tokenizer),
-        num_hidden_layers=course.layers,
-        hidden_size=course.width,
+        num_hidden_layers=layers,
+        hidden_size=width,
         intermediate_size=192,
         num_attention_heads=4,
         num_key_value_heads=4,
@@ -149,6 +153,13 @@ def mastery(model: torch.nn.Module, batch: Batch) -> float:
     return 1 - failed.float().mean().item()
 
 
+def optimisers_for(model: Qwen3ForCausalLM, *heads: torch.nn.Module) -> list[torch.optim.Optimizer]:
+    matrices = [weight for weight in model.model.layers.parameters() if weight.ndim == 2]
+    others = [weight for weight in model.parameters() if all(weight is not m for m in matrices)]
+    others += [weight for head in heads for weight in head.parameters()]
+    return [Muon(matrices, MUON_RATE), torch.optim.Adam(others, ADAM_RATE, (0.9, 0.95))]
+
+
 def pretrain(name: str, tokenizer: PreTrainedTokenizerFast) -> Qwen3ForCausalLM:
     course, rng = COURSES[name], Random(0)
     lessons = (course.lesson(problem, rng) for problem in problems("pretraining"))
@@ -156,11 +167,8 @@ def pretrain(name: str, tokenizer: PreTrainedTokenizerFast) -> Qwen3ForCausalLM:
     model = new_model(course, tokenizer)
     # Averaging does the work of a decaying rate, without having to know the last step in advance.
     average = AveragedModel(model, multi_avg_fn=get_ema_multi_avg_fn(AVERAGE_DECAY))
-    matrices = [weight for weight in model.model.layers.parameters() if weight.ndim == 2]
-    others = [weight for weight in model.parameters() if all(weight is not m for m in matrices)]
     probe = SlipProbe(course.width, tokenizer)
-    others += probe.parameters()
-    optimisers = [Muon(matrices, MUON_RATE), torch.optim.Adam(others, ADAM_RATE, (0.9, 0.95))]
+    optimisers = optimisers_for(model, probe)
 
     with tqdm(desc=f"Pretraining the toy {name}", unit="step", disable=None) as progress:
         for step in range(1, MOST_STEPS + 1):
@@ -206,6 +214,10 @@ def build_model(name: str, folder: Path) -> None:
     tokenizer = build_tokenizer()
     with own_threads_and_seed():
         model = pretrain(name, tokenizer)
+    save(model, tokenizer, folder)
+
+
+def save(model: Qwen3ForCausalLM, tokenizer: PreTrainedTokenizerFast, folder: Path) -> None:
     tokenizer.save_pretrained(folder)
     # Any rank may be the builder, and the model's `save_pretrained` writes only on the first.
     model.config.save_pretrained(folder)

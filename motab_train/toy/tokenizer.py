@@ -1,6 +1,7 @@
 """The toy models' tokenizer: bytes, so that any text round-trips, and the task's phrases."""
 
 import re
+from collections.abc import Sequence
 
 from tokenizers import Regex, Tokenizer, decoders, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast
@@ -28,15 +29,15 @@ PHRASES = (
 )
 
 
-def build_tokenizer() -> PreTrainedTokenizerFast:
+def build_tokenizer(phrases: Sequence[str] = PHRASES) -> PreTrainedTokenizerFast:
     to_bytes = pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False)
     tokens = sorted(to_bytes.alphabet())
-    tokens += [to_bytes.pre_tokenize_str(phrase)[0][0] for phrase in PHRASES]
+    tokens += [to_bytes.pre_tokenize_str(phrase)[0][0] for phrase in phrases]
     vocabulary = {token: index for index, token in enumerate(tokens)}
     # `ignore_merges` looks a phrase up whole, which saves a token for each of its prefixes.
     backend = Tokenizer(models.BPE(vocabulary, merges=[], ignore_merges=True))
-    phrases = pre_tokenizers.Split(Regex("|".join(map(re.escape, PHRASES))), "isolated")
-    backend.pre_tokenizer = pre_tokenizers.Sequence([phrases, to_bytes])
+    whole = pre_tokenizers.Split(Regex("|".join(map(re.escape, phrases))), "isolated")
+    backend.pre_tokenizer = pre_tokenizers.Sequence([whole, to_bytes])
     backend.decoder = decoders.ByteLevel()
     return PreTrainedTokenizerFast(
         tokenizer_object=backend,

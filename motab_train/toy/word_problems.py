@@ -3,11 +3,17 @@
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 from random import Random
-from typing import Literal
+from typing import Any
 
-Split = Literal["train", "validation", "test"]
-
+SIZES = {"train": 4000, "validation": 200, "test": 200}
+# An earlier turn of every question. Without it, answers are three times as long, and as slow.
+EXAMPLE = [
+    {"role": "system", "content": "Solve it."},
+    {"role": "user", "content": "Jo has 3 packs of 4 nuts and eats 5. How many are left?"},
+    {"role": "assistant", "content": "3 * 4 = 12\n12 - 5 = 7\nAnswer: 7"},
+]
 NAMES = ("Ann", "Ben", "Dan", "Eva", "Kim", "Leo", "Max", "Mia", "Sam", "Tom", "Zoe", "Amy")
 THINGS = ("apples", "books", "cards", "coins", "eggs", "pens", "shells", "stamps", "toys", "cups")
 # Each has its text, the ranges of a, b and c, and its answer.
@@ -51,7 +57,7 @@ class WordProblem:
     answer: int
 
 
-def word_problems(split: Split) -> Iterator[WordProblem]:
+def word_problems(split: str) -> Iterator[WordProblem]:
     """Distinct problems. A kind with its numbers is in one split, whoever and whatever it names."""
     rng, seen = Random(f"words {split}"), set()
     while True:
@@ -62,3 +68,10 @@ def word_problems(split: Split) -> Iterator[WordProblem]:
         if {0: "test", 1: "validation"}.get(bucket, "train") == split and question not in seen:
             seen.add(question)
             yield WordProblem(question, solve(a, b, c))
+
+
+def rows(split: str) -> list[dict[str, Any]]:
+    return [
+        {"messages": [*EXAMPLE, {"role": "user", "content": p.question}], "answer": p.answer}
+        for p in islice(word_problems(split), SIZES[split])
+    ]

@@ -12,6 +12,8 @@ class SynthesisSettings(Section):
 
     samples_per_question: int = Field(5, ge=1)
     """Trajectories per question and round."""
+    questions_per_round: int | None = Field(None, ge=1)
+    """Each round takes the next N questions, and starts again at the end. Default: all."""
     step_delimiter: str = Field(".\n\n", min_length=1)
     """The text that ends a step."""
     max_step_tokens: int = Field(8192, ge=1)
@@ -44,9 +46,9 @@ class MotabSettings(Section):
     train_on: Literal["safe", "all"] = "safe"
     """`safe` leaves the breaching step out of the loss."""
     target_backtrack_rate: float | None = Field(None, gt=0, lt=1)
-    """Choose each round's `gamma0`, and a lower `alpha` if need be, for this rate by value."""
+    """Choose each round's `gamma0`, and a lower `alpha` if need be, to meet this rate."""
     min_backtrack_rate: float = Field(0, ge=0, lt=1)
-    """Stop early in a round whose rate of breaches by value is clearly below this."""
+    """Stop early in a round whose rate of breaches by value is below this."""
     calibration_samples: int = Field(256, ge=1)
     """The most trajectories that a calibration writes."""
     self_revisions: int = Field(0, ge=0)

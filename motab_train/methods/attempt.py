@@ -1,0 +1,75 @@
+"""The student's scored steps so far, and where MOTAB would go back to among them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+from motab_train.config.settings import MotabSettings
+from motab_train.methods.protocols import ScoredStep
+
+
+def boundary(entropy: float, gamma0: float, alpha: float) -> float:
+    return gamma0 * math.exp(-alpha * entropy)
+
+
+def threshold(value: float, entropy: float, alpha: float) -> float:
+    """A step is unsafe when gamma0 is above this. It orders steps as V / gamma does."""
+    return value * math.exp(min(alpha * entropy, 700))
+
+
+def backtrack_point(values: Sequence[float]) -> int:
+    """The step, counted from 1, at which the value fell most; the earliest on a tie."""
+    return min(range(2, len(values) + 1), key=lambda k: values[k - 1] - values[k - 2], default=1)
+
+
+@dataclass
+class Attempt:
+    """Steps are counted from 1 as they are recorded, so withdrawn ones count."""
+
+    settings: MotabSettings
+    steps: list[ScoredStep] = field(default_factory=list)
+
+    @property
+    def revisions(self) -> int:
+        return sum(bool(step.revision) for step in self.steps)
+
+    @property
+    def untrained(self) -> list[int]:
+        """The indices of the steps that the student revised, unless the loss takes all."""
+        safe_only = self.settings.train_on == "safe"
+        return [i for i, step in enumerate(self.steps) if step.revision and safe_only]
+
+    def standing(self, before: int | None = None) -> list[ScoredStep]:
+        """What the teacher reads: the steps that no revision withdrew."""
+        steps = self.steps if before is None else self.steps[: before - 1]
+        return [step for step in steps if not step.withdrawn]
+
+    def add(self, step: ScoredStep) -> bool:
+        """Returns whether the step is safe."""
+        gamma = boundary(step.entropy, self.settings.gamma0, self.settings.alpha)
+        self.steps.append(replace(step, boundary=gamma))
+        return step.value >= gamma
+
+    def backtrack(self) -> int:
+        """l*, if the last step is a breach."""
+        if not self.settings.backtrack:
+            return len(self.steps)
+        return self._numbers()[backtrack_point([step.value for step in self.standing()]) - 1]
+
+    def weakest(self) -> int:
+        """The standing step with the smallest V / gamma, the earliest on a tie; 0 if none."""
+
+        def margin(number: int) -> float:
+            step = self.steps[number - 1]
+            return threshold(step.value, step.entropy, self.settings.alpha)
+
+        return min(self._numbers(), key=margin, default=0)
+
+    def withdraw(self, revision: tuple[int, ...]) -> None:
+        """The student has answered the last step with `revision`, which takes back l* to l."""
+        first = self.backtrack() - 1
+        self.steps[first:] = [replace(step, withdrawn=True) for step in self.steps[first:]]
+        self.steps[-1] = replace(self.steps[-1], revision=revision)
+
+    def _numbers(self) -> list[int]:
+        return [number for number, step in enumerate(self.steps, 1) if not step.withdrawn]

@@ -1,0 +1,61 @@
+"""Whether a round helped, and which was best, from the evaluations in `metrics.jsonl`."""
+
+import math
+import re
+import statistics
+from collections.abc import Mapping, Sequence
+
+Rows = Sequence[Mapping[str, float]]
+_SCORE = re.compile(r"eval/([^/]+)/pass@1")
+_Z = 1.96
+
+
+def _benchmarks(rows: Rows) -> list[str]:
+    return list(dict.fromkeys(m[1] for row in rows for key in row if (m := _SCORE.fullmatch(key))))
+
+
+def _by_round(rows: Rows, key: str) -> dict[int, float]:
+    return {int(row["round"]): row[key] for row in rows if key in row}
+
+
+def _name(round: int) -> str:
+    return f"after round {round}" if round else "before training"
+
+
+def _clearly_above(high: float, low: float, questions: float) -> bool:
+    """The two-proportion test. Both rates are of the same questions, so it errs towards silence."""
+    pooled = (high + low) / 2
+    return high - low > _Z * math.sqrt(2 * pooled * (1 - pooled) / questions)
+
+
+def setbacks(rows: Rows, round: int) -> list[str]:
+    """How the student is clearly worse than it has been. A slow slide shows against its best."""
+    found = []
+    for name in _benchmarks(rows):
+        for key, words, sign in (
+            ("pass@1", "accuracy on {} fell", 1),
+            ("cut_by_length", "the share of responses on {} that never end rose", -1),
+        ):
+            rates = _by_round(rows, f"eval/{name}/{key}")
+            earlier = [r for r in rates if r < round]
+            if round not in rates or not earlier:
+                continue
+            best = max(reversed(earlier), key={r: sign * rates[r] for r in earlier}.__getitem__)
+            high, low = (rates[best], rates[round])[::sign]
+            if _clearly_above(high, low, _by_round(rows, f"eval/{name}/questions")[round]):
+                change = f"from {rates[best]:.1%} {_name(best)} to {rates[round]:.1%}"
+                found.append(f"{words.format(name)} {change}")
+    return found
+
+
+def best_round(rows: Rows) -> tuple[int, float] | None:
+    """The round with the highest mean pass@1, the latest on a tie, and that mean.
+
+    Only the benchmarks that have the most evaluations count, so all rounds are judged alike.
+    """
+    scores = [_by_round(rows, f"eval/{name}/pass@1") for name in _benchmarks(rows)]
+    if not scores:
+        return None
+    rounds = max(scores, key=len).keys()
+    means = {r: statistics.fmean(s[r] for s in scores if s.keys() >= rounds) for r in rounds}
+    return max(means.items(), key=lambda item: (item[1], item[0]))

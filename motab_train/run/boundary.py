@@ -1,0 +1,99 @@
+"""Keeping the teacher at work: a round's boundary, and an early look at what it does."""
+
+import logging
+import random
+from collections.abc import Sequence
+from pathlib import Path
+
+from motab_train.config.recipe import with_values
+from motab_train.config.settings import Recipe
+from motab_train.diagnostics import calibration
+from motab_train.errors import RunError
+from motab_train.run.fleet import Fleet
+from motab_train.run.preflight import Setup
+from motab_train.store.run_dir import RunDir
+from motab_train.store.trajectory import Trajectory, read_trajectories
+from motab_train.synthesis.writer import Assignment, assignments
+
+log = logging.getLogger(__name__)
+LOW_RATE, HIGH_RATE = 0.02, 0.9
+_FEWEST, _MOST = 32, 100  # trajectories in the first look, which takes a quarter of a small round
+
+
+def sample(setup: Setup, round: int) -> list[Assignment]:
+    """`motab.calibration_samples` trajectories, on as many different questions as there are."""
+    wanted, questions = setup.recipe.motab.calibration_samples, setup.questions
+    draw = random.Random(f"{setup.recipe.seed}/calibration/{round}")
+    chosen = draw.sample(questions, min(wanted, len(questions)))
+    each = min(wanted // len(chosen), setup.recipe.synthesis.samples_per_question)
+    return assignments(chosen, each)
+
+
+def survey(fleet: Fleet, path: Path, round: int) -> list[calibration.Trace]:
+    recipe = fleet.setup.recipe
+    fleet.write(path, sample(fleet.setup, round), calibration.SURVEY, recipe, round, "calibration")
+    return fleet.world.on_main(lambda: calibration.traces(read_trajectories(path)))
+
+
+def calibrated(fleet: Fleet, round: int) -> Recipe:
+    """The recipe with this round's gamma0 and alpha."""
+    recipe = fleet.setup.recipe
+    alpha, target = recipe.motab.alpha, recipe.motab.target_backtrack_rate
+    if target is None or recipe.method != "motab":
+        return recipe
+    traces = survey(fleet, fleet.setup.run.round(round) / "calibration" / "survey.jsonl", round)
+    choice = calibration.choose(traces, alpha, target)
+    lowered = f" (no gamma0 reaches the target at alpha={alpha:g})" * (choice.alpha < alpha)
+    log.info(
+        "Round %d uses gamma0=%.4g and alpha=%g%s, for a backtrack rate near %.0f%%.",
+        *(round, choice.gamma0, choice.alpha, lowered, 100 * choice.rate),
+    )
+    if reason := calibration.why_missed(traces, choice, target):
+        log.warning("motab.target_backtrack_rate=%g cannot be met: %s.", target, reason)
+    recipe = with_values(recipe, {"motab.gamma0": choice.gamma0, "motab.alpha": choice.alpha})
+    if not fleet.world.on_main(fleet.setup.run.trajectories(round).exists):
+        advice = "Change motab.target_backtrack_rate"
+        run, rate = fleet.setup.run, choice.rate_by_value
+        fleet.world.on_main(lambda: _judge(run, recipe, round, rate, len(traces), advice))
+    return recipe
+
+
+def first_look(recipe: Recipe, jobs: int) -> list[int]:
+    """The jobs to finish before the others. Taking the first to finish would favour short ones."""
+    if recipe.method != "motab" or recipe.motab.target_backtrack_rate:
+        return []
+    count = min(jobs, max(_FEWEST, min(_MOST, jobs // 4)))
+    if jobs < 2 * count:  # a second batch would cost more than the look could save
+        count = jobs
+    return [n * jobs // count for n in range(count)]
+
+
+def look(run: RunDir, recipe: Recipe, round: int, first: Sequence[Trajectory]) -> None:
+    """Warns of an idle or an overbearing teacher, or stops the round."""
+    rate = sum(t.breached_by_value for t in first) / len(first)
+    target = max(calibration.DEFAULT_TARGET, recipe.motab.min_backtrack_rate)
+    choice = calibration.choose(calibration.traces(first), recipe.motab.alpha, target)
+    advice = (
+        f"Their scores suggest motab.gamma0={choice.gamma0:.3g} motab.alpha={choice.alpha:g}, for "
+        f"{'at least' if choice.rate < rate else 'about'} {choice.rate:.0%}; or set "
+        "motab.target_backtrack_rate"
+    )
+    _judge(run, recipe, round, rate, len(first), advice)
+
+
+def _judge(run: RunDir, recipe: Recipe, round: int, rate: float, count: int, advice: str) -> None:
+    seen = f"{rate:.0%} of round {round}'s first {count} trajectories breach by value"
+    if rate < (least := recipe.motab.min_backtrack_rate):
+        run.mark_idle(round)
+        raise RunError(
+            f"The run stops: {seen}, which is under motab.min_backtrack_rate={least:g}. {advice}. "
+            "Nothing is lost: run the command again with another boundary, or with "
+            "motab.min_backtrack_rate=0 to go on as it is."
+        )
+    run.idle_mark(round).unlink(missing_ok=True)
+    if rate < LOW_RATE and not recipe.motab.breach_on_wrong:
+        log.warning("Only %s, so the backtrack rate is too low to teach much. %s.", seen, advice)
+    elif rate < LOW_RATE:
+        log.warning("Only %s, so the backtrack rate rests on wrong answers. %s.", seen, advice)
+    elif rate > HIGH_RATE:
+        log.warning("%s, a backtrack rate that may teach doubt at every step. %s.", seen, advice)

@@ -1,0 +1,87 @@
+"""Trains the maze's teacher and student on the exact probabilities of their moves."""
+
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from random import Random
+
+import torch
+from torch.nn.functional import kl_div
+from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
+from transformers import PreTrainedTokenizerFast
+
+from motab_train.errors import RunError
+from motab_train.toy import maze, pretraining
+from motab_train.toy.task import DELIMITER
+from motab_train.toy.tokenizer import build_tokenizer
+
+logger = logging.getLogger(__name__)
+
+Policy = Callable[[maze.Cell, maze.Cell], dict[maze.Cell, float]]
+# The policy, the model's width, and the mean KL per move at which it has learned the policy.
+COURSES: dict[str, tuple[Policy, int, float]] = {
+    "teacher": (maze.teacher_moves, 96, 0.03),
+    "student": (maze.student_moves, 64, 0.03),
+}
+WALKS, MOVES = 24, 14
+PROMPT_TOKENS = 6
+
+
+def _batch(
+    policy: Policy, tokenizer: PreTrainedTokenizerFast, rng: Random, walks: int
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """Token ids, and each next token's probabilities. Both models see both kinds of walk."""
+    ids = torch.zeros(walks, PROMPT_TOKENS + 3 * MOVES, dtype=torch.long)
+    wanted = torch.zeros(*ids.shape, len(tokenizer))
+    phrases = [*maze.PHRASES, "."]
+    token = dict(zip(phrases, tokenizer.encode("".join(phrases)), strict=True))
+    for walk in range(walks):
+        cell, goal = rng.sample(maze.OPEN, 2)
+        walker = rng.choice([maze.teacher_moves, maze.student_moves])
+        prompt = "Q: ", "From ", maze.NAMES[cell], f" to {maze.NAMES[goal]}", ".", "\nA: "
+        row, rows = [token[phrase] for phrase in prompt], wanted[walk].numpy()
+        while cell != goal and len(row) < ids.shape[1]:
+            rows[len(row) - 1, token[maze.NAMES[cell]]] = rows[len(row) + 1, token[DELIMITER]] = 1
+            for move, probability in policy(cell, goal).items():
+                rows[len(row), token[f" to {maze.NAMES[move]}"]] = probability
+            moves = walker(cell, goal) or maze.student_moves(cell, goal)
+            [move] = rng.choices(list(moves), list(moves.values()))
+            row += token[maze.NAMES[cell]], token[f" to {maze.NAMES[move]}"], token[DELIMITER]
+            cell = move
+        rows[len(row) - 1, tokenizer.eos_token_id] = cell == goal
+        ids[walk, : len(row)] = torch.tensor(row)
+    return ids, wanted
+
+
+def _divergence(model: torch.nn.Module, ids: torch.Tensor, wanted: torch.Tensor) -> torch.Tensor:
+    """Per move, which is three tokens."""
+    logprobs = model(input_ids=ids, use_cache=False).logits.log_softmax(-1)
+    return 3 * kl_div(logprobs, wanted, reduction="sum") / wanted.sum()
+
+
+def build_model(name: str, folder: Path) -> None:
+    tokenizer, rng = build_tokenizer(maze.PHRASES), Random(0)
+    policy, width, enough = COURSES[name]
+    with pretraining.own_threads_and_seed():
+        model = pretraining.random_model(2, width, tokenizer)
+        average = AveragedModel(model, multi_avg_fn=get_ema_multi_avg_fn(pretraining.AVERAGE_DECAY))
+        optimisers = pretraining.optimisers_for(model)
+        validation = _batch(policy, tokenizer, rng, 128)
+        for step in range(1, pretraining.MOST_STEPS + 1):
+            _divergence(model, *_batch(policy, tokenizer, rng, WALKS)).backward()
+            for optimiser in optimisers:
+                optimiser.step()
+                optimiser.zero_grad()
+            average.update_parameters(model)
+            if step % pretraining.CHECK_EVERY == 0:
+                with torch.no_grad():
+                    left = float(_divergence(average, *validation))
+                logger.debug("Step %d: %.3f nats a move.", step, left)
+                if left <= enough:
+                    logger.info("The maze's %s learned its moves in %d steps.", name, step)
+                    pretraining.save(average.module, tokenizer, folder)
+                    return
+    raise RunError(
+        f"The maze's {name} is still {left:.2f} nats a move from its lessons, and needs {enough}. "
+        "Please report this with your CPU and torch version."
+    )

@@ -1,0 +1,42 @@
+# SmolLM2-360M teaches SmolLM2-135M arithmetic word problems. Real chat models, on two CPU cores.
+rounds: 2
+max_length: 192
+
+student:
+  model: HuggingFaceTB/SmolLM2-135M-Instruct
+  top_p: 1  # on CPU, sorting the vocabulary costs about as much as the model
+teacher:
+  model: HuggingFaceTB/SmolLM2-360M-Instruct
+  temperature: 0
+
+data:
+  path: toy:words_train
+
+synthesis:
+  samples_per_question: 1
+  questions_per_round: 48
+  step_delimiter: "\n"  # one equation a step
+  first_window: 32
+
+motab:
+  gamma0: 0.5
+  alpha: 0  # this teacher's entropy is so high that at 1 nothing breaches
+  stitch: false
+  self_revisions: 2
+  breach_on_wrong: true
+  drop_wrong: true
+
+train:
+  epochs: 1
+  global_batch_size: 4
+  micro_batch_size: 4
+  learning_rate: 1e-4
+  min_learning_rate: 1e-5
+  gradient_checkpointing: false
+
+eval:
+  benchmarks: [toy:words_test]
+  temperature: 0
+
+wandb:
+  mode: offline
