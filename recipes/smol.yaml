@@ -11,6 +11,7 @@ teacher:
 
 data:
   path: toy:words_train
+  sample: 1000
 
 synthesis:
   samples_per_question: 1
