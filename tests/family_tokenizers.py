@@ -8,6 +8,7 @@ with its markers.
 
 # ruff: noqa: RUF001 (DeepSeek spells its tokens with full-width bars)
 
+import datetime
 import json
 from dataclasses import dataclass
 from importlib.util import find_spec
@@ -25,6 +26,7 @@ GRANITE_STAND_IN = (
 )
 WORDS = (" the", " is", " and", " of", " so", "So", "What", "user", "assistant", "think", "However")
 PUNCTUATION = ("\n\n", ".\n\n", ",\n\n", ">\n\n", ".</", "</")
+DATE = datetime.date(2025, 3, 14)
 SPLIT = r" ?\p{L}+|\p{N}| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+"
 
 
@@ -249,3 +251,24 @@ def save(family, folder):
     for name, content in files.items():
         (folder / f"{name}.json").write_text(json.dumps(content, indent=2), encoding="utf-8")
     return ids | {"vocab_size": backend.get_vocab_size()}
+
+
+def save_without_weights(family, folder, template=None, **config):
+    """All that `ChatModel.load` reads. Only the tokenizer is the family's, not the architecture."""
+    config = save(family, folder) | {"model_type": "llama"} | config
+    (folder / "config.json").write_text(json.dumps(config))
+    if template:
+        (folder / "chat_template.jinja").write_text(template, encoding="utf-8")
+    return folder
+
+
+def load(family, folder, format="auto", template=None):
+    from motab_train.chat import ChatModel
+
+    return ChatModel.load(str(save_without_weights(family, folder, template)), format, date=DATE)
+
+
+def published(folder):
+    """Encodes text, markers and all, by the folder's tokenizer.json and nothing else."""
+    backend = Tokenizer.from_file(str(Path(folder) / "tokenizer.json"))
+    return lambda text: backend.encode(text, add_special_tokens=False).ids

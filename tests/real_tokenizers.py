@@ -15,6 +15,7 @@ from tokenizers import AddedToken, Regex, Tokenizer, decoders, normalizers, proc
 from tokenizers.models import BPE
 from tokenizers.pre_tokenizers import ByteLevel, Sequence, Split
 
+from family_tokenizers import trl_template as template
 from motab_train.chat import ChatModel
 
 DATE = datetime.date(2025, 3, 14)
@@ -32,10 +33,6 @@ QWEN_STOP_IDS = [151645, 151643]
 
 def _package(name):
     return Path(find_spec(name).origin).parent
-
-
-def template(name):
-    return (_package("trl") / "chat_templates" / f"{name}.jinja").read_text(encoding="utf-8")
 
 
 @cache

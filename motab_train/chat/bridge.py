@@ -67,8 +67,12 @@ class Bridge:
         ids: list[int] = []
         position = 0
         for start, end, kind in self._cuts(text):
+            as_written = kind == "close" and reasoning and self._same_close
+            if as_written and not student.close_markers:
+                reasoning = False  # a close of ordinary text may share its tokens with its context
+                continue
             ids += self._down.carry(text, position, max(start, position))
-            if kind == "close" and reasoning and self._same_close:
+            if as_written:
                 ids += self._down.carry(text, start, end)
             elif kind != "token":
                 closes = kind == "close" and reasoning

@@ -7,6 +7,13 @@ from typing import Any
 from motab_train.config.settings import CustomFormat
 from motab_train.errors import UserError
 
+LEARNED = "learned"
+"""The name of a format that was read from a template and is none of the named ones."""
+REASONING_FIELDS = ("reasoning_content", "thinking", "reasoning")
+"""Where templates look for a message's reasoning."""
+TOOL_STOPS = ("<|call|>", "<|eom_id|>")
+"""Stops that wait for a tool's result, whether or not the template shows it."""
+
 
 @dataclass(frozen=True)
 class Format:
@@ -15,13 +22,15 @@ class Format:
     reasoning_close: str = ""
     """As the model writes it. The whitespace around it is optional when it is read."""
     end_of_turn: str | None = None
-    """None means the tokenizer's EOS."""
+    """None means the token that the template ends a turn with, or else the tokenizer's EOS."""
     other_stops: tuple[str, ...] = ()
     template_kwargs: Mapping[str, Any] = field(default_factory=dict, hash=False)
     close_pattern: str = ""
     """A regular expression for the close, where it has several spellings."""
     header_pattern: str = ""
     """A regular expression for markup that holds ordinary words, such as channel names."""
+    call_pattern: str = ""
+    """A regular expression for the start of a call to a tool, where it shows before the stop."""
 
     @property
     def thinks(self) -> bool:
@@ -61,13 +70,14 @@ FORMATS = {
                 r"|<\|(?:start|channel|constrain)\|>\w*(?: to=[\w.]+)?(?: \w*(?=<\|))?"
                 r"|<\|(?:end|message)\|>)+"
             ),
+            call_pattern=r"<\|(?:start|channel)\|>\w* to=",
         ),
     )
 }
 
 
 def detect_format(template: str, generation_prompt: str, tokens: Container[str]) -> Format:
-    """The format of a model, from its template, one rendering of it, and its added tokens."""
+    """The named format that a template, one rendering of it and the added tokens resemble."""
 
     def uses(*markers: str) -> bool:
         return all(marker in template and marker in tokens for marker in markers)

@@ -5,11 +5,15 @@ import logging
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import count
+from pathlib import Path
 from typing import Any, Self
 
 from motab_train.chat.context import context_length, override_config
-from motab_train.chat.formats import FORMATS, Format, custom_format, detect_format
+from motab_train.chat.formats import FORMATS, LEARNED, Format, custom_format
+from motab_train.chat.learning import Learner
+from motab_train.chat.loading import check_round_trip, load_tokenizer
 from motab_train.chat.template import History, Template
 from motab_train.chat.vocabulary import Spelling, Vocabulary
 from motab_train.config.settings import CustomFormat, FormatName
@@ -45,7 +49,10 @@ class ChatModel:
         self.name = name
         self.tokenizer = tokenizer
         self.template = Template(name, tokenizer, date)
-        self.format = self._choose_format(format)
+        configured = _configured_stops(tokenizer, generation_config)
+        stops = set(map(tokenizer.backend_tokenizer.id_to_token, configured)) - {None}
+        learner = Learner(self.template, tokenizer, stops)
+        self.format = _choose_format(format, learner)
         opening, close = self.format.reasoning_open, self.format.reasoning_close
         self.vocabulary = Vocabulary(tokenizer, markup=(opening, close))
 
@@ -56,9 +63,11 @@ class ChatModel:
         self.close_ids = self.vocabulary.encode_markup(close)
         self.close_markers = self.vocabulary.marker_ids.intersection(self.close_ids)
         self._close = re.compile((self.format.close_pattern or re.escape(close.strip())).encode())
-        self.end_of_turn = self._end_of_turn()
-        self.stop_ids = self._stop_ids(generation_config)
-        self._tool_stops = set(map(self.vocabulary.markers.get, ("<|call|>", "<|eom_id|>")))
+        variables = self.format.template_kwargs
+        self.end_of_turn = self._end_id(self.format.end_of_turn or learner.end_of_turn(variables))
+        self.stop_ids = self._stop_ids(configured)
+        tool_stops = map(self.vocabulary.markers.get, learner.tool_stops(variables))
+        self._tool_stops = set(tool_stops) - {self.end_of_turn}
 
         # gpt-oss and GPT-2 name a BOS but are not run with it.
         bos = tokenizer.bos_token_id
@@ -79,11 +88,11 @@ class ChatModel:
 
         `config_overrides` change the config as vLLM's `hf_overrides` do.
         """
-        from transformers import AutoConfig, AutoTokenizer, GenerationConfig
+        from transformers import AutoConfig, GenerationConfig
 
         try:
             config = AutoConfig.from_pretrained(model, trust_remote_code=trust_remote_code)
-            tokenizer = AutoTokenizer.from_pretrained(model, trust_remote_code=trust_remote_code)
+            tokenizer = load_tokenizer(model, trust_remote_code)
         except (OSError, ValueError) as error:
             reason = str(error).strip().partition("\n")[0]
             raise UserError(
@@ -100,8 +109,8 @@ class ChatModel:
             generation_config = GenerationConfig.from_model_config(config)
         override_config(config, config_overrides or {})
         chat = cls(model, tokenizer, config, generation_config, format, date=date)
-        how = "detected" if format == "auto" else "from the recipe"
-        logger.info("%s: chat format %s (%s)", model, chat.format.name, how)
+        check_round_trip(model, tokenizer, chat.vocabulary)
+        _announce(model, chat._summary())
         return chat
 
     def prompt(self, message: str, history: History = ()) -> Prompt:
@@ -169,6 +178,19 @@ class ChatModel:
         """Whether a response that stops on this token is finished. A call to a tool is not."""
         return token_id in self.stop_ids and token_id not in self._tool_stops
 
+    def tokens_before_call(self, ids: Sequence[int], stop: int | None) -> int | None:
+        """How many tokens precede a call to a tool; None if the response makes no call.
+
+        The call begins at the first marker that is not the close. Without one, all is the call.
+        """
+        response, pattern = self.vocabulary.spell(ids), self.format.call_pattern.encode()
+        waits = stop is not None and not self.ends_turn(stop)
+        if not waits and not (pattern and re.search(pattern, response.data)):
+            return None
+        close = response.within(*(self.find_close(response) or (0, 0)))
+        markers = self.vocabulary.marker_ids
+        return next((n for n, i in enumerate(ids) if i in markers and n not in close), 0)
+
     def _mask(self, texts: Sequence[str]) -> tuple[list[str], dict[int, str]]:
         """Swap what looks like a marker for a stand-in, to tell it from the template's own."""
         pattern, whole = self.vocabulary.marker_pattern, "\n".join(texts)
@@ -181,20 +203,16 @@ class ChatModel:
     def _render(self, message: str, format: Format) -> str:
         return self.template.render([{"role": "user", "content": message}], format.template_kwargs)
 
-    def _choose_format(self, format: FormatName | CustomFormat) -> Format:
-        if isinstance(format, CustomFormat):
-            return custom_format(format)
-        if format != "auto":
-            return FORMATS[format]
-        if not self.tokenizer.chat_template:
-            return FORMATS["plain"]
-        template = self.tokenizer.get_chat_template()
-        rendered = self._render("1", FORMATS["plain"])
-        return detect_format(template, rendered, self.tokenizer.get_added_vocab())
+    def _summary(self) -> str:
+        format = self.format
+        if format.name != LEARNED:
+            return format.name
+        markers = format.reasoning_open, format.reasoning_close, self.decode([self.end_of_turn])
+        return " ... ".join(marker.strip() for marker in markers if marker)
 
     def _check_format(self) -> None:
         format = self.format
-        if format.name != "custom" and format.thinks and not self.close_markers:
+        if format.name in FORMATS and format.thinks and not self.close_markers:
             raise UserError(
                 f"Format {format.name} needs the token {format.reasoning_close.strip()}, which "
                 f"{self.name} lacks. Use format: auto, or describe the model's own format."
@@ -202,14 +220,14 @@ class ChatModel:
         if not format.thinks and self._render("1", format).rstrip().endswith("<think>"):
             problem = (
                 f"The template of {self.name} opens <think>, but format {format.name} has no "
-                "reasoning. Use format: qwen3, or set reasoning_open and reasoning_close."
+                "reasoning. Use format: auto, or set reasoning_open and reasoning_close."
             )
             if format.name not in ("plain", "custom"):
                 raise UserError(problem)
             logger.warning(problem)
 
-    def _end_of_turn(self) -> int:
-        token = self.format.end_of_turn or self.tokenizer.eos_token
+    def _end_id(self, token: str | None) -> int:
+        token = token or self.tokenizer.eos_token
         if token is None:
             raise UserError(f"{self.name} has no EOS token. Name one in format.end_of_turn.")
         token_id: int | None = self.tokenizer.backend_tokenizer.token_to_id(token)
@@ -222,16 +240,30 @@ class ChatModel:
             raise UserError(f"{token!r} both closes the reasoning and ends the turn. Change one.")
         return token_id
 
-    def _stop_ids(self, generation_config: Any) -> tuple[int, ...]:
-        configured = generation_config.eos_token_id
-        candidates = [
-            self.end_of_turn,
-            self.tokenizer.eos_token_id,
-            *(configured if isinstance(configured, list) else [configured]),
-            *map(self.vocabulary.markers.get, self.format.other_stops),
-        ]
+    def _stop_ids(self, configured: Sequence[int]) -> tuple[int, ...]:
+        others = map(self.vocabulary.markers.get, self.format.other_stops)
+        candidates = [self.end_of_turn, *configured, *others]
         return tuple(
             i
             for i in dict.fromkeys(candidates)
             if i is not None and i < self.embedding_size and i not in self.close_markers
         )
+
+
+def _choose_format(format: FormatName | CustomFormat, learner: Learner) -> Format:
+    if isinstance(format, CustomFormat):
+        return custom_format(format)
+    return learner.format() if format == "auto" else FORMATS[format]
+
+
+def _configured_stops(tokenizer: Any, generation_config: Any) -> list[int]:
+    listed = generation_config.eos_token_id
+    ids = [tokenizer.eos_token_id, *(listed if isinstance(listed, list) else [listed])]
+    return [i for i in ids if i is not None and i >= 0]
+
+
+@cache
+def _announce(model: str, format: str) -> None:
+    """Once, however often the model is loaded."""
+    folder = Path(model)
+    logger.info("%s: chat format %s", folder.resolve().name if folder.is_dir() else model, format)

@@ -8,14 +8,14 @@ from motab_train.config.sections.section import Section
 
 
 class CustomFormat(Section):
-    """How a model that we do not know marks its reasoning and ends its turn."""
+    """How a model marks its reasoning and ends its turn, where its template does not show it."""
 
     reasoning_open: str = ""
     """Text that opens the reasoning; added to the prompt unless the template already ends in it."""
     reasoning_close: str = ""
     """Text between the reasoning and the final answer."""
     end_of_turn: str | None = None
-    """The token that ends a turn. Default: the tokenizer's EOS."""
+    """The token that ends a turn. Default: the template's, or else the tokenizer's EOS."""
     template_kwargs: dict[str, Any] = Field(default_factory=dict)
     """Extra variables for the chat template."""
 

@@ -1,0 +1,154 @@
+"""A model's format, learned by having its template render a few made-up conversations."""
+
+import logging
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from itertools import takewhile
+from typing import Any
+
+from motab_train.chat.formats import LEARNED, REASONING_FIELDS, TOOL_STOPS, Format, detect_format
+from motab_train.chat.template import Message, Template, TemplateRefusal
+
+logger = logging.getLogger(__name__)
+
+Markers = tuple[str, str]
+"""What opens the reasoning, and what closes it."""
+
+_SWITCH = "enable_thinking"
+_REASONING, _ANSWER = "ProbeReasoning", "ProbeAnswer"
+_USER = {"role": "user", "content": "ProbeQuestion"}
+_ASSISTANT = {"role": "assistant", "content": _ANSWER}
+_CALL = {"id": "probecall", "type": "function", "function": {"name": "probe", "arguments": {}}}
+_TAG = r"(?:<[^<>\s]+>|\[[^\[\]\s]+\])"
+
+
+class Learner:
+    def __init__(self, template: Template, tokenizer: Any, stops: Collection[str]) -> None:
+        """`stops` are the tokens at which the model's own files say to stop generating."""
+        self._template, self._tokenizer, self._stops = template, tokenizer, stops
+
+    def format(self) -> Format:
+        """The named format that the template resembles, or else what the template shows."""
+        source, tokens = self._template.source, self._tokenizer.get_added_vocab()
+        named = format = detect_format(source, self._template.render([_USER], {}), tokens)
+        variables = {_SWITCH: True} if _SWITCH in source else {}
+        markers = self._reasoning(variables)
+        if markers and markers[1].strip() != named.reasoning_close.strip():
+            format = Format(LEARNED, *markers, named.end_of_turn, named.other_stops, variables)
+        elif variables and not named.thinks:
+            logger.warning(
+                "The template of %s has %s, but does not show how reasoning is marked, so the "
+                "model is taken not to think. If it should, describe its format in the recipe.",
+                *(self._template.name, _SWITCH),
+            )
+        last, earlier = self._endings(format.template_kwargs)
+        end = self._choose_end(last, earlier)
+        if end and end != (format.end_of_turn or self._tokenizer.eos_token):
+            # OLMo 3 ends its last turn with EOS and the others with <|im_end|>, and writes both.
+            others = (*format.other_stops, *(earlier[:1] if end in last[:1] else ()))
+            format = replace(format, name=LEARNED, end_of_turn=end, other_stops=others)
+        return format
+
+    def end_of_turn(self, variables: Mapping[str, Any]) -> str | None:
+        """The token with which the template ends the assistant's last turn, if it shows one."""
+        return self._choose_end(*self._endings(variables))
+
+    def tool_stops(self, variables: Mapping[str, Any]) -> set[str]:
+        """Tokens that the template knows but keeps out of a plain conversation, as stops."""
+        plain = self._render([_USER, _ASSISTANT] * 2, variables) + (self._tokenizer.eos_token or "")
+        own = {stop for stop in self._stops if stop in self._template.source and stop not in plain}
+        return own | set(TOOL_STOPS)
+
+    def _endings(self, variables: Mapping[str, Any]) -> tuple[list[str], list[str]]:
+        """The markers after the assistant's last answer, and after an earlier one."""
+        last = self._render([_USER, _ASSISTANT], variables)
+        earlier = self._render([_USER, _ASSISTANT, _USER], variables)
+        after_last = self._markers(last.partition(_ANSWER)[2])
+        after_earlier = self._markers(earlier.partition(_ANSWER)[2].partition(_USER["content"])[0])
+        if last == self._render([_USER, _ASSISTANT], variables, prompt=True):
+            # This template may open the next turn unasked, and that is no part of the ending.
+            after_last = _shared(after_last, after_earlier)
+        return after_last, after_earlier
+
+    def _choose_end(self, last: list[str], earlier: list[str]) -> str | None:
+        # What follows the last turn alone, as Phi's EOS does, ends the document and not the turn.
+        ending = _shared(last, earlier) or last
+        # With no ending of its own, a turn runs until the next role's token, as GLM's does.
+        stops = [token for token in ending or earlier[:1] if token in self._stops]
+        return next(iter(stops or ending), None)
+
+    def _reasoning(self, variables: Mapping[str, Any]) -> Markers | None:
+        prompt = self._render([_USER], variables, prompt=True)
+        opened = self._opened(prompt, variables)
+        # An instruct model may share the template of one that thinks, so that the template can
+        # render reasoning is not enough: it must also open it, or have a switch for it.
+        if opened or variables:
+            return (
+                self._from_field(prompt, opened, variables)
+                or self._from_empty_block(prompt, variables)
+                or _mirrored(opened)
+            )
+        return self._from_discarded(prompt)
+
+    def _opened(self, prompt: str, variables: Mapping[str, Any]) -> str:
+        """The tag that the prompt ends with, unless it begins every turn of the assistant's."""
+        tag = re.search(r"(<[\w:]+>|\[\w+\])\s*\Z", prompt)
+        header, answer, _ = self._render([_USER, _ASSISTANT, _USER], variables).partition(_ANSWER)
+        if tag and (tag[1] == "<think>" or (answer and not header.rstrip().endswith(tag[1]))):
+            return tag[0]
+        return ""
+
+    def _from_field(self, prompt: str, opened: str, variables: Mapping[str, Any]) -> Markers | None:
+        """What the template puts around a message's reasoning."""
+        reasoned = _ASSISTANT | dict.fromkeys(REASONING_FIELDS, _REASONING)
+        # The first templates of Gemma 4 keep the reasoning only before a call to a tool.
+        attempts: list[tuple[Message, str]] = [
+            (reasoned, rf"(.+?){_ANSWER}"),
+            (reasoned | {"tool_calls": [_CALL]}, rf"(\s*{_TAG}\s*)"),
+        ]
+        for message, close in attempts:
+            text = self._render([_USER, message], variables)
+            found = re.match(rf"(.*?){_REASONING}{close}", text, re.DOTALL)
+            if found and found[2].strip() and (opened or found[1].startswith(prompt)):
+                return opened or found[1].removeprefix(prompt), found[2]
+        return None
+
+    def _from_empty_block(self, prompt: str, variables: Mapping[str, Any]) -> Markers | None:
+        """With the switch off, many templates write reasoning that is closed at once."""
+        off = self._render([_USER], {**variables, _SWITCH: False}, prompt=True)
+        on, off = (text.partition(_USER["content"])[2] for text in (prompt, off))
+        block = re.fullmatch(rf"({_TAG}\w*\n?)(\s*{_TAG}\s*)", off.removeprefix(on))
+        return (block[1], block[2]) if block and off.startswith(on) else None
+
+    def _from_discarded(self, prompt: str) -> Markers | None:
+        """Only a model that thinks needs <think> cut out of even its last turn."""
+        inline = _ASSISTANT | {"content": f"<think>{_REASONING}</think>{_ANSWER}"}
+        text = self._render([_USER, inline], {})
+        discards = _ANSWER in text and _REASONING not in text and "</think>" not in prompt
+        return _mirrored("<think>\n") if discards else None
+
+    def _render(
+        self, messages: list[Message], variables: Mapping[str, Any], prompt: bool = False
+    ) -> str:
+        """Empty where the template refuses, since that conversation then shows nothing."""
+        try:
+            return self._template.render(messages, variables, prompt=prompt)
+        except TemplateRefusal:
+            return ""
+
+    def _markers(self, text: str) -> list[str]:
+        ids = self._tokenizer.encode(text, add_special_tokens=False)
+        added = self._tokenizer.backend_tokenizer.get_added_tokens_decoder()
+        tokens = [added[i] for i in ids if i in added and added[i].content in text]
+        return [t.content for t in tokens if t.special or re.fullmatch(_TAG, t.content)]
+
+
+def _shared(a: list[str], b: list[str]) -> list[str]:
+    return [x for x, _ in takewhile(lambda pair: pair[0] == pair[1], zip(a, b, strict=False))]
+
+
+def _mirrored(opening: str) -> Markers | None:
+    """<think> closes with </think>, on a line of its own and with a blank line after it."""
+    tag = opening.strip()
+    return (opening, f"\n{tag[0]}/{tag[1:]}\n\n") if tag else None
