@@ -46,12 +46,17 @@ class TeacherView:
             return await self._write_step(response, before, room, temperature)
         written: list[int] = []
         ids: list[int] = []
-        ended = False
+        ended = called = False
         # The two vocabularies can spend different numbers of tokens on a text.
-        while not ended and (budget := self._budget(room - len(ids), response + written)):
+        while not (ended or called) and (
+            budget := self._budget(room - len(ids), response + written)
+        ):
             new, end = await self.voice.generate(response + written, budget, None, temperature)
-            written, ended = written + new, end is not None
+            written, called = self._without_call(written + new, end)
+            ended = end is not None and not called
             ids = self.bridge.to_student(written, before=before, finished=ended)
+        if called:
+            self.voice.count("tool_calls", 1)
         return self._passage(ids, ended, room)
 
     async def top_tokens(self, passage: Passage, top_k: int) -> tuple[Passage, dict[str, str]]:
@@ -77,8 +82,12 @@ class TeacherView:
         if not budget:
             return Passage([], over=True)
         new, end = await self.voice.generate(response, budget, settings.step_delimiter, temperature)
+        new, called = self._without_call(new, end)
         edges = self.voice.model.splitter.split(new, True)
-        first, ended = new[: edges[0]] if edges else [], end is not None and len(edges) <= 1
+        first, last = new[: edges[0]] if edges else [], len(edges) <= 1
+        ended, called = last and end is not None and not called, last and called
+        if called:
+            self.voice.count("tool_calls", 1)
         ids = self.bridge.to_student(first, before=before, finished=ended)
         if len(ids) >= room:
             return self._passage(ids, False, room)
@@ -86,7 +95,12 @@ class TeacherView:
         steps = (
             [Step(tuple(ids), chat.decode(ids), "teacher", tuple(first))] if first or ids else []
         )
-        return Passage(steps, ended, chat.end_of_turn if ended else None)
+        return Passage(steps, ended or called, chat.end_of_turn if ended else None)
+
+    def _without_call(self, ids: list[int], stop: int | None) -> tuple[list[int], bool]:
+        """No tool will answer, so a teacher that calls one leaves its text unfinished there."""
+        before = self.voice.model.chat.tokens_before_call(ids, stop)
+        return ids[:before], before is not None
 
     def _passage(self, ids: list[int], ended: bool, room: int) -> Passage:
         end = self.student.model.chat.end_of_turn if ended and len(ids) < room else None
