@@ -11,6 +11,7 @@ from pathlib import Path
 
 from motab_train.base.files import atomic
 from motab_train.errors import UserError, nearest
+from motab_train.reporting.conversations import Conversations, student_of
 from motab_train.store.run_dir import RunDir
 from motab_train.store.trajectory import Trajectory, read_trajectories
 
@@ -18,20 +19,6 @@ log = logging.getLogger(__name__)
 
 IGNORED = -100
 ROW_GROUP_SAMPLES = 64  # two million tokens at the paper's length
-
-
-def _response(sample: Trajectory) -> str:
-    return sample.reasoning_open + sample.text
-
-
-def _messages(sample: Trajectory) -> dict[str, object]:
-    user = {"role": "user", "content": sample.prompt or sample.question}
-    return {"messages": [user, {"role": "assistant", "content": _response(sample)}]}
-
-
-def _alpaca(sample: Trajectory) -> dict[str, object]:
-    instruction = sample.prompt or sample.question
-    return {"instruction": instruction, "input": "", "output": _response(sample)}
 
 
 def _tokens(sample: Trajectory) -> dict[str, object]:
@@ -42,11 +29,15 @@ def _tokens(sample: Trajectory) -> dict[str, object]:
 
 
 def _write_lines(
-    row: Callable[[Trajectory], dict[str, object]], samples: Iterable[Trajectory], path: Path
+    row: Callable[[Conversations, Trajectory], dict[str, object]],
+    samples: Iterable[Trajectory],
+    path: Path,
+    conversations: Conversations | None = None,
 ) -> None:
+    conversations = conversations or Conversations(None)
     with path.open("w", encoding="utf-8") as file:
         for sample in samples:
-            file.write(json.dumps(row(sample), ensure_ascii=False) + "\n")
+            file.write(json.dumps(row(conversations, sample), ensure_ascii=False) + "\n")
 
 
 def _write_parquet(samples: Iterable[Trajectory], path: Path) -> None:
@@ -60,9 +51,9 @@ def _write_parquet(samples: Iterable[Trajectory], path: Path) -> None:
             writer.write_table(pa.Table.from_pylist(group, schema))
 
 
-FORMATS: dict[str, Callable[[Iterable[Trajectory], Path], None]] = {
-    "messages": partial(_write_lines, _messages),
-    "alpaca": partial(_write_lines, _alpaca),
+FORMATS: dict[str, Callable[..., None]] = {
+    "messages": partial(_write_lines, Conversations.messages),
+    "alpaca": partial(_write_lines, Conversations.alpaca),
     "tokens": _write_parquet,
 }
 
@@ -76,9 +67,13 @@ def export_samples(run: Path, format: str, out: Path, round: int | None = None) 
     sources = _sources(run, round)
     _check_out(run, out, format)
     counts: Counter[str] = Counter()
+    write, conversations = FORMATS[format], None
+    if format != "tokens":
+        conversations = Conversations(student_of(RunDir(run)))
+        write = partial(write, conversations=conversations)
     try:
         with atomic(out) as path:
-            FORMATS[format](_trainable(sources, counts), path)
+            write(_trainable(sources, counts), path)
             if not counts["written"]:
                 raise UserError(
                     f"There is nothing to export: {counts['filtered']:,} samples were filtered "
@@ -87,6 +82,8 @@ def export_samples(run: Path, format: str, out: Path, round: int | None = None) 
     except (PermissionError, FileExistsError, NotADirectoryError) as error:
         raise UserError(f"Cannot export to {out}: {error}. Choose another --out.") from None
     _say_what_is_lost(format, counts)
+    if conversations:
+        conversations.say_what_differs(counts["written"])
     return counts["written"]
 
 

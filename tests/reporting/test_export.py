@@ -91,7 +91,8 @@ def test_what_is_lost_is_counted(format, tmp_path, caplog, monkeypatch):
 
     caplog.clear()
     export_samples(make_run(tmp_path / "plain", [sample()]), format, out)
-    assert not caplog.records
+    assert len(caplog.records) == (format != "tokens")  # this run does not name its student
+    assert ("cannot be checked" in caplog.text) == (format != "tokens")
 
 
 @pytest.mark.parametrize(
