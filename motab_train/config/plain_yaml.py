@@ -1,6 +1,7 @@
 """YAML as plain data, read the way people type it."""
 
 import re
+from contextlib import suppress
 from typing import Any
 
 import yaml
@@ -11,20 +12,42 @@ MAX_BYTES = 1 << 20
 MAX_DEPTH = 16
 MAX_VALUES = 10_000
 
+# In double quotes, the first letter of a LaTeX command is often an escape: \boxed starts with a
+# backspace. \n, \t and \r are usually meant, so only their known commands count.
+_ESCAPE = re.compile(
+    r"\\\\|(?P<latex>\\(?:[abefvLNP][A-Za-z]+|[cdg-mo-qswyzA-KMOQ-TV-Z][A-Za-z]*|[()\[\]{}$%,.]"
+    r"|(?:x(?![0-9a-fA-F]{2})|[uU](?![0-9a-fA-F]{4}))[A-Za-z]*"
+    r"|(?:text[a-z]{0,2}|times|theta|tanh?|tfrac|tau|to|triangle|tilde|right(?:arrow)?|rho|rm"
+    r"|rangle|rfloor|rceil|neq|nabla|notin|nmid|newline)(?![A-Za-z])))"
+)
+
 
 class Unquoted(str):
     """A scalar typed without quotes. Only its key knows whether `no` or `025` is text."""
 
 
-def _plain(node: yaml.Node, where: str, path: str, depth: int, budget: list[int]) -> Any:
+def _lost_backslash(typed: str) -> str | None:
+    return next((match[0] for match in _ESCAPE.finditer(typed) if match["latex"]), None)
+
+
+def _plain(
+    node: yaml.Node, where: str, path: str, depth: int, budget: list[int], source: str
+) -> Any:
     line = f"{where}, line {node.start_mark.line + 1}"
     budget[0] -= 1  # counted as expanded, so aliases cannot multiply a small file
     if depth > MAX_DEPTH or budget[0] < 0:
         raise _too_large(where)
     if isinstance(node, yaml.ScalarNode):
+        typed = source[node.start_mark.pointer : node.end_mark.pointer]
+        if node.style == '"' and (command := _lost_backslash(typed)):
+            raise UserError(
+                f"{line}: {path.rstrip('.') or 'the text'} has {command} in double quotes, where "
+                "YAML reads a backslash as an escape. Use single quotes, or, to keep a \\n as a "
+                f"line break, write \\{command}."
+            )
         return str(node.value) if node.style else Unquoted(node.value)
     if isinstance(node, yaml.SequenceNode):
-        return [_plain(item, where, path, depth + 1, budget) for item in node.value]
+        return [_plain(item, where, path, depth + 1, budget, source) for item in node.value]
     mapping: dict[str, Any] = {}
     for key, value in node.value:
         if not isinstance(key, yaml.ScalarNode):
@@ -34,7 +57,7 @@ def _plain(node: yaml.Node, where: str, path: str, depth: int, budget: list[int]
                 f"{where}, line {key.start_mark.line + 1}: the key '{path}{key.value}' is "
                 "repeated. Keep one of them."
             )
-        mapping[key.value] = _plain(value, where, f"{path}{key.value}.", depth + 1, budget)
+        mapping[key.value] = _plain(value, where, f"{path}{key.value}.", depth + 1, budget, source)
     return mapping
 
 
@@ -65,13 +88,26 @@ def parse(text: str | bytes, where: str) -> Any:
         _check_events(text, where)
         root = yaml.compose(text, yaml.SafeLoader)
     except yaml.MarkedYAMLError as error:
+        if "escape" in (error.problem or "") and error.problem_mark:
+            _name_bad_escape(error.problem_mark.buffer or "", where)
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         raise UserError(
             f"{where}, line {line}: this is not valid YAML ({error.problem})."
         ) from None
     except yaml.YAMLError as error:
         raise UserError(f"{where} is not UTF-8 or UTF-16 text. Save it as UTF-8.") from error
-    return None if root is None else _plain(root, where, "", 0, [MAX_VALUES])
+    if root is None:
+        return None
+    return _plain(root, where, "", 0, [MAX_VALUES], root.start_mark.buffer or "")
+
+
+def _name_bad_escape(source: str, where: str) -> None:
+    """Raises with the key that holds it, found by parsing the text with its escapes masked."""
+    masked = re.sub(r'\\[\\"]|\\', lambda m: "/" * len(m[0]), source.rstrip("\0"))
+    with suppress(yaml.YAMLError):
+        _check_events(masked, where)
+        if root := yaml.compose(masked, yaml.SafeLoader):
+            _plain(root, where, "", 0, [MAX_VALUES], source)
 
 
 def scalar(text: Unquoted) -> Any:
@@ -88,7 +124,13 @@ def scalar(text: Unquoted) -> Any:
 
 
 class _Dumper(yaml.SafeDumper):
-    pass
+    def write_double_quoted(self, text: str, split: bool = True) -> None:
+        """Writes a real backspace before "oxed" as \\x08, so that it can be read back."""
+        escapes = yaml.SafeDumper.ESCAPE_REPLACEMENTS
+        if _lost_backslash("".join(f"\\{escapes[c]}" if c in escapes else c for c in text)):
+            escapes = {c: letter for c, letter in escapes.items() if not letter.isalpha()}
+        self.ESCAPE_REPLACEMENTS = escapes  # type: ignore[misc]
+        super().write_double_quoted(text, split)
 
 
 def _represent_text(dumper: yaml.SafeDumper, text: str) -> yaml.Node:

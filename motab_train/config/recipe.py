@@ -12,6 +12,7 @@ from motab_train.config.settings import Recipe
 from motab_train.errors import UserError, nearest
 
 MAX_EXTENDS = 32
+_TRUTH_WORDS = {"yes": True, "on": True, "no": False, "off": False}
 
 _package = Path(__file__).parents[1]
 # The wheel carries the recipes inside the package; a checkout keeps them beside it.
@@ -155,8 +156,12 @@ _SECTIONS = {key.partition(".")[0] for key in _TYPES if "." in key}
 
 
 def _is_text(key: str) -> bool:
-    parent = _TYPES.get(key.rpartition(".")[0], ())
-    return str in _TYPES.get(key, ()) or dict[str, str] in parent
+    return str in _TYPES.get(key, ()) or _is_inside(key, dict[str, str])
+
+
+def _is_inside(key: str, mapping: Any) -> bool:
+    parts = key.split(".")
+    return any(mapping in _TYPES.get(".".join(parts[:end]), ()) for end in range(1, len(parts)))
 
 
 def _read_scalars(value: Any, key: str) -> Any:
@@ -175,6 +180,9 @@ def _read_scalars(value: Any, key: str) -> Any:
         return [] if read is None else [item.strip() for item in value.split(",")]
     if _is_text(key) and not (read is None and type(None) in types):
         return str(value)
+    # No type says that these are truth values, and as text they would all count as true.
+    if value.lower() in _TRUTH_WORDS and _is_inside(key, dict[str, Any]):
+        return _TRUTH_WORDS[value.lower()]
     if isinstance(read, bool) and (int in types or float in types):
         raise UserError(f"{key}: expected a number, got {value}.")
     return read

@@ -104,3 +104,47 @@ BOMB = "a: &a [x,x,x,x,x,x,x,x]\n" + "".join(
 def test_mistakes_name_their_cause(tmp_path, text, message):
     with pytest.raises(UserError, match=message):
         from_text(tmp_path, text)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize(
+    "command", [r"\boxed", r"\frac", r"\text", r"\right", r"\neq", r"\sqrt", r"\(", r"\underline"]
+)
+def test_latex_in_double_quotes_is_refused(tmp_path, command, encoding):
+    text = f"{{question}}\\nPut the result in {command}{{}}."
+    with pytest.raises(UserError, match=r"line 2: data\.prompt has .*single quotes") as error:
+        from_text(tmp_path, f'data:\n  prompt: "{text}"', encoding=encoding)
+    assert command in str(error.value)
+    with pytest.raises(UserError, match=r"teacher\.prompt.*single quotes"):
+        from_overrides([f'teacher.prompt="{text}"'])
+    assert from_text(tmp_path, f"data:\n  prompt: '{text}'").data.prompt == text
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [
+        (r"\\boxed{}\nthen\tthat\r\ne.g. \u00e9", "\\boxed{}\nthen\tthat\r\ne.g. é"),
+        (r"\x08oxed \x09ext\x0Aeq", "\boxed \text\neq"),
+    ],
+)
+def test_escapes_that_are_meant_survive_a_round_trip(tmp_path, typed, meant):
+    recipe = from_text(tmp_path, f'data:\n  system: "{typed}"')
+    assert recipe.data.system == meant
+    assert from_text(tmp_path, recipe_yaml(recipe)) == recipe
+
+
+@pytest.mark.parametrize(
+    "key", ["student.format.template_kwargs", "teacher.engine_args", "method_options"]
+)
+def test_yes_and_no_are_truth_values_in_free_form_keys(tmp_path, key):
+    recipe = from_text(tmp_path, f"{key}: {{a: no, b: [On], c: 'no', d: none}}", f"{key}.e.f=off")
+    found = recipe.model_dump()
+    for part in key.split("."):
+        found = found[part]
+    assert found == {"a": False, "b": [True], "c": "no", "d": "none", "e": {"f": False}}
+    assert from_text(tmp_path, recipe_yaml(recipe)) == recipe
+
+
+def test_where_takes_a_dotted_path():
+    overrides = ["data.where.meta.level=05", "data.where.meta.hard=no"]
+    assert from_overrides(overrides).data.where == {"meta.level": "05", "meta.hard": "no"}
