@@ -11,12 +11,16 @@ from typing import Any
 from motab_train.config.settings import DataSettings, Recipe
 from motab_train.errors import Unavailable, UserError, nearest
 from motab_train.evaluation.grading import Grader
+from motab_train.evaluation.ifeval import IFEval, load_checker
 from motab_train.evaluation.named import MATHS_REQUEST, PROTOCOLS, Row, known_name
 from motab_train.evaluation.scoring import Benchmark, Item, QuestionFile
-from motab_train.questions import Question, fill_prompt, load_questions, read_rows
-from motab_train.questions.columns import find_column
+from motab_train.questions import Question, fill_prompt, read_rows
+from motab_train.questions.load import read_questions
+from motab_train.questions.parse import RowParser
 from motab_train.questions.paths import MISSING, lookup
 from motab_train.questions.question import ROW_FIELD
+from motab_train.questions.rows import Source
+from motab_train.questions.sources import read_source
 
 __all__ = ["Benchmark", "Item", "load_benchmark", "load_benchmarks", "overlap"]
 
@@ -87,7 +91,7 @@ def _resolve(entry: str) -> tuple[str, str, bool]:
             raise UserError(f"eval.benchmarks: '{path}' does not exist. Check the path in {entry}.")
         return name, path, True
     path = os.path.expanduser(entry)
-    if os.path.isfile(path):
+    if os.path.isfile(path) or (os.path.isdir(path) and os.sep in path):
         return Path(path.removesuffix(".gz")).stem, path, False
     if os.sep in typed or Path(typed).suffix:
         raise UserError(f"eval.benchmarks: {entry} is not a file. Check the path.")
@@ -99,11 +103,14 @@ def _resolve(entry: str) -> tuple[str, str, bool]:
 
 def _load_named(name: str, path: str, recipe: Recipe, released_wording: bool) -> Benchmark:
     protocol = PROTOCOLS[name]
+    if protocol.kind is IFEval and not path:
+        load_checker()  # Without it, nothing need be fetched.
     if os.path.isfile(path):
         source = read_rows(path)
+    elif path:
+        source = read_source(Source(path, protocol.split, protocol.subset, only_hints=True))
     else:
-        where = path or f"hf://datasets/{protocol.repository}"
-        source = read_rows(where, protocol.split, protocol.subset)
+        source = read_rows(f"hf://datasets/{protocol.repository}", protocol.split, protocol.subset)
     try:
         rows = list(islice(source, recipe.eval.limit))
     except UserError as error:
@@ -113,7 +120,7 @@ def _load_named(name: str, path: str, recipe: Recipe, released_wording: bool) ->
             f" It is gated: accept its terms at https://huggingface.co/datasets/"
             f"{protocol.repository}, then run `hf auth login`."
         )
-        raise (Unavailable if protocol.gated else UserError)(
+        raise Unavailable(
             f"Cannot fetch the benchmark {name}.{gate if protocol.gated else ''} Without a "
             f"network, list a local copy as {name}=FILE in eval.benchmarks.\n{error}"
         ) from error
@@ -153,16 +160,20 @@ def _load_file(name: str, path: str, recipe: Recipe) -> Benchmark:
 
     def if_present(column: str | None) -> str | None:
         # A held-out file may be laid out like the training data, but need not be.
-        return column if column and find_column(first_row, column) else None
+        return column if column and lookup(first_row, column) is not MISSING else None
 
     data = DataSettings(
         path=path,
         question_column=if_present(recipe.data.question_column),
         answer_column=if_present(recipe.data.answer_column),
+        options_column=if_present(recipe.data.options_column),
+        answer_form=recipe.data.answer_form,
+        ignore_columns=list(filter(if_present, recipe.data.ignore_columns)),
         prompt=recipe.data.prompt,
         system=recipe.data.system,
     )
-    questions = load_questions(data, whole_rows=bool(recipe.grader))[: recipe.eval.limit]
+    questions, _ = read_questions(RowParser(data, whole_rows=bool(recipe.grader)))
+    questions = questions[: recipe.eval.limit]
     missing = [question.id for question in questions if question.answer is None]
     if missing and not recipe.grader:
         raise UserError(

@@ -1,15 +1,18 @@
-"""Rows of Parquet files and saved `datasets` folders, a batch of the needed columns at a time."""
+"""Rows of Parquet, Arrow and saved `datasets` folders, a batch of the needed columns at a time."""
 
 import json
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from motab_train.errors import UserError
-from motab_train.questions.rows import Rows, Source, choose_split, note_no_splits
+from motab_train.questions.arrow_ranges import whole_batches
+from motab_train.questions.rows import Rows, Source, choose_split, counted, note_no_splits
+from motab_train.questions.values import Number
 
 BATCH_ROWS = 256
 
@@ -17,10 +20,35 @@ BATCH_ROWS = 256
 def batch_rows(name: str, batches: Iterable[pa.RecordBatch | pa.Table]) -> Rows:
     number = 0
     for batch in batches:
+        encoded = [field for field in batch.schema if _needs_decoding(field.type)]
         for start in range(0, batch.num_rows, BATCH_ROWS):
             for row in batch.slice(start, BATCH_ROWS).to_pylist():
                 number += 1
+                for field in encoded:
+                    row[field.name] = _decoded(row[field.name], field.type)
                 yield f"{name}, row {number}", row
+
+
+def _is_json(kind: pa.DataType) -> bool:
+    return getattr(kind, "extension_name", None) == "arrow.json"
+
+
+def _needs_decoding(kind: pa.DataType) -> bool:
+    inner = (kind.field(index).type for index in range(kind.num_fields))
+    return _is_json(kind) or pa.types.is_map(kind) or any(map(_needs_decoding, inner))
+
+
+def _decoded(value: Any, kind: pa.DataType) -> Any:
+    """`datasets` keeps uneven values as JSON text, at any depth, and Arrow gives maps as pairs."""
+    if value is None or not _needs_decoding(kind):
+        return value
+    if _is_json(kind):
+        return json.loads(value, parse_int=Number, parse_float=Number)
+    if pa.types.is_map(kind):
+        return {str(key): _decoded(item, kind.item_type) for key, item in value}
+    if pa.types.is_struct(kind):
+        return {field.name: _decoded(value[field.name], field.type) for field in kind}
+    return [_decoded(item, kind.value_type) for item in value]
 
 
 @contextmanager
@@ -43,6 +71,13 @@ def read_parquet(source: Source) -> Rows:
         yield from batch_rows(source.path, file.iter_batches(BATCH_ROWS, columns=columns))
 
 
+def read_arrow(source: Source) -> Rows:
+    note_no_splits(source)
+    with _damage_reported(source, "Arrow"):
+        path = Path(source.path).expanduser()
+        yield from batch_rows(source.path, _mapped_batches([path], source))
+
+
 def read_saved(folder: Path, source: Source) -> Rows:
     with _damage_reported(source, "a saved data set"):
         if (index := folder / "dataset_dict.json").is_file():
@@ -51,12 +86,11 @@ def read_saved(folder: Path, source: Source) -> Rows:
             note_no_splits(source)
         shards = json.loads((folder / "state.json").read_bytes())["_data_files"]
         paths = [folder / shard["filename"] for shard in shards]
-        yield from batch_rows(source.path, _mapped_batches(paths, source))
+        yield from batch_rows(source.path, _mapped_batches(counted(paths, source), source))
 
 
-def _mapped_batches(paths: list[Path], source: Source) -> Iterator[pa.RecordBatch]:
+def _mapped_batches(paths: Iterable[Path], source: Source) -> Iterator[pa.RecordBatch]:
     for path in paths:
         # Mapped, so the pages of the other columns are never read.
-        with pa.memory_map(str(path)) as file, pa.ipc.open_stream(file) as reader:
-            columns = source.select(reader.schema.names)
-            yield from (batch.select(columns) for batch in reader)
+        with pa.memory_map(str(path)) as file:
+            yield from whole_batches(file, source.select)

@@ -1,21 +1,44 @@
-"""Which columns hold the question, the answer and the id."""
+"""Which columns hold the question, what belongs with it, the answer and the id."""
 
-from collections.abc import Collection
+import re
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from string import ascii_lowercase
 
 from motab_train.config.settings import DataSettings
 from motab_train.errors import UserError, nearest
+from motab_train.questions.paths import find_column, plain_name, root_column
 
 # `instruction` comes before `input`, which in Alpaca's layout only adds to it.
-QUESTION_COLUMNS = ("question", "problem", "instruction", "input", "prompt", "messages")
+QUESTION_COLUMNS = (
+    "question", "problem", "instruction", "input", "prompt", "messages", "conversations",
+    "conversation", "query", "question_stem", "question_text", "problem_statement",
+)  # fmt: skip
+PASSAGE_COLUMNS = (
+    "background", "situation", "scenario", "context", "contexts", "passage", "paragraph",
+    "article", "story", "document", "body", "table",
+)  # fmt: skip
+OPTION_COLUMNS = ("options", "choices", "answer_choices", "answer_options", "endings")
+SYSTEM_COLUMNS = ("system", "system_prompt", "system_message")
+HISTORY_COLUMNS = ("history", "chat_history")
+ANSWER_COLUMNS = (
+    "final_answer", "short_answer", "answer", "answer_key", "correct_answer", "expected_answer",
+    "ground_truth", "reward_model.ground_truth", "gold_answer", "reference_answer", "gt_answer",
+    "answers", "golden_answers", "answers_spans",
+)  # fmt: skip
+# Beside options, these name the right one. Anywhere else they could mean anything.
+LETTER_COLUMNS = ("answer_key", "answer_letter", "correct_option", "correct_choice")
+INDEX_COLUMNS = ("answer_index", "answer_idx", "correct", "cop")
+LAST_RESORTS = ("target", "label", "gold")
 USUAL_COLUMNS = (*QUESTION_COLUMNS, "answer", "solution", "id")
 
-
-def find_column(columns: Collection[str], name: str) -> str | None:
-    """The column of that name, or else the first that differs only in case or outer spaces."""
-    if name in columns:
-        return name
-    return next((c for c in columns if c.strip().casefold() == name.casefold()), None)
+_ONE_OPTION = re.compile(r"(option|choice|answer|ending|opt?|ans|sol|)([a-z]|\d+)")
+_WRONG_OPTION = re.compile(r"(?:incorrectanswer|wronganswer|distractor)\d+")
+_MAY_BELONG = re.compile(
+    r"\w*(?:context|passage|option|choice|candidate|alternative|distractor|image|figure|diagram)"
+    r"s?\d*|(?:option|choice)[a-z]|(?:pre|post)?text|hints?|premises?|hypothesis|facts?\d*|ctx"
+    r"|support|evidence|instructions|startercode|tools|audio|video|mc\dtargets|targetscores"
+)
 
 
 def listed(columns: Collection[str]) -> str:
@@ -24,21 +47,25 @@ def listed(columns: Collection[str]) -> str:
 
 def named_columns(data: DataSettings) -> dict[str, str]:
     """The columns that the user has named, each with the key that names it."""
-    named = dict.fromkeys(data.where, "data.where")
-    if data.answer_column:
-        named[data.answer_column] = "data.answer_column"
-    if data.question_column:
-        named[data.question_column] = "data.question_column"
+    named = dict.fromkeys(data.ignore_columns, "data.ignore_columns")
+    named |= dict.fromkeys(data.where, "data.where")
+    for key in ("options_column", "answer_column", "question_column"):
+        if name := getattr(data, key):
+            named[name] = f"data.{key}"
     return named
+
+
+def no_column(location: str, name: str, key: str, columns: Collection[str]) -> UserError:
+    return UserError(
+        f"{location} has no column '{name}' ({key}). "
+        f"Columns found: {listed(columns)}. {nearest(name, columns)}"
+    )
 
 
 def require_named(location: str, columns: Collection[str], named: dict[str, str]) -> None:
     for name, key in named.items():
-        if find_column(columns, name) is None:
-            raise UserError(
-                f"{location} has no column '{name}' ({key}). "
-                f"Columns found: {listed(columns)}. {nearest(name, columns)}"
-            )
+        if root_column(columns, name) is None:
+            raise no_column(location, name, key, columns)
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,43 +76,121 @@ class Columns:
     solution: str | None
     id: str | None
     passed_over: tuple[str, ...]
+    other_answers: tuple[str, ...] = ()
+    """For a row whose `answer` is blank."""
+    passages: tuple[str, ...] = ()
+    options: tuple[str, ...] = ()
+    """One column of all the options, or a column for each."""
+    system: str | None = None
+    history: str | None = None
+    unread: tuple[str, ...] = ()
+    """Columns whose names suggest that they belong to the question, but that it leaves out."""
+
+    @property
+    def answers(self) -> tuple[str, ...]:
+        return (self.answer, *self.other_answers) if self.answer else ()
 
     @property
     def used(self) -> tuple[str, ...]:
-        names = self.question, self.extra_input, self.answer, self.solution, self.id
-        return tuple(filter(None, names))
+        names = self.question, self.extra_input, self.solution, self.id, self.system, self.history
+        return (*filter(None, names), *self.answers, *self.passages, *self.options)
 
     def __str__(self) -> str:
-        parts = [f"the question is '{self.question}'"]
-        if self.extra_input:
-            parts[0] += f" followed by '{self.extra_input}'"
-        if self.passed_over:
-            parts[0] += f" (not {listed(self.passed_over)}; data.question_column chooses)"
-        answers = [f"'{name}'" for name in dict.fromkeys((self.answer, self.solution)) if name]
-        parts.append(f"the answer is {', or else '.join(answers) or 'absent'}")
-        parts.append(f"the id is '{self.id}'" if self.id else "the id is the row's position")
-        return "; ".join(parts)
+        asked = _present(*self.passages, self.question, self.extra_input)
+        parts = {
+            "question": " + ".join(map(repr, asked)),
+            "options": ", ".join(map(repr, self.options)),
+            "earlier turns": ", ".join(map(repr, _present(self.system, self.history))),
+            "answer": " or ".join(map(repr, _present(*self.answers, self.solution))) or "none",
+            "id": repr(self.id) if self.id else "",
+        }
+        return "; ".join(f"{part}: {names}" for part, names in parts.items() if names)
 
 
 def choose_columns(location: str, columns: Collection[str], data: DataSettings) -> Columns:
+    ignored = {find_column(columns, name) for name in data.ignore_columns}
+    free = [column for column in columns if column not in ignored]
     if data.question_column:
         require_named(location, columns, {data.question_column: "data.question_column"})
-    names = (data.question_column,) if data.question_column else QUESTION_COLUMNS
-    question = next(filter(None, (find_column(columns, name) for name in names)), None)
-    if question is None:
+    candidates = _find(free, [data.question_column] if data.question_column else QUESTION_COLUMNS)
+    if not candidates:
         raise UserError(
-            f"{location} has no question column. Columns found: {listed(columns)}. "
-            f"Set data.question_column, or name a column one of: {', '.join(QUESTION_COLUMNS)}."
+            f"{location} has no question column. Columns found: {listed(columns)}. Set "
+            f"data.question_column, or name a column one of: {', '.join(QUESTION_COLUMNS[:6])}."
         )
-    alpaca = question.strip().casefold() == "instruction"
-    extra_input = find_column(columns, "input") if alpaca else None
+    question = candidates[0]
+    alpaca = plain_name(question) == "instruction"
+    extra_input = find_column(free, "input") if alpaca else None
+    # What the user has given another job is no passage, and no option.
+    taken = {question, *_find(free, [*data.where, data.answer_column or ""])}
+    spare = [column for column in free if column not in taken]
+    options = _option_columns(free, spare, data)
+    passages = _find(spare, PASSAGE_COLUMNS)
+    solution = find_column(free, "solution")
+    answers = _answer_columns(free, data, bool(options), bool(solution))
+    known = {*passages, *options, *answers}
     return Columns(
         question=question,
         extra_input=extra_input,
-        answer=find_column(columns, data.answer_column or "answer"),
-        solution=find_column(columns, "solution"),
-        id=find_column(columns, "id"),
-        passed_over=tuple(
-            c for c in columns if c.strip().casefold() in names and c not in (question, extra_input)
-        ),
+        answer=answers[0] if answers else None,
+        solution=solution,
+        id=find_column(free, "id"),
+        passed_over=tuple(c for c in candidates[1:] if c != extra_input),
+        other_answers=answers[1:],
+        passages=passages,
+        options=options,
+        system=next(iter(_find(spare, SYSTEM_COLUMNS)), None),
+        history=next(iter(_find(spare, HISTORY_COLUMNS)), None),
+        unread=tuple(c for c in spare if c not in known and _MAY_BELONG.fullmatch(plain_name(c))),
     )
+
+
+def is_wrong_option(column: str) -> bool:
+    return bool(_WRONG_OPTION.fullmatch(plain_name(column)))
+
+
+def _present(*names: str | None) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(filter(None, names)))
+
+
+def _find(columns: Collection[str], names: Iterable[str]) -> tuple[str, ...]:
+    """Each name that is there: a column as the source spells it, or a path into one."""
+    return _present(*(find_column(columns, n) or (root_column(columns, n) and n) for n in names))
+
+
+def _answer_columns(
+    columns: list[str], data: DataSettings, has_options: bool, has_solution: bool
+) -> tuple[str, ...]:
+    if data.answer_column:
+        return _find(columns, [data.answer_column])
+    names = (*LETTER_COLUMNS, *ANSWER_COLUMNS, *INDEX_COLUMNS) if has_options else ANSWER_COLUMNS
+    found = _find(columns, names)
+    return found or (_find(columns, LAST_RESORTS) if has_options or not has_solution else ())
+
+
+def _option_columns(columns: list[str], spare: list[str], data: DataSettings) -> tuple[str, ...]:
+    if data.options_column:
+        return _find(columns, [data.options_column])
+    if found := _find(spare, OPTION_COLUMNS):
+        return found[:1]
+    wrong = [column for column in spare if is_wrong_option(column)]
+    if wrong and (right := find_column(columns, "correct_answer")):
+        return (right, *wrong)
+    families: dict[str, dict[str, str]] = {}
+    for column in spare:
+        if match := _ONE_OPTION.fullmatch(plain_name(column).strip("().")):
+            families.setdefault(match[1], {})[match[2]] = column
+    for prefix, family in families.items():
+        for labels in (ascii_lowercase, *([str(n) for n in range(s, 27)] for s in (0, 1))):
+            count = next((n for n, label in enumerate(labels) if label not in family), len(labels))
+            run = tuple(family[label] for label in labels[:count])
+            if count >= 2 and _are_options(prefix, run):
+                return run
+    return ()
+
+
+def _are_options(prefix: str, run: tuple[str, ...]) -> bool:
+    """`a` and `b` are more often operands, and `answer1` and `answer2` two people's answers."""
+    if run[0][-1].isdigit():
+        return prefix in ("option", "choice", "ending", "opt", "sol")
+    return bool(prefix) or run[0].isupper() or len(run) >= 4

@@ -8,7 +8,9 @@ from dataclasses import dataclass
 from itertools import chain, islice, zip_longest
 
 from motab_train.errors import UserError
-from motab_train.questions.columns import USUAL_COLUMNS
+from motab_train.questions.columns import QUESTION_COLUMNS, USUAL_COLUMNS
+from motab_train.questions.line_rows import read_lines
+from motab_train.questions.paths import plain_name
 from motab_train.questions.rows import MAX_ROW_CHARACTERS, Rows, Source, note_no_splits, too_long
 from motab_train.questions.text import TextFile
 
@@ -35,12 +37,17 @@ def _as_header(number: int, line: str, delimiter: str, known: set[str]) -> Heade
     cells = [
         c.strip() for c in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     ]
-    return Header(number, delimiter, cells, len(known & {cell.casefold() for cell in cells}))
+    return Header(number, delimiter, cells, len(known & set(map(plain_name, cells))))
+
+
+def known_names(source: Source) -> set[str]:
+    paths = (*USUAL_COLUMNS, *source.named_columns)
+    return {plain_name(name) for path in paths for name in (path, path.partition(".")[0])}
 
 
 def _find_header(lines: list[str], delimiters: str, source: Source) -> Header:
     """The first line with a known name; failing that, the first with more than a title's cell."""
-    known = {name.casefold() for name in (*USUAL_COLUMNS, *source.named_columns)}
+    known = known_names(source)
     best = Header(1, delimiters[0], [], 0)
     for number, line in enumerate(lines, 1):
         splits = (_as_header(number, line, delimiter, known) for delimiter in delimiters)
@@ -89,8 +96,21 @@ def _records(
         record.clear()
 
 
-def read_csv(file: TextFile, source: Source, usual_delimiter: str) -> Rows:
-    note_no_splits(source)
+def _is_table(top: list[str], header: Header, source: Source) -> bool:
+    """Questions have commas too, so it takes a column's name, or tabs in every line."""
+    if source.named_columns and header.known:
+        return True
+    if "?" in top[header.line - 1]:
+        return False
+    if set(map(plain_name, header.cells)) & set(map(plain_name, QUESTION_COLUMNS)):
+        quoted = any(line.startswith('"') for line in top[header.line :])
+        return header.width > 1 or quoted
+    tabs = {line.strip().count("\t") for line in top if line.strip()}
+    return header.known > 1 or (len(tabs) == 1 and tabs != {0})
+
+
+def read_csv(file: TextFile, source: Source, usual_delimiter: str, or_lines: bool = False) -> Rows:
+    """With `or_lines`, a file that is no table has one question a line."""
     csv.field_size_limit(max(csv.field_size_limit(), MAX_ROW_CHARACTERS))
     lines = file.lines()
     top = list(islice(lines, HEADER_SEARCH_LINES))
@@ -98,6 +118,10 @@ def read_csv(file: TextFile, source: Source, usual_delimiter: str) -> Rows:
         return
     header = _find_header(top, usual_delimiter + DELIMITERS, source)
     names = header.cells
+    if or_lines and not _is_table(top, header, source):
+        yield from read_lines(file, source, chain(top, lines))
+        return
+    note_no_splits(source)
     if any(line.strip() for line in top[: header.line - 1]):
         log.warning("%s is the header; the text above it is skipped.", file.location(header.line))
     for name, count in Counter(filter(None, names)).items():

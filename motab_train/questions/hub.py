@@ -1,13 +1,19 @@
-"""Rows of a hub data set, or of a folder that is laid out like one, streamed by `datasets`."""
+"""Rows of a hub data set, or of a folder of files that only it can open, streamed by `datasets`."""
 
 import os
 import sys
+from collections.abc import Iterator
 from types import ModuleType
 from typing import Any
 
+from motab_train.base.console import progress
 from motab_train.errors import UserError
+from motab_train.questions.arrow_ranges import ranged_batches
 from motab_train.questions.arrow_rows import BATCH_ROWS, batch_rows
-from motab_train.questions.rows import Rows, Source, choose_split
+from motab_train.questions.rows import Rows, Source, choose_split, counted
+
+# Enough for one request to bring a batch's header and the short columns that follow it.
+READ_AHEAD_BYTES = 2**19
 
 
 def _import_datasets() -> ModuleType:
@@ -24,11 +30,15 @@ def _import_datasets() -> ModuleType:
     return datasets
 
 
-def _stream(name: str, source: Source) -> Any:
+def _batches(name: str, source: Source) -> Iterator[Any]:
     datasets = _import_datasets()
     splits = datasets.load_dataset(name, source.subset, streaming=True)
     split = choose_split(source, [str(split) for split in splits])
     stream = splits[split]
+    if stream.info.builder_name == "arrow":
+        files = datasets.load_dataset_builder(name, source.subset).config.data_files[split]
+        yield from _arrow_batches(files, source)
+        return
     names = stream.column_names or list(next(iter(stream), {}))
     columns = source.select(names)
 
@@ -42,12 +52,26 @@ def _stream(name: str, source: Source) -> Any:
         options = {"features": text, "na_filter": False}
     if options:
         stream = datasets.load_dataset(name, source.subset, streaming=True, **options)[split]
-    return stream.select_columns(columns).with_format("arrow")
+    known = (stream.info.splits or {}).get(split)
+    with progress(f"Reading {source.path}", known.num_examples if known else 0, unit="row") as bar:
+        for batch in stream.select_columns(columns).with_format("arrow").iter(BATCH_ROWS):
+            yield batch
+            bar.update(batch.num_rows)
+
+
+def _arrow_batches(urls: list[str], source: Source) -> Iterator[Any]:
+    """`datasets` would download every column."""
+    from fsspec.core import url_to_fs
+
+    for url in counted(urls, source):
+        filesystem, path = url_to_fs(url)
+        with filesystem.open(path, block_size=READ_AHEAD_BYTES) as file:
+            yield from ranged_batches(file, source.select)
 
 
 def read_hub(name: str, source: Source) -> Rows:
     try:
-        yield from batch_rows(source.path, _stream(name, source).iter(BATCH_ROWS))
+        yield from batch_rows(source.path, _batches(name, source))
     except UserError:
         raise
     # `datasets`, the hub's client and its HTTP library share no base class for their errors.
@@ -56,7 +80,8 @@ def read_hub(name: str, source: Source) -> Rows:
             "Name one file in the folder, or check data.subset."
             if os.path.isdir(name)
             else "Check the name, data.subset and the network. A gated or private data set needs "
-            "`hf auth login`. If you meant a local path, it does not exist."
+            "`hf auth login`. If its files disagree in their columns, download it and give the "
+            "folder. If you meant a local path, it does not exist."
         )
         raise UserError(
             f"Cannot read the data set {source.path} ({type(error).__name__}: {error}). {fix}"

@@ -6,12 +6,14 @@ from collections import Counter
 from typing import Any
 
 from motab_train.errors import UserError
-from motab_train.questions.columns import QUESTION_COLUMNS, find_column
+from motab_train.questions.columns import QUESTION_COLUMNS
+from motab_train.questions.paths import root_column
 from motab_train.questions.rows import Row, Rows, Source, choose_split, note_no_splits, too_deep
 from motab_train.questions.text import TextFile
 from motab_train.questions.values import Number
 
 NOT_SPACE = re.compile(r"\S|\Z")
+NESTED = ("paragraphs", "qas", "qa_pairs", "questions")
 
 
 class RepeatedKey(ValueError):
@@ -79,6 +81,8 @@ class Cursor:
 
 
 def _row(location: str, value: Any) -> tuple[str, Row]:
+    if type(value) is str:
+        return location, {"question": value}
     if not isinstance(value, dict):
         raise UserError(f'{location}: a row must be a JSON object, such as {{"question": "..."}}.')
     return location, value
@@ -94,7 +98,24 @@ def read_json_lines(file: TextFile, source: Source) -> Rows:
 
 
 def read_json(file: TextFile, source: Source) -> Rows:
-    """Reads a list of rows, rows one after another, or an object that holds lists of rows."""
+    """Reads a list of rows, rows one after another, or an object that holds rows or lists."""
+    for location, row in _top_rows(file, source):
+        yield from _unnested(location, row, source, len(NESTED))
+
+
+def _unnested(location: str, row: Row, source: Source, depth: int) -> Rows:
+    """SQuAD and DROP keep several questions under their passage. Each gets a row with it."""
+    key = next((key for key in NESTED if _is_list_of(dict, row.get(key))), None)
+    if key is None or not depth or _has_question(row, source):
+        yield location, row
+        return
+    shared = {name: value for name, value in row.items() if name not in (key, "id")}
+    for number, inner in enumerate(row[key], 1):
+        place = f"{location}, item {number} of '{key}'"
+        yield from _unnested(place, shared | _row(place, inner)[1], source, depth - 1)
+
+
+def _top_rows(file: TextFile, source: Source) -> Rows:
     cursor = Cursor(file, file.read().rstrip())
     if cursor.peek() == "{":
         location, first = cursor.location, cursor.value()
@@ -102,6 +123,12 @@ def read_json(file: TextFile, source: Source) -> Rows:
             split = choose_split(source, lists)
             for number, value in enumerate(lists[split], 1):
                 yield _row(f"{file.path}, row {number} of '{split}'", value)
+            return
+        keyed = all(isinstance(row, dict) for row in first.values())
+        if not cursor.peek() and keyed and not _has_question(first, source):
+            note_no_splits(source)
+            for key, row in first.items():
+                yield f"{file.path}, row '{key}'", {"id": key} | row
             return
         yield location, first
         cursor.take(",")
@@ -125,10 +152,17 @@ def _list_items(cursor: Cursor) -> Rows:
 
 
 def _lists_of_rows(document: Row, source: Source) -> dict[str, list[Any]]:
-    if any(find_column(document, name) for name in (*QUESTION_COLUMNS, *source.named_columns)):
+    if _has_question(document, source):
         return {}
-    return {
-        key: value
-        for key, value in document.items()
-        if isinstance(value, list) and value and isinstance(value[0], dict)
-    }
+    lists = {key: value for key, value in document.items() if _is_list_of(dict, value)}
+    # Lists of text side by side are more often columns, whose answers would be lost, than splits.
+    alone = sum(isinstance(value, list) for value in document.values()) == 1
+    return lists or {k: v for k, v in document.items() if alone and _is_list_of(str, v)}
+
+
+def _has_question(row: Row, source: Source) -> bool:
+    return any(root_column(row, name) for name in (*QUESTION_COLUMNS, *source.named_columns))
+
+
+def _is_list_of(kind: type, value: Any) -> bool:
+    return isinstance(value, list) and bool(value) and type(value[0]) is kind

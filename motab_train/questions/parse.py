@@ -1,6 +1,5 @@
 """Turning rows into questions."""
 
-import json
 import logging
 import re
 from collections import Counter
@@ -12,13 +11,24 @@ from motab_train.errors import UserError
 from motab_train.questions.columns import (
     Columns,
     choose_columns,
-    find_column,
+    is_wrong_option,
+    listed,
     named_columns,
+    no_column,
     require_named,
 )
-from motab_train.questions.paths import root_column
-from motab_train.questions.question import ROW_FIELD, Question
-from motab_train.questions.rows import Row
+from motab_train.questions.dialogue import as_turns, content_text, earlier_turns, split_turns
+from motab_train.questions.gold import Letters, answer_text
+from motab_train.questions.options import (
+    Options,
+    options_in_columns,
+    read_options,
+    shuffled_options,
+)
+from motab_train.questions.paths import MISSING, lookup, paths_in, root_column
+from motab_train.questions.prompts import Prompts
+from motab_train.questions.question import History, Question
+from motab_train.questions.rows import BadRow, Row
 from motab_train.questions.values import as_text, plain
 
 log = logging.getLogger(__name__)
@@ -35,52 +45,59 @@ class RowParser:
         self, data: DataSettings, prompts: Iterable[str] = (), whole_rows: bool = False
     ) -> None:
         self.data, self.whole_rows = data, whole_rows
-        self._prompted = [
-            n for prompt in (data.prompt, *prompts) for n in ROW_FIELD.findall(prompt)
-        ]
+        self.prompts = Prompts(data.prompt, tuple(prompts))
+        self.letters = Letters(data.answer_form, self.note)
+        self.columns_seen: dict[str, None] = {}
+        self.layouts: dict[str, None] = {}
+        """A description of each choice of columns."""
         self._columns: dict[tuple[str, ...], Columns] = {}
-        self._logged: set[tuple[str, ...]] = set()
+        self._warned: set[str] = set()
         self._notes: Counter[str] = Counter()
         self._first_noted: dict[str, str] = {}
 
     def select(self, columns: list[str]) -> list[str]:
         """The columns to read from a source whose rows all have the same ones."""
         require_named(self.data.path, columns, named_columns(self.data))
-        used = self._columns_of(self.data.path, tuple(columns)).used
-        needed = {
-            *used,
-            *self._kept(columns),
-            *(find_column(columns, name) for name in self.data.where),
-        }
+        self._columns_of(self.data.path, tuple(columns))
+        return self.select_in_shard(columns)
+
+    def select_in_shard(self, columns: list[str]) -> list[str]:
+        """As `select`, where another shard may have the columns that this one lacks."""
+        self.columns_seen.update(dict.fromkeys(columns))
+        try:
+            chosen = self._columns_of(self.data.path, tuple(columns))
+        except UserError:
+            return columns  # Its first row raises this again, with its location.
+        if self.whole_rows:
+            return columns
+        for column in chosen.unread:
+            if not self.prompts.shows(column):
+                self._warn(f"{self.data.path} {_left_out(column)}.")
+        paths = (*chosen.used, *self.data.where, *self.prompts.columns)
+        needed = {root_column(columns, path) for path in paths}
         return [column for column in columns if column in needed]
 
     def parse(self, location: str, position: int, row: Row) -> Question | None:
         """None when the question is empty."""
         columns = self._columns_of(location, tuple(row))
-        text = self._question_text(location, columns.question, row[columns.question])
-        extra, answer, solution, name = (
-            as_text(row[column]) if column else None
-            for column in (columns.extra_input, columns.answer, columns.solution, columns.id)
-        )
-        if extra:
-            text = f"{text}\n\n{extra}" if text else extra
+        try:
+            history, text, inner_options = self._asked(location, columns, row)
+        except BadRow as fault:
+            raise BadRow(fault.cause, fault.fix, location) from None
         if text is None:
             return None
-        for field in (text, answer, solution, name):
-            if field and not field.isascii() and SURROGATE.search(field):
-                raise UserError(
-                    f"{location}: the text holds half of a Unicode character. "
-                    "Fix or remove the row."
-                )
-        if ("\b" in text or "\f" in text) and LOST_BACKSLASH.search(text):
-            self.note(location, r"has a control character; in JSON write \\frac, not \frac")
-        history = (("system", self.data.system),) if self.data.system else ()
-        kept = {column: plain(row[column]) for column in self._kept(row)}
-        return Question(name or str(position), text, answer or solution, solution, history, kept)
-
-    def _kept(self, columns: Collection[str]) -> list[str]:
-        named = {root_column(columns, path) for path in self._prompted}
-        return [column for column in columns if self.whole_rows or column in named]
+        options, letter = self._options(location, columns, row, text, inner_options)
+        text = self._with_passages(columns, row, text, history)
+        if options and not options.are_in(text) and not self.prompts.shows(*columns.options):
+            text = f"{text.rstrip()}\n\n{options}"
+        answer, solution = self._answer(location, columns, row, options, letter)
+        name = as_text(_cell(row, columns.id)) or str(position)
+        question = Question(name, text, answer, solution, history, self._kept(location, row))
+        self._check_text(location, question)
+        for column in columns.unread:
+            if row[column] and as_text(row[column]) and not self.prompts.shows(column):
+                self.note(location, _left_out(column))
+        return question
 
     def note(self, location: str, what: str) -> None:
         self._notes[what] += 1
@@ -90,43 +107,155 @@ class RowParser:
         for what, count in self._notes.items():
             log.warning("%s %s (rows like this: %d).", self._first_noted[what], what, count)
 
+    def _warn(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            log.warning("%s", message)
+
     def _columns_of(self, location: str, keys: tuple[str, ...]) -> Columns:
         if (columns := self._columns.get(keys)) is None:
             columns = self._columns[keys] = choose_columns(location, keys, self.data)
-            if columns.used not in self._logged:
-                self._logged.add(columns.used)
-                level = logging.WARNING if columns.passed_over else logging.INFO
-                log.log(level, "From %s: %s.", location, columns)
+            self.layouts[str(columns)] = None
+            if others := [c for c in columns.passed_over if not self.prompts.shows(c)]:
+                self._warn(
+                    f"{self.data.path}: the question is '{columns.question}' (not "
+                    f"{listed(others)}; data.question_column chooses)."
+                )
+            for message in self.prompts.doubts(keys, (*columns.passages, *columns.options)):
+                self._warn(message)
         return columns
 
-    def _question_text(self, location: str, column: str, value: Any) -> str | None:
-        if isinstance(value, str) and column.casefold() == "messages" and value.startswith("[{"):
-            try:
-                value = json.loads(value)
-            except (ValueError, RecursionError):
-                raise UserError(
-                    f"{location}: '{column}' is not valid JSON. Write the messages as JSON."
-                ) from None
-        if isinstance(value, list) and all(isinstance(turn, dict) for turn in value):
-            return self._user_message(location, value)
-        if isinstance(value, (list, dict, bool)):
+    def _asked(self, location: str, columns: Columns, row: Row) -> tuple[History, str | None, Any]:
+        """The earlier turns, the question's own text, and any options that are stored with it."""
+        value = row.get(columns.question, MISSING)
+        if value is MISSING and (value := lookup(row, columns.question)) is MISSING:
+            raise no_column(location, columns.question, "data.question_column", paths_in(row))
+        history: History = ()
+        options = None
+        if (turns := as_turns(columns.question, value)) is not None:
+            history, text = split_turns(turns)
+        elif isinstance(value, dict) and "stem" in value:
+            text, options = as_text(value["stem"]), value.get("choices")
+        elif isinstance(value, list) and isinstance(value[0], dict) and "type" in value[0]:
+            text = content_text(value)
+        elif isinstance(value, (list, dict, bool)):
             raise UserError(
-                f"{location}: '{column}' must be text or a list of chat messages. "
-                "Give each question a row of its own, or set data.question_column."
+                f"{location}: '{columns.question}' must be text or a list of chat messages. Give "
+                "each question a row of its own, or set data.question_column, which can be a "
+                f"path such as {next(iter(paths_in({columns.question: value})))}."
             )
-        return as_text(value)
+        else:
+            text = as_text(value)
+        if extra := as_text(_cell(row, columns.extra_input)):
+            text = f"{text}\n\n{extra}" if text else extra
+        if columns.history:
+            history = earlier_turns(columns.history, row[columns.history]) + history
+        if history or columns.system or self.data.system:
+            history = self._with_system(location, content_text(_cell(row, columns.system)), history)
+        return history, text, options
 
-    def _user_message(self, location: str, turns: list[Row]) -> str | None:
-        roles = [str(turn.get("role")).casefold() for turn in turns]
-        if "user" not in roles:
-            return None
-        if roles.count("user") > 1:
-            self.note(location, "has several user messages; the first is the question")
-        if "system" in roles:
-            self.note(location, "has a system message, which is left out; see data.prompt")
-        content = turns[roles.index("user")].get("content")
-        if not isinstance(content, (list, dict)):
-            return as_text(content)
-        if not all(isinstance(p, dict) and isinstance(p.get("text"), str) for p in content):
-            raise UserError(f"{location}: the user's message is not all text. Remove the row.")
-        return as_text("\n".join(part["text"] for part in content))
+    def _with_system(self, location: str, column: str | None, history: History) -> History:
+        """Templates take one system message, and only at the start."""
+        own = dict.fromkeys(filter(None, [column, *(t for role, t in history if role == "system")]))
+        turns = tuple(turn for turn in history if turn[0] != "system")
+        if len(own) > 1:
+            self.note(location, "has several system messages, which are joined at the start")
+        system = "\n\n".join(own)
+        if self.data.system is not None:
+            if system and system != self.data.system:
+                self.note(location, "has a system message, which data.system replaces")
+            system = self.data.system
+        return (("system", system), *turns) if system else turns
+
+    def _with_passages(self, columns: Columns, row: Row, text: str, history: History) -> str:
+        for column in reversed(columns.passages):
+            passage = _paragraphs(row[column])
+            if not passage or self.prompts.shows(column):
+                continue
+            said = (text, *(earlier for _, earlier in history))
+            if not any(passage.strip() in part for part in said):
+                text = f"{passage.rstrip()}\n\n{text}"
+        return text
+
+    def _options(
+        self, location: str, columns: Columns, row: Row, text: str, value: Any
+    ) -> tuple[Options | None, str | None]:
+        """The options, and the right letter where their columns tell it."""
+        letter = None
+        options: Options | None
+        if len(columns.options) > 1:
+            cells = {column: row[column] for column in columns.options}
+            if is_wrong_option(columns.options[1]):
+                options, letter = shuffled_options(list(cells.values()), text)
+            else:
+                options = options_in_columns(cells)
+        else:
+            value = _cell(row, columns.options[0]) if columns.options else value
+            if value is None or as_text(value) is None:
+                return None, None
+            if (options := read_options(value)) is None:
+                column = columns.options[0] if columns.options else columns.question
+                raise UserError(
+                    f"{location}: cannot tell the options apart in '{column}' "
+                    f"({as_text(value)!r:.80}). Write them as a list, or set "
+                    f"data.ignore_columns={column}; data.prompt can show {{row.{column}}} as it is."
+                )
+        return (options, letter) if options.texts else (None, None)
+
+    def _answer(
+        self, location: str, columns: Columns, row: Row, options: Options | None, letter: str | None
+    ) -> tuple[str | None, str | None]:
+        """The answer and the solution."""
+        solution = _paragraphs(_cell(row, columns.solution))
+        if letter:
+            return letter, solution
+        for column in columns.answers:
+            value = _cell(row, column)
+            if options:
+                answer = self.letters.letter(location, value, options)
+            else:
+                answer = answer_text(value, column)
+            if answer is not None:
+                return answer, solution
+        return solution, solution
+
+    def _kept(self, location: str, row: Row) -> Row:
+        for path in self.prompts.columns:
+            if (value := lookup(row, path)) is MISSING:
+                raise no_column(location, path, f"a prompt has {{row.{path}}}", paths_in(row))
+            if as_text(value) is None:
+                self.note(location, f"has nothing for {{row.{path}}}, which is left empty")
+        kept: Collection[str | None] = row
+        if not self.whole_rows:
+            kept = [root_column(row, path) for path in self.prompts.columns]
+        return {column: plain(row[column]) for column in kept if column is not None}
+
+    def _check_text(self, location: str, question: Question) -> None:
+        shown = [question.question, question.answer or "", *(text for _, text in question.history)]
+        rest = [question.id, question.solution or "", as_text(question.row or None) or ""]
+        if any(not text.isascii() and SURROGATE.search(text) for text in (*shown, *rest)):
+            raise UserError(
+                f"{location}: the text holds half of a Unicode character. Fix or remove the row."
+            )
+        if any(("\b" in text or "\f" in text) and LOST_BACKSLASH.search(text) for text in shown):
+            self.note(location, r"has a control character; in JSON write \\frac, not \frac")
+
+
+def _cell(row: Row, path: str | None) -> Any:
+    if path is None:
+        return None
+    value = row[path] if path in row else lookup(row, path)
+    return None if value is MISSING else value
+
+
+def _paragraphs(value: Any) -> str | None:
+    if isinstance(value, list) and all(isinstance(part, str) for part in value):
+        value = "\n\n".join(value)
+    return as_text(value)
+
+
+def _left_out(column: str) -> str:
+    return (
+        f"has a column '{column}' that the models are not shown. If it is text, add "
+        f"{{row.{column}}} to data.prompt; if they do not need it, list it in data.ignore_columns"
+    )

@@ -45,3 +45,12 @@ def lookup(value: Any, path: str) -> Any:
         return MISSING
     rest = ".".join(path.split(".")[depth:])
     return lookup(unpacked(inner), rest) if rest and inner is not None else inner
+
+
+def paths_in(row: dict[str, Any]) -> list[str]:
+    """The columns, and the paths one level into them, for a message."""
+    paths = []
+    for column, value in row.items():
+        inner = value if isinstance(value, dict) else ["0"] if isinstance(value, list) else []
+        paths += [f"{column}.{key}" for key in inner] or [column]
+    return paths

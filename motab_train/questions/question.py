@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from motab_train.errors import UserError
-from motab_train.questions.paths import MISSING, lookup
+from motab_train.questions.columns import OPTION_COLUMNS
+from motab_train.questions.options import read_options
+from motab_train.questions.paths import MISSING, lookup, plain_name
 from motab_train.questions.values import as_text
 
 PUBLIC_FIELDS = re.compile(r"\{(question)\}")
@@ -51,4 +53,8 @@ def fill_prompt(template: str, question: Question, *, privileged: bool = False) 
 
 def _column_text(question: Question, path: str) -> str | None:
     value = lookup(question.row, path)
-    return None if value is MISSING else as_text(value) or ""
+    if value is MISSING:
+        return None
+    is_options = plain_name(path.rpartition(".")[2]) in map(plain_name, OPTION_COLUMNS)
+    options = read_options(value) if is_options else None
+    return str(options) if options else as_text(value) or ""

@@ -2,9 +2,10 @@
 
 import logging
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
+from motab_train.base.console import progress
 from motab_train.errors import UserError
 
 log = logging.getLogger(__name__)
@@ -12,6 +13,7 @@ log = logging.getLogger(__name__)
 MAX_ROW_CHARACTERS = 16_000_000
 MAX_NESTING = 32
 
+T = TypeVar("T")
 Row = dict[str, Any]
 Rows = Iterator[tuple[str, Row]]
 
@@ -26,6 +28,29 @@ class Source:
     """Columns that the user has named, which help to tell a header from a title."""
     select: Callable[[list[str]], list[str]] = list
     """Given a columnar source's columns, returns those to read."""
+    only_hints: bool = False
+    """The split and subset are a benchmark's on the hub, which a local copy need not name."""
+    choices: list[str] = field(default_factory=list, compare=False)
+    """What the readers chose, such as a split, for the line that says what was read."""
+
+
+class BadRow(UserError):
+    """A row that cannot be asked, in a source whose other rows can."""
+
+    def __init__(self, cause: str, fix: str = "", location: str = "") -> None:
+        super().__init__(f"{location}: {cause}. {fix}")
+        self.cause, self.fix = cause, fix
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return UserError, self.args  # Errors are pickled to the other ranks.
+
+
+def counted(shards: Collection[T], source: Source) -> Iterator[T]:
+    """The shards, with a bar that appears if they take long."""
+    with progress(f"Reading {source.path}", len(shards), unit="file") as bar:
+        for shard in shards:
+            yield shard
+            bar.update()
 
 
 def too_long(location: str) -> UserError:
@@ -63,16 +88,18 @@ def check_limits(location: str, row: Row) -> None:
 
 def choose_split(source: Source, splits: Collection[str]) -> str:
     split = source.split or (next(iter(splits)) if len(splits) == 1 else "train")
+    if source.only_hints and len(splits) == 1:
+        (split,) = splits
     if split not in splits:
         raise UserError(
             f"{source.path} has no split '{split}'. Set data.split to one of: {', '.join(splits)}."
         )
     if len(splits) > 1:
-        log.info("%s: reading the split '%s'.", source.path, split)
+        source.choices.append(f"split '{split}' of {', '.join(splits)}")
     return split
 
 
 def note_no_splits(source: Source) -> None:
     # Not an error: a recipe written for a hub data set is often pointed at a file.
-    if source.split:
+    if source.split and not source.only_hints:
         log.warning("%s has no splits, so data.split=%s is not used.", source.path, source.split)

@@ -6,12 +6,16 @@ import logging
 import os
 import re
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from motab_train.errors import UserError, nearest
 from motab_train.questions.csv_rows import read_csv
+from motab_train.questions.folders import folder_files, glob_files, is_glob
 from motab_train.questions.json_rows import read_json, read_json_lines
-from motab_train.questions.rows import Rows, Source, check_limits
+from motab_train.questions.rows import Rows, Source, check_limits, counted
 from motab_train.questions.text import TextFile
 
 log = logging.getLogger(__name__)
@@ -20,10 +24,9 @@ HUB_PREFIX = "hf://datasets/"
 HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 # Letters only, since hub names often end in a version: AceReason-1.1-SFT, s1K-1.1.
 FILE_SUFFIX = re.compile(r"\.[A-Za-z]+$")
-FORMATS = "JSON Lines, JSON, CSV, TSV or Parquet"
+FORMATS = "JSON Lines, JSON, CSV, TSV, text, .xlsx, Arrow or Parquet"
 OTHER_FORMATS = {
-    b"PK\x03\x04": "a spreadsheet or a zip archive",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet in the old .xls format, or one with a password",
     b"version https://git-lfs": "a Git LFS pointer (`git lfs pull` fetches the data)",
 }
 DELIMITER_OF_SUFFIX = {".csv": ",", ".tsv": "\t", ".tab": "\t"}
@@ -39,10 +42,16 @@ def read_rows(
 def read_source(source: Source) -> Rows:
     if not source.path:
         raise UserError(f"Set data.path to a {FORMATS} file, a saved data set or a hub name.")
-    try:
+    with _unreadable_reported(source):
         for location, row in _read(source):
             check_limits(location, row)
             yield location, row
+
+
+@contextmanager
+def _unreadable_reported(source: Source) -> Iterator[None]:
+    try:
+        yield
     except (OSError, EOFError, zlib.error, UnicodeError) as error:
         raise UserError(
             f"Cannot read {source.path} ({error}). Check that it is complete and readable."
@@ -62,10 +71,24 @@ def _read(source: Source) -> Rows:
 
         return read_saved(path, source)
 
+    if is_glob(str(path)):
+        return _read_files(glob_files(source), source)
+    if path.is_dir() and (files := folder_files(path, source)):
+        return _read_files(files, source)
     name = str(path.resolve()) if path.is_dir() else _hub_name(source.path, path)
     from motab_train.questions.hub import read_hub
 
     return read_hub(name, source)
+
+
+def _read_files(files: list[Path], source: Source) -> Rows:
+    """Each by its own reader, so that their kinds, columns and types need not agree."""
+    for file in counted(files, source):
+        shard = replace(source, path=str(file), split=None, subset=None, choices=[])
+        with _unreadable_reported(shard):
+            yield from _read_file(file, shard)
+    if len(files) > 1:
+        source.choices.append(f"{len(files):,} files")
 
 
 def _hub_name(typed: str, path: Path) -> str:
@@ -91,6 +114,16 @@ def _read_file(path: Path, source: Source) -> Rows:
 
             yield from read_parquet(source)
             return
+        if head.startswith((b"ARROW1", b"\xff\xff\xff\xff")) or path.suffix.lower() == ".arrow":
+            from motab_train.questions.arrow_rows import read_arrow
+
+            yield from read_arrow(source)
+            return
+        if head.startswith(b"PK\x03\x04"):
+            from motab_train.questions.xlsx_rows import read_xlsx
+
+            yield from read_xlsx(file, source)
+            return
         zipped = head.startswith(b"\x1f\x8b")
         plain = io.BufferedReader(gzip.GzipFile(fileobj=file)) if zipped else file
         suffix = Path(path.name.lower().removesuffix(".gz")).suffix
@@ -100,8 +133,8 @@ def _read_file(path: Path, source: Source) -> Rows:
 def _read_text(file: TextFile, suffix: str, source: Source) -> Rows:
     if suffix in DELIMITER_OF_SUFFIX:
         return read_csv(file, source, DELIMITER_OF_SUFFIX[suffix])
-    if suffix == ".json" or re.match(r"\[\s*\{|\{\s*\n\s*\"", file.opening):
+    if suffix == ".json" or re.match(r"\[\s*[{\"]|\{\s*\n\s*\"", file.opening):
         return read_json(file, source)
-    if suffix in (".jsonl", ".ndjson") or file.opening.startswith("{"):
+    if suffix in (".jsonl", ".ndjson") or re.match(r'\{\s*"', file.opening):
         return read_json_lines(file, source)
-    return read_csv(file, source, ",")
+    return read_csv(file, source, ",", or_lines=suffix in (".txt", ".text", ""))

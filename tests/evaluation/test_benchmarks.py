@@ -11,8 +11,10 @@ import pytest
 from motab_train.config.settings import Recipe
 from motab_train.errors import UserError
 from motab_train.evaluation import benchmarks, ifeval
+from motab_train.evaluation.average import paper_average
 from motab_train.evaluation.benchmarks import load_benchmark, load_benchmarks, overlap
 from motab_train.evaluation.grading import Grader
+from motab_train.evaluation.named import MATHS_REQUEST
 from motab_train.questions import Question
 
 SUMS = [{"id": 60 + n, "problem": f"What is {n} + 1?", "answer": f"{n + 1:03}"} for n in range(4)]
@@ -240,6 +242,43 @@ def test_an_unavailable_benchmark_is_skipped_only_on_request(monkeypatch, caplog
     monkeypatch.setattr(benchmarks, "read_rows", refuse)
     assert load("gpqa_diamond", skip=True) == []
     assert "gpqa_diamond will NOT be evaluated" in caplog.text
-    for name, skip in (("gpqa_diamond", False), ("math500", True)):
+    assert load("math500", skip=True) == [] and "math500 will NOT be" in caplog.text
+    for name in ("gpqa_diamond", "math500"):
         with pytest.raises(UserError, match="Cannot fetch"):
-            load(name, skip)
+            load(name, skip=False)
+    with pytest.raises(UserError, match="no access"):  # A local copy is the user's to mend.
+        load(f"math500={__file__}", skip=True)
+
+
+def test_the_maths_benchmarks_ask_as_training_does(write, gpqa, caplog):
+    entry = f"aime24={write(SUMS)}"
+
+    def first(prompt, entry=entry, **options):
+        data = {"prompt": prompt, "system": "Be brief."}
+        (benchmark,) = load_benchmarks(Recipe(data=data, eval={"benchmarks": [entry]}), **options)
+        assert benchmark.items[0].history == (("system", "Be brief."),)
+        return benchmark.items[0].prompt
+
+    standard = f"What is 0 + 1?\n\n{MATHS_REQUEST}"
+    assert first("No. {row.id}: {question}") == "No. 60: What is 0 + 1?"
+    assert first("{question}") == first("Q: {question}", released_wording=True) == standard
+    assert not caplog.text
+    assert first("{row.topic}: {question}") == standard and "no column 'topic'" in caplog.text
+    assert first("Q: {question}", gpqa).startswith("Gas")
+
+
+def test_a_question_file_keeps_its_dialogue_and_logs_nothing(write, caplog):
+    path = write([{"question": "And doubled?", "history": [["3+4?", "7"]], "answer": 14}])
+    with caplog.at_level("INFO"):
+        (item,) = load_benchmark(path, Recipe()).items
+    assert item.history == (("user", "3+4?"), ("assistant", "7")) and not caplog.text
+
+
+def test_the_papers_average():
+    # The paper's row for MOTAB under Qwen3-32B, whose last column is 66.64.
+    aime = {"aime24": (66.67, 57.57, 34.17), "aime25": (56.67, 50.71, 31.67)}
+    row = {f"eval/{n}/pass@{k}": s for n in aime for k, s in zip((8, 4, 1), aime[n], strict=True)}
+    for level, score in enumerate((93.02, 86.67, 95.24, 86.72, 73.88), 1):
+        assert paper_average(row) is None
+        row[f"eval/math500/level_{level}/pass@1"] = score
+    assert paper_average(row | {"eval/math500/pass@1": 0}) == pytest.approx(66.64, abs=0.005)

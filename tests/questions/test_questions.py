@@ -34,7 +34,7 @@ def turn(role, content):
         ({"messages": [turn("user", "no")], "prompt": "q"}, "q"),
         ({"input": "1 2", "instruction": "Add."}, "Add.\n\n1 2"),
         ({"input": "", "instruction": "q"}, "q"),
-        ({"messages": [turn("system", "no"), turn("user", "q"), turn("assistant", "no")]}, "q"),
+        ({"messages": [turn("user", "q"), turn("assistant", "no")]}, "q"),
         ({"messages": json.dumps([turn("user", "q")])}, "q"),
         ({"prompt": [turn("user", [{"type": "text", "text": "q"}])]}, "q"),
     ],
@@ -93,8 +93,9 @@ def test_mistakes_name_their_cause(load, rows, settings, message):
     ("row", "note"),
     [
         ({"question": "\frac12"}, "control character"),
-        ({"messages": [turn("user", "a"), turn("user", "b")]}, "several user messages"),
-        ({"messages": [turn("system", "a"), turn("user", "b")]}, "system message"),
+        ({"question": "q", "hint": "h"}, "column 'hint' that the models are not shown"),
+        ({"question": "q", "image_1": "a.png"}, "column 'image_1' that the models are not shown"),
+        ({"question": "q", "options": ["a", "b"], "answer": "cat"}, "none of its options"),
     ],
 )
 def test_text_that_may_be_lost_is_reported(load, caplog, row, note):

@@ -25,6 +25,20 @@ EXPECTED = [Question("1", "é", "025"), Question("4", "c", "NA")]
 KINDS = ["x.parquet", "saved", "splits", "hub_parquet", "hub_arrow", "hub_csv", "hub_jsonl"]
 
 
+def as_hub(monkeypatch, folder):
+    """Makes every hub name mean this folder, and returns the calls to `load_dataset`."""
+    calls = []
+    load_dataset, load_builder = datasets.load_dataset, datasets.load_dataset_builder
+
+    def local(path, subset, **options):
+        calls.append((path, subset, options))
+        return load_dataset(str(folder), **options)
+
+    monkeypatch.setattr(datasets, "load_dataset", local)
+    monkeypatch.setattr(datasets, "load_dataset_builder", lambda *_: load_builder(str(folder)))
+    return calls
+
+
 def load(path, **settings):
     return load_questions(DataSettings(path=str(path), **settings))
 
@@ -65,7 +79,8 @@ def test_only_the_needed_columns_become_rows(folder, kind, monkeypatch, caplog):
 
     monkeypatch.setattr(arrow_rows, "batch_rows", spy)
     monkeypatch.setattr(hub, "batch_rows", spy)
-    assert load(folder / kind, **MATH) == EXPECTED
+    as_hub(monkeypatch, folder / kind)
+    assert load("a/b" if kind.startswith("hub") else folder / kind, **MATH) == EXPECTED
     assert seen == {"category", "input", "answer"}
     assert "row 4 has an empty question and is skipped" in caplog.text
 
@@ -73,7 +88,9 @@ def test_only_the_needed_columns_become_rows(folder, kind, monkeypatch, caplog):
 @pytest.mark.parametrize("kind", KINDS)
 def test_raw_rows_have_every_column(folder, kind):
     location, row = next(read_rows(str(folder / kind)))
-    assert location == f"{folder / kind}, row 1"
+    file = f"{kind}/train.{kind[4:]}" if kind.startswith("hub") else kind
+    place = {"hub_csv": "line 2", "hub_jsonl": "line 1"}.get(kind, "row 1")
+    assert location == f"{folder / file}, {place}"
     assert row == {name: values[0] for name, values in COLUMNS.items()}
 
 
@@ -87,14 +104,7 @@ def test_splits(folder):
 
 @pytest.mark.parametrize("name", ["nvidia/AceReason-1.1-SFT", "a/s1K-1.1", "hf://datasets/a/b.c"])
 def test_hub_names_are_streamed(folder, name, monkeypatch):
-    calls = []
-    load_dataset = datasets.load_dataset
-
-    def local(path, subset, **options):
-        calls.append((path, subset, options))
-        return load_dataset(str(folder / "hub_parquet"), **options)
-
-    monkeypatch.setattr(datasets, "load_dataset", local)
+    calls = as_hub(monkeypatch, folder / "hub_parquet")
     assert load(name, subset="main", **MATH) == EXPECTED
     options = {"streaming": True, "columns": ["category", "input", "answer"]}
     assert calls[-1] == (name.removeprefix("hf://datasets/"), "main", options)

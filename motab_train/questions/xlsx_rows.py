@@ -1,0 +1,123 @@
+"""Rows of an Excel workbook. Its sheets are its splits."""
+
+import datetime
+import logging
+import warnings
+import zipfile
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import closing
+from itertools import islice, zip_longest
+from typing import IO, Any
+from xml.etree.ElementTree import ParseError
+
+import openpyxl
+
+from motab_train.errors import UserError
+from motab_train.questions.columns import QUESTION_COLUMNS
+from motab_train.questions.csv_rows import HEADER_SEARCH_LINES, known_names
+from motab_train.questions.paths import plain_name
+from motab_train.questions.rows import Rows, Source
+from motab_train.questions.values import Number, as_text
+
+log = logging.getLogger(__name__)
+
+
+def read_xlsx(file: IO[bytes], source: Source) -> Rows:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # About styles, which do not matter.
+            values = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            # Only a second reading tells a formula that was never calculated from a blank.
+            formulas = openpyxl.load_workbook(file, read_only=True)
+        with closing(values), closing(formulas):
+            for sheet in (*values.worksheets, *formulas.worksheets):
+                sheet.reset_dimensions()  # Some writers get them wrong.
+            headers = {sheet.title: _header(sheet, source) for sheet in values.worksheets}
+            if title := _choose_sheet(headers, source):
+                yield from _rows(values[title], formulas[title], *headers[title], source)
+    except (zipfile.BadZipFile, KeyError, ValueError, ParseError) as error:
+        raise UserError(
+            f"{source.path} is a spreadsheet or a zip archive, but cannot be read as .xlsx "
+            f"({error}). Unpack it, or save it as .xlsx or CSV."
+        ) from None
+
+
+def _header(sheet: Any, source: Source) -> tuple[int, list[str]]:
+    """The number and cells of the top row that has most known names, or else is widest."""
+    known = known_names(source)
+    best: tuple[int, list[str]] = 0, []
+    best_rank = 0, 0
+    for number, row in enumerate(islice(sheet.values, HEADER_SEARCH_LINES), 1):
+        cells = [(as_text(cell) or "").strip() for cell in row]
+        rank = len(known & set(map(plain_name, cells))), min(2, sum(map(bool, cells)))
+        # A later row with a known name is data, unless the earlier one was a title.
+        if rank > best_rank and not (best_rank[0] and (best_rank[1] > 1 or not rank[0])):
+            best, best_rank = (number, cells), rank
+    return best
+
+
+def _choose_sheet(headers: dict[str, tuple[int, list[str]]], source: Source) -> str | None:
+    filled = [title for title, (number, _) in headers.items() if number]
+    by_name = {title.casefold(): title for title in filled}
+    if source.split and (source.split.casefold() in by_name or len(filled) > 1):
+        if source.split.casefold() not in by_name:
+            raise UserError(
+                f"{source.path} has no sheet '{source.split}'. Set data.split to one of: "
+                f"{', '.join(filled)}."
+            )
+        return by_name[source.split.casefold()]
+    asking = set(map(plain_name, (*QUESTION_COLUMNS, *source.named_columns)))
+    likely = [title for title in filled if asking & set(map(plain_name, headers[title][1]))]
+    title = by_name.get("train") or next(iter(likely or filled), None)
+    if others := [other for other in filled if other != title]:
+        log.warning(
+            "%s: reading the sheet '%s', and not %s. data.split chooses.",
+            *(source.path, title, ", ".join(map(repr, others))),
+        )
+    return title
+
+
+def _rows(sheet: Any, formulas: Any, top: int, names: list[str], source: Source) -> Rows:
+    where = f"{source.path}, sheet '{sheet.title}', row"
+    for name, count in Counter(filter(None, names)).items():
+        if count > 1:
+            raise UserError(f"{where} {top}: {count} columns are named '{name}'. Keep one.")
+    doubts: dict[str, str] = {}
+    pairs: Iterator[Any] = zip(sheet.rows, formulas.values, strict=True)
+    for number, (cells, typed) in enumerate(pairs, 1):
+        location = f"{where} {number}"
+        values = [_value(location, *pair, doubts) for pair in zip(cells, typed, strict=True)]
+        if number == top or not any(map(as_text, values)):
+            continue
+        if number < top:
+            doubts.setdefault("is above the header, and is skipped", location)
+            continue
+        named = list(zip_longest(names, values))
+        if any(as_text(value) for name, value in named if not name):
+            doubts.setdefault("has a cell under no column name, which is not read", location)
+        yield location, {name: value for name, value in named if name}
+    for doubt, location in doubts.items():
+        log.warning("%s %s.", location, doubt)
+
+
+def _value(location: str, cell: Any, typed: Any, doubts: dict[str, str]) -> Any:
+    """What the cell shows, without its rounding."""
+    value = cell.value
+    # A formula that gives empty text is stored with the type `str`.
+    if value is None and typed is not None and cell.data_type != "str":
+        raise UserError(
+            f"{location}: the formula in {cell.coordinate} has no stored result. Open the file "
+            "in a spreadsheet program, and save it."
+        )
+    if cell.data_type == "e":
+        doubts.setdefault("has a formula's error, which is read as text", location)
+    if isinstance(value, (datetime.date, datetime.time, datetime.timedelta)):
+        doubt = "has a date or a time; if 3/4 or 3:4 was meant, format the cell as text"
+        doubts.setdefault(doubt, location)
+        return str(value).removesuffix(" 00:00:00")
+    if isinstance(value, bool) or not isinstance(value, (int, float)):
+        return value
+    # A spreadsheet shows 15 digits, which hides the error in 0.1 + 0.2.
+    if "%" in cell.number_format:
+        return f"{value * 100:.15g}%"
+    return Number(value if isinstance(value, int) else f"{value:.15g}")
