@@ -5,51 +5,95 @@ that corrects itself needs them ranked by position, so math-verify only gets to 
 """
 
 import re
-from collections.abc import Iterator
 
-_BOX = re.compile(r"\\(?:boxed|fbox)(?:\s*\{|\s+(?P<bare>-?\w+(?:\.\d+)?))")
-_BOX_OR_BRACE = re.compile(rf"(?P<box>{_BOX.pattern})|\\.|[{{}}]")
-_LIST_GAP = re.compile(r"(?:[ $]|\\[()]|\\q?quad|\\text\{|\}|(?P<joint>,|and|or))+")
+from motab_train.evaluation.choices import chosen_letters
+from motab_train.evaluation.marks import BOX, last_box, last_tag, unmarked
+from motab_train.evaluation.notation import FRACTIONS, NAMES, keyboard_signs
+from motab_train.evaluation.reply import reply_of
+
 _MARKER = re.compile(
     r"(?:(?P<check>\b(?:check|verify)(?:ing)? \w+ )?(?P<final>final\s+)?"
     r"\banswer\**(?:\s+(?:is|should be)\b(?: actually)?\**:?|\s*:)"
+    r"|答案(?:应该?)?[是为為:]+"
     r"|(?P<heading>final answer)\**(?=\n)"
     r"|(?P<hashes>####)(?= *\$?-?[\d,./]+ *$))[\s*]*",
     re.IGNORECASE | re.MULTILINE,
 )
 _DELIMITED = r"\$\$(.{1,500}?)\$\$|\$([^$\n]{1,500})\$|\\\((.{1,500}?)\\\)|\\\[(.{1,500}?)\\\]"
-_NUMBER = r"\$?(-?(?:\d+(?:,\d{3})*(?:\.\d+)?|\.\d+)(?:/\d+)?%?)"
+_POWER = r"[eE][-+]?\d+|\s*(?:[x*·\u00d7]|\\times)\s*10(?:\^\{?\(?-?\d+\)?\}?|[⁻⁰-⁹¹²³]+)"
+_NUMBER = rf"\$?(-?(?:\d+(?:,\d{{3}})*(?:\.\d+)?|\.\d+)(?:{_POWER}|/\d+)?%?)"
 _MATHS = re.compile(_DELIMITED, re.DOTALL)
 _MATHS_LIST = re.compile(rf"(?:{_DELIMITED})(?:(?:,|,? and|,? or) (?:{_DELIMITED}))*", re.DOTALL)
-_MATHS_OR_NUMBER = re.compile(rf"{_DELIMITED}|(?<![\w.]){_NUMBER}")
-_QUANTITY = re.compile(rf"{_NUMBER},? [A-Za-z]{{2}}")
+_MATHS_OR_NUMBER = re.compile(rf"{_DELIMITED}|(?<![A-Za-z0-9_.]){_NUMBER}")
+_QUANTITY = re.compile(rf"{_NUMBER}(?:,? [A-Za-z]{{2}}| ?[\u4e00-\u9fff])")
 _LETTER = re.compile(r"(?:[Oo]ption |[Cc]hoice )?(?:\(([A-Z])\)|([A-Z])(?:[):]|$))")
-_SENTENCE_END = re.compile(r"[.!](?:[\s*]|$)|\n|\*\*|</|<\||, (?=[a-z]{2,} )| because | since ")
-_WORD = re.compile(r"(?<![\\A-Za-z])(?!(?:sqrt|pi|sin|cos|log|and|or)\b)[A-Za-z]{2,}")
+_SENTENCE_END = re.compile(
+    r"[.!](?:[\s*]|$)|\n|\*\*(?![-(\d])|</|<\||, (?=[a-z]{2,} )| because | since "
+)
+_WORD = re.compile(
+    rf"(?<![\\A-Za-z])(?!(?:{NAMES}|and|or)(?![A-Za-z]))[A-Za-z]{{2,}}|[\u4e00-\u9fff]"
+)
 _PROSE = re.compile(r"(?:(?<![\\A-Za-z])[A-Za-z]{2,}[,.]?\s+){4}")
-_CHOICE = re.compile(r"(?:\\[a-z]+|[\s{(*$]|[Oo]ption|[Cc]hoice)*+([A-D])(?:\s*[).:}*$]|\s*$)")
+_WORD_OR_EQUALS = re.compile(rf"{_WORD.pattern}|[=≈:]|[.,] ")
+# Without one of these, the last number of a line is its last expression.
+_FORMULA = re.compile(rf"[√∛π∞{FRACTIONS}]|\\[a-z]|[\w)][²³¹⁰-ⁿ^]|\b(?:sqrt|pi)\b")
+_REMARK = re.compile(
+    r"(?:indeed |also |still )?(?:right|correct|valid|consistent|confirmed|verified|reasonable"
+    r"|the same|unchanged|as|in|given|based|because)\b"
+)
 _LONGEST_STATEMENT = 600
 
 
 def last_answer(response: str) -> str | None:
-    """The last boxed or stated answer; without one, the last expression of the last line."""
+    """The last boxed, tagged or stated answer; without one, the last line's last expression."""
+    response = keyboard_signs(response)
     if marked := _last_marked(response):
         return marked
-    if _BOX.search(response):  # Empty, or cut off before it closed.
+    if BOX.search(response):  # Empty, or cut off before it closed.
         return None
-    expressions = list(_MATHS_OR_NUMBER.finditer(response.rstrip().rpartition("\n")[2]))
-    return _content(expressions[-1]) or None if expressions else None
+    return _last_expression(response)
 
 
 def last_choice(response: str) -> str | None:
     """The letter, A to D, that a response to a multiple-choice question settles on."""
-    choice = _CHOICE.match(_last_marked(response) or response.rstrip().rpartition("\n")[2])
-    return choice[1] if choice else None
+    letters = chosen_letters(keyboard_signs(response))
+    return letters if letters in ("A", "B", "C", "D") else None
+
+
+def last_statement(reply: str, expected: str) -> str | None:
+    """The last boxed, tagged or stated answer, where `expected` is words and not mathematics."""
+    marked, end = max(filter(None, (last_box(reply), last_tag(reply))), key=_end, default=(None, 0))
+    if marked and (inner := last_box(marked)):
+        marked = inner[0]
+    for marker in reversed(list(_MARKER.finditer(reply, end))):
+        line = reply[marker.end() : marker.end() + _LONGEST_STATEMENT].partition("\n")[0]
+        # The expected words may hold a full stop or a comma of their own.
+        skip = len(expected) if unmarked(line).casefold().startswith(expected.casefold()) else 0
+        phrase = line[:skip] + _SENTENCE_END.split(line[skip:], maxsplit=1)[0]
+        is_remark = marked and not marker["final"] and _REMARK.match(phrase)
+        if phrase.strip() and not (marker["check"] or is_remark or BOX.search(line)):
+            return phrase.strip()
+    return marked
+
+
+def _end(mark: tuple[str, int]) -> int:
+    return mark[1]
+
+
+def _last_expression(text: str) -> str | None:
+    line = text.rstrip().rpartition("\n")[2]
+    if not _MATHS.search(line):
+        tail = _WORD_OR_EQUALS.split(line[-_LONGEST_STATEMENT:].rstrip(".!* "))[-1].strip(" *")
+        if _FORMULA.search(tail) and tail.count("(") == tail.count(")"):
+            return tail
+    expressions = list(_MATHS_OR_NUMBER.finditer(line))
+    return _content(expressions[-1]) or None if expressions else None
 
 
 def gold_answer(gold: str) -> str | None:
     """The answer in a gold text, which may be a whole solution. None when there is none."""
-    if boxed := _last_box(gold):
+    gold = keyboard_signs(reply_of(gold) or gold)
+    if boxed := last_box(gold):
         return boxed[0]
     if stated := _last_marked(gold):
         return stated
@@ -61,13 +105,24 @@ def gold_answer(gold: str) -> str | None:
     return None if is_prose else gold or None
 
 
+def _tagged(content: str) -> str:
+    if marked := _last_marked(content):
+        return marked
+    if maths := _MATHS.fullmatch(content.rstrip(".")):
+        return _content(maths)
+    is_sentence = _WORD.search(content) and "\\text" not in content and "\\begin" not in content
+    return (is_sentence and _last_expression(content)) or content.strip("*").rstrip(".")
+
+
 def _last_marked(text: str) -> str | None:
-    boxed, end = _last_box(text) or (None, 0)
+    boxed, end = last_box(text) or (None, 0)
+    if (tag := last_tag(text)) and tag[1] > end:
+        boxed, end = _tagged(tag[0]), tag[1]
     words = None
     for marker in reversed(list(_MARKER.finditer(text, end))):
         rest = text[marker.end() : marker.end() + _LONGEST_STATEMENT]
         # Any box after the last whole one is empty or cut off.
-        if marker["check"] or _BOX.search(rest):
+        if marker["check"] or BOX.search(rest):
             continue
         if listed := _MATHS_LIST.match(rest):
             return ", ".join(_content(maths) for maths in _MATHS.finditer(listed[0]))
@@ -82,35 +137,6 @@ def _last_marked(text: str) -> str | None:
         if not words and len(phrase.split()) == 1:
             words = phrase
     return boxed or words
-
-
-def _last_box(text: str) -> tuple[str, int] | None:
-    """The last box's content and end. Boxes in a list, as in "[1] and [2]", are one answer."""
-    parts: list[str] = []
-    previous_end = 0
-    for start, end, content in _boxes(text):
-        gap = _LIST_GAP.fullmatch(text, previous_end, start)
-        if not (gap and gap["joint"]):
-            parts = []
-        parts.append(content)
-        previous_end = end
-    return (", ".join(dict.fromkeys(parts)), previous_end) if parts else None
-
-
-def _boxes(text: str) -> Iterator[tuple[int, int, str]]:
-    """Start, end and content of each innermost box that is closed and not empty."""
-    opening, depth = None, 0
-    for token in _BOX_OR_BRACE.finditer(text):
-        if token["bare"]:
-            yield token.start(), token.end(), token["bare"]
-        elif token["box"]:
-            opening, depth = token, 1
-        elif opening:
-            depth += {"{": 1, "}": -1}.get(token[0], 0)
-            if depth == 0:
-                if content := text[opening.end() : token.start()].strip():
-                    yield opening.start(), token.end(), content
-                opening = None
 
 
 def _content(match: re.Match[str]) -> str:

@@ -8,7 +8,8 @@ from motab_train.errors import UserError
 from motab_train.evaluation.grading import Grader
 from motab_train.evaluation.pass_at_k import pass_rates
 from motab_train.questions import Question, read_rows
-from motab_train.questions.values import as_text, plain
+from motab_train.questions.gold import answer_text
+from motab_train.questions.values import plain
 
 logger = logging.getLogger(__name__)
 
@@ -52,7 +53,7 @@ def _read(path: Path, grader: Grader) -> list[tuple[Question, list[str]]]:
         raise UserError(f"{path} is not a file. Give JSON Lines of `answer` and `responses`.")
     rows = []
     for location, row in read_rows(str(path)):
-        answer, responses = as_text(row.get("answer")), row.get("responses")
+        answer, responses = answer_text(row.get("answer")), row.get("responses")
         question = Question(location, "", answer, row=plain(row) if grader.function else {})
         if not grader.can_judge(question):
             raise UserError(f"{location} has no `answer`. Add one, or remove the row.")

@@ -3,35 +3,26 @@
 import json
 import logging
 import os
-import re
 import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, Self
+from typing import Self
 
 from motab_train.errors import RunError, UserError
-from motab_train.evaluation.answers import gold_answer, last_answer
+from motab_train.evaluation.comparison import Comparison, Verdict
 from motab_train.evaluation.function import UserFunction
 from motab_train.evaluation.reply import reply_of
 from motab_train.questions import Question
+from motab_train.questions.options import listed_options
 
 logger = logging.getLogger(__name__)
 
 _WORKER = Path(__file__).with_name("verify_worker.py")
-_INTEGER = re.compile(r"([+-]?)([0-9]+)(?:\.0*)?")
 
-_BOLD_INTEGER = re.compile(r"\\(?:textbf|mathbf)\{\(([0-9]+)\) ?\}")
-
-
-@dataclass(frozen=True)
-class Verdict:
-    correct: bool
-    extracted: str | None
-    status: Literal["ok", "no_answer", "timeout", "bad_gold"]
+__all__ = ["Grader", "Verdict"]
 
 
 class Grader:
@@ -47,7 +38,9 @@ class Grader:
         self.seconds, self.function = seconds, function
         self._function = UserFunction(function, seconds) if function else None
         self._worker: subprocess.Popen[str] | None = None
-        self._parsed: dict[str, bool] = {}
+        self._comparison = Comparison(
+            lambda *texts: self._thread.submit(self._ask, *texts).result()
+        )
         # Linux kills the worker when the *thread* that started it ends, so one thread of our own
         # starts it. That also puts the requests in a queue.
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="grader")
@@ -81,7 +74,8 @@ class Grader:
                     f"Question '{question.id}' has no answer to grade against. Give it one, set "
                     "data.answer_column, or set `grader`."
                 )
-            return self.grade(question.answer, response)
+            options = listed_options(question.question)
+            return self._comparison.verdict(question.answer, reply_of(response), options)
         if not (reply := reply_of(response)):
             return Verdict(False, None, "no_answer")
         # A question that was made in code has no row but its own fields.
@@ -93,27 +87,11 @@ class Grader:
 
     def parses(self, answer: str) -> bool:
         """Whether a gold answer can be graded against."""
-        return self._gold_parses(gold_answer(answer))
+        return self._comparison.parses(answer)
 
     def grade(self, answer: str, response: str) -> Verdict:
-        """Whether the last answer in `response` equals the gold `answer`."""
-        gold, extracted = gold_answer(answer), last_answer(reply_of(response))
-        if gold is None or not self._gold_parses(gold):
-            return Verdict(gold is not None and gold == extracted, extracted, "bad_gold")
-        if extracted is None:
-            return Verdict(False, None, "no_answer")
-        gold, given = _canonical(gold), _canonical(extracted)
-        if gold == given or (_INTEGER.fullmatch(gold) and _INTEGER.fullmatch(given)):
-            return Verdict(gold == given, extracted, "ok")
-        equal = self._thread.submit(self._ask, gold, given).result()
-        return Verdict(bool(equal), extracted, "timeout" if equal is None else "ok")
-
-    def _gold_parses(self, gold: str | None) -> bool:
-        if gold is None or _INTEGER.fullmatch(gold):
-            return gold is not None
-        if gold not in self._parsed:
-            self._parsed[gold] = bool(self._thread.submit(self._ask, gold).result())
-        return self._parsed[gold]
+        """Whether the last answer after the reasoning in `response` equals the gold `answer`."""
+        return self._comparison.verdict(answer, reply_of(response), {})
 
     def _ask(self, *texts: str) -> bool | None:
         """The worker's reply, or None when the question killed it."""
@@ -159,12 +137,3 @@ class Grader:
             with suppress(BrokenPipeError), self._worker:
                 self._worker.kill()
             self._worker = None
-
-
-def _canonical(answer: str) -> str:
-    """Writes 025, +25 and 25.0 as 25. It stays text, since `int` refuses very long numbers."""
-    integer = _INTEGER.fullmatch(_BOLD_INTEGER.sub(r"\1", answer))
-    if not integer:
-        return answer
-    digits = integer[2].lstrip("0")
-    return integer[1].strip("+") + digits if digits else "0"

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 from motab_train.evaluation.answers import last_choice
 from motab_train.evaluation.grading import Grader, Verdict
 from motab_train.evaluation.pass_at_k import interval, pass_rates
+from motab_train.evaluation.reply import reply_of
 from motab_train.questions.question import History, Question
 
 Record = dict[str, Any]
@@ -93,7 +94,7 @@ class QuestionFile(Benchmark):
 @dataclass(frozen=True)
 class MultipleChoice(Benchmark):
     def judge(self, item: Item, response: str, grader: Grader) -> dict[str, Any]:
-        choice = last_choice(response)
+        choice = last_choice(reply_of(response))
         return asdict(Verdict(choice == item.answer, choice, "ok" if choice else "no_answer"))
 
     def bad_golds(self, grader: Grader) -> list[Item]:

@@ -15,6 +15,8 @@ from typing import Any
 
 MEMORY_BYTES = 2 * 2**30
 PR_SET_PDEATHSIG = 1
+# Below SMALL, six decimals hold fewer than four digits.
+SMALL, SIX_DIGITS, FLOAT_ERROR = 1e-3, 5e-6, 1e-14
 
 
 def confine() -> None:
@@ -29,9 +31,41 @@ def confine() -> None:
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
 
 
+def compare_by_ratio() -> None:
+    """Amends math-verify, which rounds to six decimals, so that all small numbers are equal.
+
+    Its private function for two numbers is replaced, which reaches those in sets and equations.
+    """
+    from math_verify import grader
+    from sympy import Expr, Float, Rational
+
+    by_difference = grader.sympy_numeric_eq
+
+    def equal(a: Any, b: Any, *precision: int) -> bool:
+        verdict = bool(by_difference(a, b, *precision))
+        if not (isinstance(a, Expr) and isinstance(b, Expr)) or a.is_Matrix or b.is_Matrix:
+            return verdict
+        rounded = a.has(Float) or b.has(Float)
+        symbols = sorted(a.free_symbols | b.free_symbols, key=str)
+        if not verdict and (symbols or not rounded):
+            return False
+        point = {symbol: Rational(7 + n, 5) for n, symbol in enumerate(symbols)}
+        try:
+            x, y = (side.subs(point).doit().evalf(30) for side in (a, b))
+            size, gap = max(abs(x), abs(y)), abs(x - y)
+            if size < SMALL:
+                return bool(gap <= size * (SIX_DIGITS if rounded else FLOAT_ERROR))
+            return verdict or bool(size.is_finite and gap <= size * FLOAT_ERROR)
+        except (TypeError, ValueError, AttributeError):  # They have no size, as with infinity.
+            return verdict
+
+    grader.sympy_numeric_eq = equal
+
+
 def serve(seconds: float) -> None:
     from math_verify import LatexExtractionConfig, parse, verify
 
+    compare_by_ratio()
     # It warns that its own timeouts are off.
     logging.getLogger("math_verify").setLevel(logging.ERROR)
 

@@ -1,0 +1,55 @@
+r"""The marks that set an answer apart: `\boxed{}` and `<answer>` tags, and the markup inside."""
+
+import re
+from collections.abc import Iterator
+
+BOX = re.compile(r"\\(?:boxed|fbox)(?:\s*\{|\s+(?P<bare>-?\w+(?:\.\d+)?))")
+_BOX_OR_BRACE = re.compile(rf"(?P<box>{BOX.pattern})|\\.|[{{}}]")
+_LIST_GAP = re.compile(r"(?:[ $]|\\[()]|\\q?quad|\\text\{|\}|(?P<joint>,|and|or))+")
+_TAG = re.compile(r"<(/?)(?:final_)?answer>", re.IGNORECASE)
+_MARKUP = re.compile(r"\\(?:text|math)(?:bf|it|rm|sf|tt|normal)?\b|\\mbox|\\[()\[\]]|[{}$`]|\*\*")
+_SPACE = re.compile(r"(?:\\[ ,;:!]|\\q?quad|[~\s])+")
+
+
+def unmarked(text: str) -> str:
+    """The text without its fonts, braces and delimiters."""
+    return _SPACE.sub(" ", _MARKUP.sub("", text)).strip(" *_")
+
+
+def last_tag(text: str) -> tuple[str, int] | None:
+    """The content and end of the last pair of answer tags that is not empty."""
+    found, opened = None, None
+    for tag in _TAG.finditer(text):
+        if tag[1] and opened and (content := text[opened : tag.start()].strip()):
+            found = content, tag.end()
+        opened = None if tag[1] else tag.end()
+    return found
+
+
+def last_box(text: str) -> tuple[str, int] | None:
+    """The last box's content and end. Boxes in a list, as in "[1] and [2]", are one answer."""
+    parts: list[str] = []
+    previous_end = 0
+    for start, end, content in _boxes(text):
+        gap = _LIST_GAP.fullmatch(text, previous_end, start)
+        if not (gap and gap["joint"]):
+            parts = []
+        parts.append(content)
+        previous_end = end
+    return (", ".join(dict.fromkeys(parts)), previous_end) if parts else None
+
+
+def _boxes(text: str) -> Iterator[tuple[int, int, str]]:
+    """Start, end and content of each innermost box that is closed and not empty."""
+    opening, depth = None, 0
+    for token in _BOX_OR_BRACE.finditer(text):
+        if token["bare"]:
+            yield token.start(), token.end(), token["bare"]
+        elif token["box"]:
+            opening, depth = token, 1
+        elif opening:
+            depth += {"{": 1, "}": -1}.get(token[0], 0)
+            if depth == 0:
+                if content := text[opening.end() : token.start()].strip():
+                    yield opening.start(), token.end(), content
+                opening = None

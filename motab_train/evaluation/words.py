@@ -1,0 +1,82 @@
+"""Answers that are words, which math-verify would read as products of their letters."""
+
+import re
+import unicodedata
+
+from motab_train.evaluation.answers import last_statement
+from motab_train.evaluation.marks import unmarked
+from motab_train.evaluation.notation import NAMES
+
+_WORDS = re.compile(r"[^\W\d_]{2,}(?:[ '-][^\W\d_]+|[,.] [^\W\d_]+)*|[^\W\d_](?: [^\W\d_]{2,})+")
+_HAS_WORD = re.compile(rf"(?<![\\\w])(?!(?:{NAMES})\b)[^\W\d_]{{3,}}")
+_MATHEMATICS = re.compile(rf"(?:{NAMES})\b.*|.*[\u0370-\u03ff²³¹\u2070-\u209f¼-¾].*|[a-z]{{2}}-.*")
+_SHORT_WORDS = "am an as at be by do go he if in is it me my no of on or so to up us we".split()  # noqa: SIM905
+_SMALL_NUMBERS = (  # noqa: SIM905
+    "zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen "
+    "fifteen sixteen seventeen eighteen nineteen twenty"
+).split()
+_SYNONYMS = {"true": "yes", "false": "no"} | {w: str(n) for n, w in enumerate(_SMALL_NUMBERS)}
+_YES_OR_NO = re.compile(r"(yes|no|true|false)(?:[,.:;!]| -|$)", re.IGNORECASE)
+_COMPLEMENT = re.compile(r".*\b(?:is|are|was|were|be)\b:? (.+)")
+
+
+def is_words(text: str) -> bool:
+    text = unmarked(text).rstrip(".")
+    return bool(_WORDS.fullmatch(text)) and not _MATHEMATICS.fullmatch(text)
+
+
+def has_word(text: str) -> bool:
+    return bool(_HAS_WORD.search(unmarked(text)))
+
+
+def may_be_product(gold: str, given: str) -> bool:
+    """Whether a word such as `xy` is rather mathematics, so that `yx` and `x y` equal it."""
+    if not re.fullmatch("[A-Za-z]{2,4}", gold):
+        return False
+    if not is_words(given):
+        return True
+    return gold == "xyz" or (len(gold) == 2 and gold.islower() and gold not in _SHORT_WORDS)
+
+
+def spelled_number(text: str) -> str:
+    """12 for "twelve"; any other text as it is."""
+    word = unmarked(text).casefold()
+    return _SYNONYMS[word] if word in _SMALL_NUMBERS else text
+
+
+def same_words(gold: str, given: str) -> bool:
+    """Equal but for fonts, case, punctuation and an article."""
+    letters = unmarked(gold)
+    if letters.isalpha() and letters.isupper() and re.sub("[ ,]", "", unmarked(given)) == letters:
+        return True  # An order, written A, C, B.
+    return _plain(gold) == _plain(given) != ""
+
+
+def stated_words(gold: str, reply: str) -> str | None:
+    """The words that a reply gives as its answer. `gold` tells how much of a sentence to take."""
+    statement = last_statement(reply, gold)
+    lines = [text for line in (statement or reply).split("\n") if (text := unmarked(line))]
+    if not lines:
+        return None
+    candidates = [lines[-1], re.sub(r" ?\(.*\)\.?$", "", lines[-1])]
+    sentence = re.split(r"(?<=[.!?]) ", lines[-1])[-1]
+    if _plain(gold) in ("yes", "no"):
+        for text in (re.sub(r"^(?:So|Therefore|Thus|Hence),? ", "", sentence), lines[0]):
+            if verdict := _YES_OR_NO.match(text):
+                return verdict[1]
+    if complement := _COMPLEMENT.fullmatch(sentence):
+        candidates.append(complement[1])
+    if not statement:
+        candidates += [sentence, *re.findall(r"\*\*(.+?)\*\*\W*\Z", reply[-200:])]
+    return next((text for text in candidates if same_words(gold, text)), statement)
+
+
+def _plain(text: str) -> str:
+    text = unicodedata.normalize("NFKC", unmarked(text)).casefold()
+    # Signs and decimal points stay, since they change a number.
+    words = re.findall(
+        r"(?:(?<!\w)-)?\d+(?:[.,/]\d+)*|[^\W\d_]+|[-+*/^=<>](?= |$|\d)|[+^=<>]", text
+    )
+    if len(words) > 1 and words[0] in ("a", "an", "the"):
+        del words[0]
+    return " ".join(_SYNONYMS.get(word, word) for word in words)
