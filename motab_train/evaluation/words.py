@@ -7,7 +7,10 @@ from motab_train.evaluation.answers import last_statement
 from motab_train.evaluation.marks import unmarked
 from motab_train.evaluation.notation import NAMES
 
-_WORDS = re.compile(r"[^\W\d_]{2,}(?:[ '-][^\W\d_]+|[,.] [^\W\d_]+)*|[^\W\d_](?: [^\W\d_]{2,})+")
+_WORDS = re.compile(
+    r"(?:[A-Z]\. ?)*[^\W\d_]{2,}(?:[ '-][^\W\d_]+|[,.] [^\W\d_]+)*"
+    r"|[^\W\d_](?: [^\W\d_]{2,})+"
+)
 _HAS_WORD = re.compile(rf"(?<![\\\w])(?!(?:{NAMES})\b)[^\W\d_]{{3,}}")
 _MATHEMATICS = re.compile(rf"(?:{NAMES})\b.*|.*[\u0370-\u03ff²³¹\u2070-\u209f¼-¾].*|[a-z]{{2}}-.*")
 _SHORT_WORDS = "am an as at be by do go he if in is it me my no of on or so to up us we".split()  # noqa: SIM905
