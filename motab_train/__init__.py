@@ -1,7 +1,22 @@
 """Online MOTAB: distil a large reasoning model into a small one."""
 
-from motab_train import moved
+from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+from motab_train import moved
+from motab_train.errors import Interrupted, RunError, UserError
+
+if TYPE_CHECKING:  # loaded on first use, since the recipes' schema would slow `--help`
+    from motab_train.run.api import RunResult, train
+
+__version__ = "0.2.0"
+__all__ = ["Interrupted", "RunError", "RunResult", "UserError", "train"]
 
 moved.install()
+
+
+def __getattr__(name: str) -> object:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from motab_train.run import api
+
+    return getattr(api, name)

@@ -60,6 +60,7 @@ def _plan(args: argparse.Namespace) -> None:
     from motab_train.config.recipe import load_recipe
     from motab_train.planning import Machine, make_plan
     from motab_train.run.preflight import Verb, uses_teacher
+    from motab_train.run.sizes import count_questions, count_responses
     from motab_train.run.sources import located
 
     recipe = load_recipe(args.recipe, args.overrides)
@@ -68,8 +69,9 @@ def _plan(args: argparse.Namespace) -> None:
         raise UserError("--gpus and --gpu-memory must be above 0, and --nodes must divide --gpus.")
     machine = Machine(args.gpus // nodes, nodes, int(args.gpu_memory * 2**30), cuda=True)
     teacher = uses_teacher(recipe, Verb.TRAIN)
-    plan = make_plan(located(recipe, teacher=teacher, questions=False), machine, teacher=teacher)
-    print(plan.render(recipe.data.sample or recipe.data.limit))
+    recipe = located(recipe, teacher=teacher, questions=False)
+    plan = make_plan(recipe, machine, teacher=teacher)
+    print(plan.render(count_questions(recipe), count_responses(recipe)))
     if not plan.fits:
         raise UserError("The recipe does not fit; the plan says what to change.")
 
@@ -77,7 +79,7 @@ def _plan(args: argparse.Namespace) -> None:
 def _grade(args: argparse.Namespace) -> None:
     from motab_train.evaluation.grade_file import grade_file
 
-    print(json.dumps(grade_file(args.file)))
+    print(json.dumps(grade_file(args.file, args.grader)))
 
 
 def _report(args: argparse.Namespace) -> None:
@@ -120,7 +122,9 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     questions.add_argument("file")
     for verb in (*with_recipe, plan, recipes, questions):
         verb.add_argument("overrides", nargs="*", metavar="key=value")
-    add("grade", "grade responses against answers", _grade).add_argument("file", type=Path)
+    grade = add("grade", "grade responses against answers", _grade)
+    grade.add_argument("file", type=Path)
+    grade.add_argument("--grader", metavar="FILE.py:NAME", help="your own function")
     add("report", "write report.html", _report).add_argument("runs", nargs="+", type=Path)
     export = add("export", "write a run's samples for another trainer", _export)
     export.add_argument("run", type=Path)
@@ -153,6 +157,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(str(error), 2 if isinstance(error, UserError) else 1)
     except Interrupted as error:
         log.warning("%s", error)
+        stopping.tell_caller(143, str(error))
         return 143
     except KeyboardInterrupt:
         return 130
@@ -176,6 +181,7 @@ def _fail(message: str, status: int) -> int:
         time.sleep(5)
         message = f"rank {os.environ['RANK']}: {message}"
     log.error("%s", message)
+    stopping.tell_caller(status, message)
     return status
 
 

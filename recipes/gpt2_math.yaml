@@ -21,6 +21,9 @@ synthesis:
   max_step_tokens: 32
   first_window: 32
 
+motab:
+  self_revisions: 2
+
 train:
   epochs: 1
   global_batch_size: 4

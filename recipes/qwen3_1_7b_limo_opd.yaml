@@ -3,6 +3,9 @@ extends: qwen3_1_7b_limo
 method: opd
 rounds: 10  # each is one pass over the questions, which the paper calls an epoch
 
+motab:
+  target_backtrack_rate: null
+
 opd:
   rollout_questions: 32
 

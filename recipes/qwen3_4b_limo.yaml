@@ -11,6 +11,13 @@ data:
   path: GAIR/LIMO-v2
   prompt: "{question}\n\nReason step by step, and give the final answer in \\boxed{}."
 
+synthesis:
+  max_in_flight: 512  # a whole round on 8 GPUs, so that the engines change turns seldom
+
+motab:
+  target_backtrack_rate: 0.5  # it chooses gamma0, and lowers alpha if it must
+  self_revisions: 4
+
 train:
   epochs: 2
 

@@ -2,5 +2,7 @@
 extends: qwen3_4b_limo
 method: dasd
 rounds: 3
+motab:
+  target_backtrack_rate: null
 train:
   epochs: 2

@@ -1,6 +1,6 @@
 # SmolLM2-360M teaches SmolLM2-135M arithmetic word problems. Real chat models, on two CPU cores.
 rounds: 2
-max_length: 192
+max_length: 160
 
 student:
   model: HuggingFaceTB/SmolLM2-135M-Instruct
@@ -8,14 +8,28 @@ student:
 teacher:
   model: HuggingFaceTB/SmolLM2-360M-Instruct
   temperature: 0
+  # The examples make the teacher's answers half as long, and so the whole run twice as fast.
+  prompt: |-
+    Question: Jo has 15 nuts, gets 4 more and eats 6. How many are left?
+    Jo gets 4, so she has 15 + 4 = 19.
+    She eats 6, so she has 19 - 6 = 13.
+    The answer is 13.
+
+    Question: Al has 2 packs of 7 figs and finds 3 more. How many in all?
+    Al has 2 packs of 7, so he has 2 * 7 = 14.
+    He finds 3, so he has 14 + 3 = 17.
+    The answer is 17.
+
+    Question: {question}
 
 data:
+  system: Solve it.
   path: toy:words_train
   sample: 1000
 
 synthesis:
   samples_per_question: 1
-  questions_per_round: 48
+  questions_per_round: 40
   step_delimiter: "\n"  # one equation a step
   first_window: 32
 

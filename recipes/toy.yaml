@@ -18,6 +18,7 @@ synthesis:
 
 motab:
   gamma0: 0.4
+  self_revisions: 4
 
 train:
   epochs: 2

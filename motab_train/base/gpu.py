@@ -54,3 +54,11 @@ def check_sharing() -> None:
             "default compute mode, run under CUDA MPS (with CUDA_MPS_PIPE_DIRECTORY set), or use "
             "teacher.url."
         )
+
+
+def attention_arguments() -> dict[str, str]:
+    """On data-centre Blackwell, vLLM would choose FlashInfer, which needs nvcc or a download."""
+    import torch
+
+    blackwell = torch.cuda.is_available() and torch.cuda.get_device_capability()[0] == 10
+    return {"attention_backend": "TRITON_ATTN"} if blackwell else {}

@@ -1,8 +1,10 @@
 """The recipe's schema. The reference of keys and the JSON Schema are generated from it."""
 
-from typing import Any, Literal
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, PrivateAttr
 
 from motab_train.config.sections.data import DataSettings
 from motab_train.config.sections.formats import CustomFormat, FormatName
@@ -76,6 +78,11 @@ class WandbSettings(Section):
     """The run's name. Default: the name of `output_dir`."""
 
 
+@dataclass(frozen=True)
+class _Origin:
+    command: tuple[str, tuple[str, ...]] | None = field(default=None, compare=False)
+
+
 class Recipe(Section):
     """Everything that defines a run."""
 
@@ -110,6 +117,17 @@ class Recipe(Section):
     train: TrainSettings = Field(default_factory=TrainSettings)
     eval: EvalSettings = Field(default_factory=EvalSettings)
     wandb: WandbSettings = Field(default_factory=WandbSettings)
+
+    _origin: _Origin = PrivateAttr(default_factory=_Origin)
+
+    @property
+    def origin(self) -> tuple[str, tuple[str, ...]] | None:
+        """The name or file, and the overrides, from which it was loaded."""
+        return self._origin.command
+
+    def loaded_from(self, name_or_file: str, overrides: Sequence[str]) -> Self:
+        self._origin = _Origin((name_or_file, tuple(overrides)))
+        return self
 
     @property
     def teacher_model(self) -> str:

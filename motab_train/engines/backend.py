@@ -57,4 +57,5 @@ class EngineSpec(msgspec.Struct, frozen=True, kw_only=True):
     tensor_parallel_size: int = 1
     trust_remote_code: bool = False
     scoring_backend: str = "auto"
+    sleeps_in_turns: bool = False  # a teacher that gives its memory up for the students' turns
     arguments: dict[str, Any] = {}  # for vLLM; they win over ours

@@ -46,6 +46,8 @@ def engine_arguments(spec: EngineSpec, cuda: bool, in_rank: bool) -> EngineArgs:
         disable_log_stats=True,
     )
     ours |= gpu.ENGINE_ARGUMENTS if cuda else {"enforce_eager": True, "block_size": 32}
+    if cuda and not spec.arguments.keys() & {"attention_backend", "attention_config"}:
+        ours |= gpu.attention_arguments()
     known = [field.name for field in dataclasses.fields(EngineArgs)]
     for name in spec.arguments.keys() - known:
         raise UserError(f"engine_args: vLLM has no argument '{name}'. {nearest(name, known)}")
@@ -111,7 +113,19 @@ class Engine:
 
     def sleep(self, level: int) -> None:
         """Level 1 moves the weights to the host; level 2 discards them."""
-        self.llm.sleep(level)
+        if not self.llm.is_sleeping():
+            self.llm.sleep(level)
+
+    def set_awake(self, awake: bool) -> None:
+        """Keeps the weights, and loses the cache."""
+        if not awake:
+            self.sleep(level=1)
+        elif self.llm.is_sleeping():
+            self.wake()
+
+    def on_worker_death(self, callback: Callable[[], None]) -> None:
+        """An idle engine would otherwise notice a dead worker only at its next request."""
+        self.llm.engine_core.engine_core.model_executor.register_failure_callback(callback)
 
     def wake(self, part: str | None = None) -> None:
         self.llm.wake_up([part] if part else None)

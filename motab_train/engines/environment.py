@@ -2,6 +2,7 @@
 
 import gc
 import os
+import re
 import sys
 from collections.abc import Mapping
 from importlib.metadata import version
@@ -56,14 +57,6 @@ def set_rank_environment() -> None:
     if find_spec("vllm") is None:
         raise UserError("vLLM is not installed. Install motab-train with its [gpu] or [cpu] extra.")
     hide_cuda_media_packages()
-    allocator = os.environ.get("PYTORCH_CUDA_ALLOC_CONF", "") + os.environ.get(
-        "PYTORCH_ALLOC_CONF", ""
-    )
-    if "expandable_segments:true" in allocator.lower():
-        raise UserError(
-            "vLLM cannot sleep with expandable_segments:True. Remove it from "
-            "PYTORCH_CUDA_ALLOC_CONF and PYTORCH_ALLOC_CONF."
-        )
     os.environ.update(_REQUIRED)
     os.environ.pop("VLLM_CPU_KVCACHE_SPACE", None)  # it would override the planned size
     one_node = os.environ.get("WORLD_SIZE") == os.environ.get("LOCAL_WORLD_SIZE")
@@ -72,12 +65,29 @@ def set_rank_environment() -> None:
         os.environ.setdefault(name, value)
 
 
-def teacher_environment(parent: Mapping[str, str], gpus: range | None) -> dict[str, str]:
-    """A rank's environment less the launcher's variables, showing only the teacher's GPUs."""
+def teacher_environment(
+    parent: Mapping[str, str], gpus: range | None, name: str = "teacher", ranks: int = 1
+) -> dict[str, str]:
+    """A rank's environment less the launcher's variables, showing only the teacher's GPUs.
+
+    `ranks` wait while it works, so on CPU it gets their threads.
+    """
     child = {k: v for k, v in parent.items() if not k.startswith(_LAUNCHER_PREFIXES)}
     child = _DEFAULTS | child | _REQUIRED | _LOOPBACK | {"NCCL_SOCKET_IFNAME": "lo"}
+    # vLLM does not write its compile cache's index atomically, so no two teachers share one.
+    shared = os.path.join(parent.get("XDG_CACHE_HOME", "~/.cache"), "vllm")
+    root = os.path.expanduser(parent.get("VLLM_CACHE_ROOT", shared))
+    child["VLLM_CACHE_ROOT"] = os.path.join(root, name)
+    # Its custom all-reduce cannot share such memory.
+    # https://github.com/vllm-project/vllm/issues/42609
+    for variable in child.keys() & {"PYTORCH_CUDA_ALLOC_CONF", "PYTORCH_ALLOC_CONF"}:
+        child[variable] = re.sub(
+            r"(?i)(expandable_segments\s*:\s*)true", r"\1False", child[variable]
+        )
     if gpus is not None:
         visible = parent.get("CUDA_VISIBLE_DEVICES")
         names = visible.split(",") if visible else [str(gpu) for gpu in range(gpus.stop)]
         child["CUDA_VISIBLE_DEVICES"] = ",".join(names[gpu].strip() for gpu in gpus)
+    elif (threads := child.get("OMP_NUM_THREADS", "")).isdecimal():
+        child["OMP_NUM_THREADS"] = str(min(int(threads) * ranks, len(os.sched_getaffinity(0))))
     return child

@@ -55,12 +55,7 @@ class TeacherClient:
                 self._scored.set()
 
     async def wait_for_scores(self) -> bool:
-        """Holds the student back while the teacher scores for it. Returns whether it had to.
-
-        The two share their devices, so overlapping gains nothing. It would also split the
-        student's batch into those that are scored and those that are not, and a decoding step
-        costs nearly the same whatever its size.
-        """
+        """For `Engine.before_step`, without turns. Returns whether it had to wait."""
         return bool(self._scoring) and await self._scored.wait()
 
     async def top_tokens(self, ids: Sequence[int], start: int, top_k: int) -> TopTokens:

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -19,11 +20,22 @@ from motab_train.engines.environment import teacher_environment
 from motab_train.errors import RunError
 
 _MAX_SOCKET_FOLDER = 70  # a Unix socket's whole path is limited to about 100 bytes
+_LOGGED_ERROR = re.compile(r"\bERROR [^\]\n]*\] ([\w.]*(?:Error|Exception): .*)")
+
+
+def root_cause(output: str) -> str:
+    """A worker logs its own error, and the process then ends with one that only points back."""
+    logged = _LOGGED_ERROR.search(output)
+    return logged[1] if logged else output.strip().rpartition("\n")[2]
 
 
 class TeacherProcess:
     def __init__(
-        self, log: Path, gpus: range | None = None, on_death: Callable[[str], None] | None = None
+        self,
+        log: Path,
+        gpus: range | None = None,
+        on_death: Callable[[str], None] | None = None,
+        ranks: int = 1,
     ) -> None:
         parent = tempfile.gettempdir()
         # mkdtemp's folder is private to this user, and the socket is the only way in.
@@ -35,12 +47,13 @@ class TeacherProcess:
         self._closing = False
         log.parent.mkdir(parents=True, exist_ok=True)
         with log.open("ab") as output:
+            self._log_start = output.tell()
             self.process = subprocess.Popen(
                 [sys.executable, "-m", "motab_train.engines.teacher_server", str(self.socket)],
                 stdin=subprocess.PIPE,
                 stdout=output,
                 stderr=output,
-                env=teacher_environment(os.environ, gpus),
+                env=teacher_environment(os.environ, gpus, log.stem, ranks),
                 start_new_session=True,
                 bufsize=0,
             )
@@ -65,8 +78,8 @@ class TeacherProcess:
         if status < 0:
             how = f"was killed by {signal.Signals(-status).name}"
         else:
-            last_line = self.log.read_text(errors="replace").strip().rpartition("\n")[2]
-            how = f"exited with status {status}: {last_line}"
+            output = self.log.read_bytes()[self._log_start :].decode(errors="replace")
+            how = f"exited with status {status}: {root_cause(output)}"
         return f"The teacher {how}. Its log is {self.log}."
 
     def await_cause(self) -> None:

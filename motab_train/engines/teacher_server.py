@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, Any
 import msgspec
 
 from motab_train.engines import wire
+from motab_train.engines.arbiter import STUDENT, Arbiter
 from motab_train.engines.backend import EngineSpec, Sampling
 from motab_train.engines.environment import defer_garbage_collection, hide_cuda_media_packages
 from motab_train.engines.reference import check_scorer
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
     from motab_train.engines.engine import Engine
 
 
-async def _answer(engine: "Engine", operation: str, args: list[Any]) -> Any:
+async def _answer(engine: "Engine", arbiter: Arbiter, operation: str, args: list[Any]) -> Any:
     match operation:
         case "generate":
             return await engine.generate(args[0], msgspec.convert(args[1], Sampling))
@@ -38,17 +39,29 @@ async def _answer(engine: "Engine", operation: str, args: list[Any]) -> Any:
             return await check_scorer(engine, *args)
         case "describe":
             return engine.context, engine.capacity, engine.scoring_backend
-        case "sleep":
-            return engine.sleep(level=1)  # nothing could give the teacher its weights again
-        case "wake":
-            return engine.wake()
+        case "sleep" | "wake":  # at level 1, since nothing could give it its weights again
+            return engine.set_awake(operation == "wake")
+        case "switch":
+            return await arbiter.switch(*args)
     raise ValueError(f"unknown operation {operation}")
 
 
+def _die() -> None:
+    print("RuntimeError: one of its tensor-parallel workers has died", file=sys.stderr, flush=True)
+    os._exit(1)
+
+
 async def _serve(engine: "Engine", socket: Path) -> None:
+    async def begin(kind: str) -> None:
+        if engine.spec.sleeps_in_turns:
+            engine.set_awake(kind != STUDENT)
+
+    arbiter = Arbiter(begin)
+    engine.on_worker_death(_die)
+
     async def reply(writer: asyncio.StreamWriter, number: int, *request: Any) -> None:
         try:
-            wire.send(writer, (number, None, await _answer(engine, *request)))
+            wire.send(writer, (number, None, await _answer(engine, arbiter, *request)))
         except Exception as error:
             traceback.print_exc()
             wire.send(writer, (number, f"{type(error).__name__}: {error}", None))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from motab_train.planning.memory import GIB, HEADROOM, Job, peak, phases
+from motab_train.planning.memory import GIB, HEADROOM, TEACHER_PHASE, Job, peak, phases
 from motab_train.planning.shape import round_up
 
 BLOCK = 128  # tokens; the CPU's block size, and a multiple of the GPU's
@@ -58,10 +58,23 @@ def caches(job: Job) -> list[Cache]:
 
 
 def cache_sizes(job: Job) -> tuple[int, int]:
-    """The student's and the teacher's bytes: the same number of trajectories, as many as fit."""
-    engines = caches(job)
-    empty = phases(job, 0, 0)
+    """The student's and the teacher's bytes, as many as fit.
+
+    Engines that are awake together get room for the same number of trajectories.
+    """
+    engines, empty = caches(job), phases(job, 0, 0)
+    if TEACHER_PHASE in empty:
+        student, teacher = (
+            _largest(job, [cache], sum(empty[phase].values()))[0]
+            for cache, phase in zip(engines, ("synthesis", TEACHER_PHASE), strict=True)
+        )
+        return student, teacher
     used = sum(empty["synthesis"].values()) if job.machine.cuda else peak(empty)
+    student, teacher, *_ = *_largest(job, engines, used), 0
+    return student, teacher
+
+
+def _largest(job: Job, engines: list[Cache], used: int) -> list[int]:
     free = job.machine.memory * (1 - HEADROOM) - used
 
     def fits(trajectories: float) -> bool:
@@ -74,4 +87,4 @@ def cache_sizes(job: Job) -> tuple[int, int]:
     while high - low > 1e-3:
         middle = (low + high) / 2
         low, high = (middle, high) if fits(middle) else (low, middle)
-    return engines[0].size(low), engines[1].size(low) if job.teacher else 0
+    return [cache.size(low) for cache in engines]

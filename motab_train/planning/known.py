@@ -1,4 +1,4 @@
-"""The configs of the paper's models, so that planning a shipped recipe needs no network."""
+"""The configs of the models that recipes name, so that planning them needs no network."""
 
 from typing import Any
 
@@ -20,6 +20,7 @@ _ROWS = {
     "Qwen/Qwen3-4B": ("qwen3", 36, 2560, 9728, 32, 8, 128, 151936, 40960, True),
     "Qwen/Qwen3-4B-Instruct-2507": ("qwen3", 36, 2560, 9728, 32, 8, 128, 151936, 262144, True),
     "Qwen/Qwen3-1.7B": ("qwen3", 28, 2048, 6144, 16, 8, 128, 151936, 40960, True),
+    "Qwen/Qwen3-0.6B": ("qwen3", 28, 1024, 3072, 16, 8, 128, 151936, 40960, True),
     "Qwen/Qwen2.5-7B-Instruct": ("qwen2", 28, 3584, 18944, 28, 4, 128, 152064, 32768, False),
     "meta-llama/Llama-3.2-3B-Instruct": ("llama", 28, 3072, 8192, 24, 8, 128, 128256, 131072, True),
     "openai/gpt-oss-120b": ("gpt_oss", 36, 2880, 2880, 64, 8, 64, 201088, 131072, False),
@@ -35,4 +36,7 @@ KNOWN["openai/gpt-oss-120b"] |= {
     "layer_types": ["sliding_attention", "full_attention"] * 18,
     "sliding_window": 128,
     "quantization_config": {"quant_method": "mxfp4"},
+}
+KNOWN["Qwen/Qwen3-8B-AWQ"] = KNOWN["Qwen/Qwen3-8B"] | {
+    "quantization_config": {"quant_method": "awq", "bits": 4, "group_size": 128}
 }

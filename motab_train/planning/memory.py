@@ -1,4 +1,4 @@
-"""What each phase keeps in memory. docs/plan.md lists the assumptions."""
+"""What each phase keeps in memory. docs/machines.md lists the assumptions."""
 
 from dataclasses import dataclass
 
@@ -23,6 +23,8 @@ REDUCE_BUCKET = 10**8
 STUDENT_KV = "student KV cache"
 TEACHER_KV = "teacher KV cache"
 ZERO_STATE = "ZeRO-3 state"
+TEACHER_PHASE = "teacher's turn"
+PINNED = 1.12  # the host's pinned blocks come in powers of two
 
 Phases = dict[str, dict[str, int]]
 """Bytes by phase and item: on one GPU, or on CPU in the whole host."""
@@ -35,6 +37,8 @@ class Machine:
     memory: int
     """Bytes per GPU, or the host's RAM on CPU."""
     cuda: bool
+    host_memory: int | None = None
+    """A GPU node's RAM, where it is known."""
 
     @property
     def ranks(self) -> int:
@@ -55,6 +59,24 @@ class Job:
     teacher_context: int
     teacher_tp: int
     dtype: str
+    swaps: bool = False
+    """Each engine sleeps through the other's turn, and so has the memory to itself."""
+    offload: str = "none"
+    teacher_gpus: int = 0
+    """Those of a node that are the teacher's alone, and run no rank."""
+
+    @property
+    def ranks_per_node(self) -> int:
+        return self.machine.ranks_per_node - self.teacher_gpus
+
+    @property
+    def ranks(self) -> int:
+        return self.ranks_per_node * self.machine.nodes
+
+    @property
+    def trained_parameters(self) -> int:
+        lora = self.recipe.train.lora
+        return self.student.adapter_parameters(lora.rank) if lora else self.student.parameters
 
     @property
     def dtype_bytes(self) -> int:
@@ -71,16 +93,17 @@ class Job:
     def teachers_per_node(self) -> int:
         if self.teacher is None:
             return 0
-        return self.machine.ranks_per_node // self.teacher_tp if self.machine.cuda else 1
+        gpus = self.teacher_gpus or self.ranks_per_node
+        return gpus // self.teacher_tp if self.machine.cuda else 1
 
     @property
     def ranks_per_teacher(self) -> int:
-        return self.machine.ranks_per_node // max(1, self.teachers_per_node)
+        return self.ranks_per_node // max(1, self.teachers_per_node)
 
     @property
     def ranks_sharing(self) -> int:
         """How many ranks draw on `machine.memory`."""
-        return 1 if self.machine.cuda else self.machine.ranks_per_node
+        return 1 if self.machine.cuda else self.ranks_per_node
 
     @property
     def workers_sharing(self) -> int:
@@ -95,37 +118,61 @@ def shows_solution(recipe: Recipe) -> bool:
 
 
 def phases(job: Job, student_kv: int, teacher_kv: int) -> Phases:
+    """Where the engines are not awake on one device together, `synthesis` is the student's part."""
     ranks, workers, size = job.ranks_sharing, job.workers_sharing, job.dtype_bytes
-    student, teacher = job.student, job.teacher
-    process = GPU_PROCESS + CUDA_GRAPHS if job.machine.cuda else CPU_PROCESS
-    always = {"processes": (ranks + workers) * process}
+    student, teacher, cuda = job.student, job.teacher, job.machine.cuda
+    process = GPU_PROCESS + CUDA_GRAPHS if cuda else CPU_PROCESS
+    apart = cuda and job.teacher_gpus > 0
+    always = {"processes": (ranks + workers * (not apart)) * process}
     if job.training:
-        shard = student.parameters // job.machine.ranks
-        always[ZERO_STATE] = ranks * shard * (size + OPTIMISER_BYTES)
+        always[ZERO_STATE] = ranks * _zero_state(job, resting=True)
 
     student_weights = {"student engine weights": ranks * student.weight_bytes(size)}
-    engines = student_weights | {STUDENT_KV: ranks * student_kv}
-    activations = ranks * _engine_activations(job, student, 1)
-    sampler = ranks * _sampler(job, student, 1)
     student_scores = job.recipe.method not in ("motab", "sft", "rft", "imitkd", "opd")
-    scoring = ranks * _scoring(job, student, 1) if student_scores else 0
+    engines = student_weights | {STUDENT_KV: ranks * student_kv}
+    workspace = _workspace(job, student, ranks, 1, 1, student_scores)
+    turn = {}
     if teacher:
-        engines["teacher weights"] = workers * teacher.weight_bytes(size, job.teacher_tp)
-        engines[TEACHER_KV] = workers * teacher_kv
-        activations += workers * _engine_activations(job, teacher, job.teacher_tp)
-        sampler += workers * _sampler(job, teacher, job.ranks_per_teacher)
-        scoring += workers * _scoring(job, teacher, job.teacher_tp)
-    workspace = {"activations": activations, "sampler": sampler, "scoring workspace": scoring}
-    result = {"synthesis": always | engines | workspace}
+        weights = workers * teacher.weight_bytes(size, job.teacher_tp)
+        held = {"teacher weights": weights, TEACHER_KV: workers * teacher_kv}
+        used = _workspace(job, teacher, workers, job.teacher_tp, job.ranks_per_teacher, True)
+        if not apart:  # torch keeps what it has once allocated, asleep or not
+            workspace = {item: need + used[item] for item, need in workspace.items()}
+        if apart:
+            turn = {TEACHER_PHASE: {"processes": process} | held | used}
+        elif cuda and job.swaps:
+            turn = {TEACHER_PHASE: always | held | workspace}
+        else:
+            engines |= held
+    result = {"synthesis": always | engines | workspace} | turn
     if not job.training:
         return result
 
     # Sleep frees nothing on CPU.
-    asleep = always if job.machine.cuda else always | engines
+    asleep = always if cuda else always | engines
     for phase, items in _trainer(job).items():
         result[phase] = asleep | {item: ranks * need for item, need in items.items()}
+        if phase != "weight sync":
+            result[phase][ZERO_STATE] = ranks * _zero_state(job, resting=False)
     result["weight sync"] |= student_weights
     return result
+
+
+def _zero_state(job: Job, resting: bool) -> int:
+    """One rank's, while it trains or while it does not."""
+    away = job.offload == "optimizer" or (resting and job.offload == "park")
+    optimiser = 0 if away and job.machine.cuda else job.trained_parameters * OPTIMISER_BYTES
+    return (job.student.parameters * job.dtype_bytes + optimiser) // job.ranks
+
+
+def _workspace(
+    job: Job, model: ModelShape, copies: int, tp: int, ranks_served: int, scores: bool
+) -> dict[str, int]:
+    return {
+        "activations": copies * _engine_activations(job, model, tp),
+        "sampler": copies * _sampler(job, model, ranks_served),
+        "scoring workspace": copies * _scoring(job, model, tp) * scores,
+    }
 
 
 def peak(memory: Phases) -> int:
@@ -134,13 +181,19 @@ def peak(memory: Phases) -> int:
 
 def host_bytes(job: Job) -> dict[str, int]:
     """What a GPU node keeps in host RAM."""
-    if not (job.machine.cuda and job.training):
+    if not job.machine.cuda:
         return {}
-    size = job.dtype_bytes
-    need = {"loading the student": job.machine.ranks_per_node * job.student.parameters * size}
-    if job.teacher:
+    size, need = job.dtype_bytes, {}
+    students = job.ranks_per_node * job.student.parameters * size
+    if job.swaps:  # by then the ranks have loaded the student, and freed that memory
+        need["the sleeping students"] = int(PINNED * students)
+    elif job.training:
+        need["loading the student"] = students
+    if job.teacher and not job.teacher_gpus and (job.training or job.swaps):
         weights = job.teacher.weight_bytes(size, job.teacher_tp)
-        need["the sleeping teacher"] = job.machine.ranks_per_node * weights
+        need["the sleeping teacher"] = int(PINNED * job.ranks_per_node * weights)
+    if job.training and job.offload != "none":
+        need["the optimiser"] = job.trained_parameters * OPTIMISER_BYTES // job.machine.nodes
     return need
 
 
@@ -156,7 +209,7 @@ def _trainer(job: Job) -> Phases:
     logits = min(tokens * model.vocabulary, LOSS_LOGITS)
     gathered = min(model.parameters, LIVE_PARAMETERS + model.embedding) * size
     largest = max(model.embedding, 2 * max(1, model.experts) * model.mlp * model.hidden)
-    sub_group = min(model.parameters // job.machine.ranks, LIVE_PARAMETERS)
+    sub_group = min(job.trained_parameters // job.ranks, LIVE_PARAMETERS)
     return {
         "training": {
             "activations": kept + layer,  # the second layer's worth is its gradients

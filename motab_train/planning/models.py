@@ -2,8 +2,11 @@
 
 import json
 import re
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
+from motab_train.base.mappings import merged
 from motab_train.errors import UserError, nearest
 from motab_train.planning.known import KNOWN
 from motab_train.planning.shape import ModelShape, read_shape
@@ -11,14 +14,16 @@ from motab_train.planning.shape import ModelShape, read_shape
 HUB_NAME = re.compile(r"(\w[\w.-]*/)?\w[\w.-]*", re.ASCII)
 
 
-def model_shape(name: str, key: str) -> ModelShape:
+def model_shape(name: str, key: str, engine_args: Mapping[str, Any] | None = None) -> ModelShape:
     """`key` is the recipe's key for `name`, for messages."""
-    folder = _folder(name, key)
-    if folder is None and name in KNOWN:
-        return read_shape(KNOWN[name])
-    path = folder / "config.json" if folder else _hub_config(name, key)
+    folder, arguments = _folder(name, key), engine_args or {}
+    known = KNOWN.get(name) if folder is None else None
+    path = None if known else folder / "config.json" if folder else _hub_config(name, key)
     try:
-        return read_shape(json.loads(path.read_bytes()))
+        config = json.loads(path.read_bytes()) if path else known
+        if method := arguments.get("quantization"):  # applied while loading, unless it has been
+            config = merged({"quantization_config": {"quant_method": method}}, config)
+        return read_shape(merged(config, arguments.get("hf_overrides") or {}))
     except (OSError, ValueError, TypeError, AttributeError) as error:
         raise UserError(
             f"{key}: the config.json of '{name}' does not describe a decoder language model "

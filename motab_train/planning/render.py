@@ -1,22 +1,57 @@
 """The plan as text."""
 
+from motab_train.planning.disk import download_bytes, run_bytes
 from motab_train.planning.layout import Layout
-from motab_train.planning.memory import GIB, Phases, host_bytes
-from motab_train.planning.timing import estimate
+from motab_train.planning.memory import GIB, Job, Phases, host_bytes
+from motab_train.planning.timing import answering, estimate
 
 
 def gib(size: float) -> str:
     return f"{size / GIB:,.1f} GiB" if size >= GIB / 10 else f"{size / 2**20:.1f} MiB"
 
 
-def render(plan: Layout, questions: int | None) -> str:
-    sections = [_placement(plan), _table(plan.memory, plan.job.machine.cuda), _capacity(plan)]
+def render(plan: Layout, questions: int | None, responses: int = 0) -> str:
+    recipe = plan.job.recipe
+    if questions and recipe.synthesis.questions_per_round:
+        questions = min(questions, recipe.synthesis.questions_per_round)
+    count = questions and questions * recipe.synthesis.samples_per_question
+    sections = [
+        _placement(plan),
+        _table(plan.memory, plan.job.machine.cuda),
+        _capacity(plan, count),
+    ]
     if plan.fits:
-        sections.append(_time(plan, questions))
+        sections.append(_time(plan, count, responses))
     if plan.notes:
         sections.append([f"Note: {note}" for note in plan.notes])
     sections.append(["It fits."] if plan.fits else ["It does not fit.", *plan.problems])
     return "\n\n".join("\n".join(lines) for lines in sections)
+
+
+def choices(job: Job) -> list[str]:
+    """How the job departs from the plainest placement, and what each departure gives up."""
+    chosen = []
+    if job.teacher_gpus:
+        chosen.append(
+            f"The teacher has {job.teacher_gpus} GPU(s) of each node to itself, and works while "
+            f"the students do. That gives up their share of training: {job.ranks} rank(s) train."
+        )
+    if job.swaps:
+        chosen.append(
+            "Each engine sleeps through the other's turn, and has the memory in its own. That "
+            "gives up the cached prefixes at each change of turn."
+        )
+    if job.training and job.offload == "park":
+        chosen.append(
+            "The optimiser's state is parked in host memory during synthesis. That gives up host "
+            "RAM, and a copy each way a round."
+        )
+    if job.training and job.offload == "optimizer":
+        chosen.append(
+            "ZeRO offload keeps the optimiser in host memory. That gives up speed: gradients "
+            "cross to the host, and Adam runs on its CPUs."
+        )
+    return chosen
 
 
 def _placement(plan: Layout) -> list[str]:
@@ -37,6 +72,7 @@ def _placement(plan: Layout) -> list[str]:
         f"Student  {recipe.student.model}, {_count(job.student.parameters)} parameters",
         f"Teacher  {teacher}",
         f"Samples  up to {plan.max_length:,} tokens, {plan.dtype}",
+        *choices(job),
     ]
 
 
@@ -53,7 +89,7 @@ def _table(memory: Phases, cuda: bool) -> list[str]:
     ]
 
 
-def _capacity(plan: Layout) -> list[str]:
+def _capacity(plan: Layout, trajectories: int | None) -> list[str]:
     held = f"{plan.student_kv_tokens // plan.max_length:,} in each student engine"
     if plan.job.teacher:
         count = plan.teacher_kv_tokens // plan.job.teacher_length
@@ -62,20 +98,30 @@ def _capacity(plan: Layout) -> list[str]:
     if host := host_bytes(plan.job):
         parts = ", ".join(f"{gib(size)} for {use}" for use, size in host.items())
         lines.append(f"Host RAM per node: {gib(sum(host.values()))} ({parts}).")
+    downloads = sum(download_bytes(plan.job).values())
+    lines.append(
+        f"Disk: {gib(run_bytes(plan.job, trajectories or 0))} for the run's folder"
+        + (f", and {gib(downloads)} for the hub's cache." if downloads else ".")
+    )
     return lines
 
 
-def _time(plan: Layout, questions: int | None) -> list[str]:
-    recipe = plan.job.recipe
-    count = 1000 if questions is None else questions * recipe.synthesis.samples_per_question
-    seconds, assumptions = estimate(plan.job, count, plan.student_kv_tokens, plan.teacher_kv_tokens)
+def _time(plan: Layout, trajectories: int | None, responses: int) -> list[str]:
+    job, recipe, count = plan.job, plan.job.recipe, trajectories or 1000
+    seconds, assumptions = estimate(job, count, plan.student_kv_tokens, plan.teacher_kv_tokens)
     seconds["one round"] = sum(seconds.values())
-    if plan.job.training and recipe.rounds > 1:
-        seconds[f"{recipe.rounds} rounds"] = recipe.rounds * seconds["one round"]
-    scope = "per 1,000" if questions is None else f"for {count:,}"
+    whole = recipe.rounds * seconds["one round"]
+    if responses:
+        each = answering(job, responses, plan.student_kv_tokens, recipe.eval.max_tokens)
+        seconds["one evaluation"] = each
+        whole += (recipe.rounds + 1) * each
+        assumptions.append(f"there are {recipe.rounds + 1} evaluations of {responses:,} responses")
+    seconds["the whole run"] = whole
+    scope = f"for {count:,}" if trajectories else "per 1,000"
     return [
-        f"Time {scope} trajectories a round (an estimate, not a measurement):",
-        *(f"  {phase:<16}{_duration(time):>10}" for phase, time in seconds.items()),
+        f"Time {scope} trajectories a round, in {recipe.rounds} round(s) (an estimate, not a "
+        "measurement):",
+        *(f"  {phase:<20}{_duration(time):>10}" for phase, time in seconds.items()),
         "It assumes that:",
         *(f"  - {assumption}" for assumption in assumptions),
     ]
@@ -86,6 +132,6 @@ def _count(parameters: int) -> str:
 
 
 def _duration(seconds: float) -> str:
-    if seconds >= 3600:
+    if abs(seconds) >= 3600:
         return f"{seconds / 3600:,.1f} h"
-    return f"{seconds / 60:.0f} min" if seconds >= 120 else f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if abs(seconds) >= 120 else f"{seconds:.0f} s"

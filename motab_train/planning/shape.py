@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from motab_train.planning.quantisation import quantised_bits
+
 # Sixteen bytes of 4-bit values share one byte of scale.
 MXFP4_BITS = 4.25
 
@@ -32,6 +34,8 @@ class ModelShape:
     sliding_layers: int
     sliding_window: int
     quantisation: str
+    quantised_bits: float | None = None
+    """For each weight of a linear layer, with its share of the scales. None if not known."""
 
     @property
     def embedding(self) -> int:
@@ -49,13 +53,23 @@ class ModelShape:
 
     def weight_bytes(self, dtype_bytes: int, tp: int = 1) -> int:
         """In an engine, on one device."""
-        if self.quantisation != "mxfp4":
+        if self.quantised_bits:
+            plain = self.embedding * (1 if self.tied else 2)
+            packed = (self.parameters - plain) * self.quantised_bits / 8
+            return int(plain * dtype_bytes + packed) // tp
+        if self.quantisation != "mxfp4" or not self.experts:
             return self.parameters * dtype_bytes // tp
         # vLLM's MXFP4 kernels pad both sides of an expert's matrices.
         padded = round_up(self.mlp // tp, 128) * round_up(self.hidden, 256)
         experts = self.expert_parameters // (self.mlp * self.hidden) * padded
         others = self.parameters - self.expert_parameters
         return others * dtype_bytes // tp + int(experts * MXFP4_BITS / 8)
+
+    def adapter_parameters(self, rank: int) -> int:
+        """With LoRA on every linear layer but the output layer. Routed experts get none."""
+        attention = 4 * self.hidden + 2 * (self.heads + self.kv_heads) * self.head_size
+        mlp = 0 if self.experts else 3 * (self.hidden + self.mlp)
+        return self.layers * rank * (attention + mlp)
 
     def attended(self, context: float) -> float:
         """The positions that one token reads, averaged over the layers."""
@@ -66,6 +80,13 @@ class ModelShape:
         """vLLM divides the heads and the MLP evenly, and repeats KV heads when they are too few."""
         kv_splits = self.kv_heads % tp == 0 or tp % self.kv_heads == 0
         return self.heads % tp == 0 and kv_splits and self.mlp % tp == 0
+
+
+def _rope_factor(config: dict[str, Any]) -> float:
+    """How far vLLM extends the context. The config's length already counts YaRN and its kin."""
+    rope = config.get("rope_scaling") or config.get("rope_parameters") or {}
+    extends = rope.get("rope_type", rope.get("type")) in ("linear", "dynamic")
+    return rope.get("factor", 1) if extends and "gemma3" not in str(config.get("model_type")) else 1
 
 
 def read_shape(config: dict[str, Any]) -> ModelShape:
@@ -128,7 +149,7 @@ def read_shape(config: dict[str, Any]) -> ModelShape:
     sliding_layers = list(config.get("layer_types") or ()).count("sliding_attention")
     return ModelShape(
         parameters=parameters,
-        context_length=context,
+        context_length=int(context * _rope_factor(config)),
         vocabulary=vocabulary,
         layers=layers,
         hidden=hidden,
@@ -143,4 +164,5 @@ def read_shape(config: dict[str, Any]) -> ModelShape:
         sliding_layers=sliding_layers,
         sliding_window=size("sliding_window") if sliding_layers else 0,
         quantisation=(config.get("quantization_config") or {}).get("quant_method", ""),
+        quantised_bits=quantised_bits(config.get("quantization_config") or {}),
     )

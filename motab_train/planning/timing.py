@@ -1,9 +1,13 @@
 """A rough time for each phase, from FLOPs and memory bandwidth."""
 
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from statistics import fmean
 
-from motab_train.planning.memory import Job
+from motab_train.planning.memory import SAMPLED_SEQUENCES, Job
 from motab_train.planning.shape import ModelShape
+from motab_train.planning.workload import BACKTRACK_RATE, length_at, turn_end
 
 
 @dataclass(frozen=True)
@@ -16,58 +20,166 @@ class Device:
 GPU = Device("each GPU sustains 125 TFLOP/s and 1.2 TB/s (40% and 60% of an A100)", 125e12, 1.2e12)
 CPU = Device("each host sustains 100 GFLOP/s and 10 GB/s", 100e9, 10e9)
 
-MEAN_LENGTH = 0.5  # of max_length
+MEAN_LENGTH = 0.5  # of max_length, which is about what `workload` gives
 TEACHER_SHARE = {"sft": 1.0, "dasd": 1.0, "rft": 0.0, "opd": 0.0}  # of the tokens; else a half
+FULL = 0.7  # of a cache, on average
+WAVE_TAIL = 5  # how much emptier it is where each cacheful waits for its longest trajectory
+HOST_LINK = 10e9  # bytes a second, between a GPU and its host
+HOST_ADAM = 0.5e9  # parameters a second, on a node's CPUs
+_STEP_TOKENS = 64
+_QUANTILES = [(n + 0.5) / 16 for n in range(16)]
+
+
+@dataclass(frozen=True)
+class _Engine:
+    """Seconds of all the devices that run this model."""
+
+    model: ModelShape
+    job: Job
+    tp: int
+    devices: int
+    held: float  # tokens in one engine's cache while it works
+    sequences: float  # the most that one engine decodes at once
+
+    @property
+    def device(self) -> Device:
+        return GPU if self.job.machine.cuda else CPU
+
+    def reading(self, start: float, end: float) -> float:
+        model = self.model
+        attention = 4 * model.layers * model.heads * model.head_size
+        flops = 2 * model.active_parameters + attention * model.attended((start + end) / 2)
+        return (end - start) * flops / self.device.flops / self.devices
+
+    def writing(self, start: float, end: float) -> float:
+        """A decoding step reads the weights once for its whole batch."""
+        context, size = max(1.0, (start + end) / 2), self.job.dtype_bytes
+        batch = max(1.0, min(self.sequences, self.held / context))
+        cache = self.model.kv_bytes_per_token(size, self.tp) * self.model.attended(context)
+        moved = (end - start) * self.tp * (self.model.weight_bytes(size, self.tp) / batch + cache)
+        return max(self.reading(start, end), moved / self.device.bandwidth / self.devices)
+
+
+def _engine(job: Job, role: str, kv_tokens: int, jobs: float) -> _Engine:
+    machine, waves = (
+        job.machine,
+        job.recipe.method == "motab" and not (job.swaps or job.teacher_gpus),
+    )
+    at_once = min(job.recipe.synthesis.max_in_flight, jobs / job.ranks)
+    held = kv_tokens * FULL / (WAVE_TAIL if waves else 1)
+    if role == "student":
+        devices = job.ranks if machine.cuda else machine.nodes
+        return _Engine(job.student, job, 1, devices, held, min(SAMPLED_SEQUENCES, at_once))
+    assert job.teacher
+    devices = machine.nodes * (job.teachers_per_node * job.teacher_tp if machine.cuda else 1)
+    sequences = min(SAMPLED_SEQUENCES, at_once * job.ranks_per_teacher)
+    return _Engine(job.teacher, job, job.teacher_tp, devices, held, sequences)
+
+
+def _handovers(job: Job) -> Iterator[tuple[float, int, int]]:
+    """Trajectories, each as its weight, where the teacher takes over, and its length."""
+    recipe = job.recipe
+    share = _teacher_share(job)
+    rate = recipe.motab.target_backtrack_rate or BACKTRACK_RATE
+    for length in (length_at(quantile, job.max_length) for quantile in _QUANTILES):
+        if recipe.method == "motab" and share:
+            yield (1 - rate) / len(_QUANTILES), length, length
+            for at in _QUANTILES:
+                yield rate / len(_QUANTILES) ** 2, int(at * length), length
+        else:
+            yield (1 - share) / len(_QUANTILES), length, length
+            yield share / len(_QUANTILES), 0, length
+
+
+def _teacher_share(job: Job) -> float:
+    recipe = job.recipe
+    if not (job.teacher or recipe.teacher.url):
+        return 0.0
+    if recipe.method == "imitkd":
+        return recipe.imitkd.teacher_probability
+    return TEACHER_SHARE.get(recipe.method, 0.5)
+
+
+def _synthesis(job: Job, student: _Engine, teacher: _Engine | None) -> dict[str, float]:
+    """Seconds for one trajectory."""
+    seconds: dict[str, float] = defaultdict(float)
+    method = job.recipe.method
+    for weight, handover, length in _handovers(job):
+        written, again = handover, []
+        if job.swaps and method == "motab":
+            written = 0
+            while written < handover:
+                again.append(written)
+                written = min(length, turn_end(written, job.max_length))
+        rereading = sum(student.reading(0, prefix) for prefix in again)
+        seconds["student writing"] += weight * (student.writing(0, written) + rereading)
+        if method in ("skd", "dasd"):
+            seconds["student scoring"] += weight * student.reading(0, length)
+        if teacher:
+            read = sum(teacher.reading(0, prefix) for prefix in [*again, handover])
+            if job.swaps and method in ("skd", "imitkd"):  # every step is a turn
+                read = length / _STEP_TOKENS * teacher.reading(0, length / 2)
+            seconds["teacher scoring"] += weight * read
+            seconds["teacher writing"] += weight * teacher.writing(handover, length)
+    return seconds
+
+
+def _training(job: Job, student: _Engine, trajectories: int) -> float:
+    settings = job.recipe.train
+    lengths = [length_at(quantile, job.max_length) for quantile in _QUANTILES]
+    samples: float = trajectories * settings.epochs
+    if settings.tokens_per_round:
+        samples = settings.tokens_per_round / fmean(lengths)
+    # The backward pass costs two forward passes, or one if the weights need no gradient.
+    passes = (2 if settings.lora else 3) + settings.gradient_checkpointing
+    seconds = samples * passes * fmean(student.reading(0, length) for length in lengths)
+    if job.offload == "optimizer":
+        packs, trained = samples * fmean(lengths) / job.max_length, job.trained_parameters
+        seconds += packs / job.ranks * 4 * trained / job.ranks / HOST_LINK
+        seconds += packs / settings.global_batch_size * trained / job.machine.nodes / HOST_ADAM
+    return seconds
 
 
 def estimate(
     job: Job, trajectories: int, student_kv_tokens: int, teacher_kv_tokens: int
 ) -> tuple[dict[str, float], list[str]]:
     """Seconds by phase for one round, and the assumptions behind them."""
-    recipe, machine = job.recipe, job.machine
-    device = GPU if machine.cuda else CPU
-    devices = machine.ranks if machine.cuda else machine.nodes
-    length = job.max_length * MEAN_LENGTH
-    share = TEACHER_SHARE.get(recipe.method, 0.5)
-    if recipe.method == "imitkd":
-        share = recipe.imitkd.teacher_probability
-    if not (job.teacher or recipe.teacher.url):
-        share = 0.0
-    candidates = recipe.dasd.candidates if recipe.method == "dasd" else 1
-    tokens = trajectories * candidates * length
-
-    def reading(model: ModelShape) -> float:
-        """Seconds per token of a forward pass; the mean token has half its trajectory behind it."""
-        attention = 4 * model.layers * model.heads * model.head_size * model.attended(length / 2)
-        return (2 * model.active_parameters + attention) / device.flops / devices
-
-    def writing(model: ModelShape, tp: int, kv_tokens: int, ranks_served: int) -> float:
-        """Seconds per token. A decoding step reads the weights once for its whole batch."""
-        in_flight = min(recipe.synthesis.max_in_flight, trajectories * candidates / machine.ranks)
-        batch = max(1.0, min(in_flight * ranks_served, kv_tokens / length))
-        cache = model.kv_bytes_per_token(job.dtype_bytes, tp) * model.attended(length / 2)
-        moved = tp * (model.weight_bytes(job.dtype_bytes, tp) / batch + cache)
-        return max(reading(model), moved / device.bandwidth / devices)
-
-    student = writing(job.student, 1, student_kv_tokens, 1)
-    seconds = {"student writing": tokens * (1 - share) * student}
-    if recipe.method in ("skd", "dasd"):
-        seconds["student scoring"] = tokens * reading(job.student)
-    if job.teacher:
-        teacher = writing(job.teacher, job.teacher_tp, teacher_kv_tokens, job.ranks_per_teacher)
-        seconds["teacher scoring"] = tokens * (1 - share) * reading(job.teacher)
-        seconds["teacher writing"] = tokens * share * teacher
+    recipe = job.recipe
+    jobs = trajectories * (recipe.dasd.candidates if recipe.method == "dasd" else 1)
+    student = _engine(job, "student", student_kv_tokens, jobs)
+    teacher = _engine(job, "teacher", teacher_kv_tokens, jobs) if job.teacher else None
+    seconds = {phase: jobs * time for phase, time in _synthesis(job, student, teacher).items()}
+    if job.teacher_gpus:
+        both = [
+            sum(t for p, t in seconds.items() if p.startswith(r)) for r in ("student", "teacher")
+        ]
+        seconds["less their overlap"] = -min(both)
+    if recipe.method == "motab" and recipe.motab.target_backtrack_rate and teacher:
+        count = min(trajectories, recipe.motab.calibration_samples)
+        lengths = [length_at(quantile, job.max_length) for quantile in _QUANTILES]
+        scoring = count * fmean(teacher.reading(0, length) for length in lengths)
+        seconds["calibration"] = answering(job, count, student_kv_tokens) + scoring
     if job.training:
-        trained = recipe.train.tokens_per_round or trajectories * length * recipe.train.epochs
-        passes = 4 if recipe.train.gradient_checkpointing else 3  # the backward pass costs two
-        seconds["training"] = trained * passes * reading(job.student)
+        seconds["training"] = _training(job, student, trajectories)
 
+    handovers = list(_handovers(job))
+    mean = sum(weight * length for weight, _, length in handovers)
+    share = 1 - sum(weight * handover for weight, handover, _ in handovers) / mean
     assumptions = [
-        device.description,
-        f"a trajectory averages {length:,.0f} tokens, and the teacher writes {share:.0%} of them",
-        "the engines take turns on a device, with batches as large as their caches allow",
-        "start-up, evaluation, checkpoints, communication and discarded tokens are left out",
+        student.device.description,
+        f"lengths are long-tailed, with a mean of {mean:,.0f} tokens, and the teacher writes "
+        f"{share:.0%} of them",
+        "start-up, checkpoints and communication are left out",
     ]
     if recipe.teacher.url:
         assumptions.append("the remote teacher's time is left out")
     return {phase: time for phase, time in seconds.items() if time}, assumptions
+
+
+def answering(
+    job: Job, responses: int, student_kv_tokens: int, longest: int | None = None
+) -> float:
+    """Seconds for the students alone to write that many responses."""
+    student = replace(_engine(job, "student", 0, responses), held=FULL * student_kv_tokens)
+    lengths = [min(length_at(q, job.max_length), longest or job.max_length) for q in _QUANTILES]
+    return responses * fmean(student.writing(0, length) for length in lengths)

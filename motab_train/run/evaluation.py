@@ -9,6 +9,7 @@ from pathlib import Path
 from statistics import fmean
 
 from motab_train.errors import UserError
+from motab_train.evaluation.average import paper_average
 from motab_train.evaluation.benchmarks import Benchmark
 from motab_train.reporting.summary import say_evaluation
 from motab_train.run.fleet import Fleet
@@ -23,7 +24,8 @@ def evaluate(fleet: Fleet, benchmark: Benchmark, folder: Path, when: str) -> dic
     """The benchmark's `eval/` metrics."""
     recipe, chat = fleet.setup.recipe, fleet.chat
     asked = recipe.eval.model_dump(include={"temperature", "top_p"}, exclude_none=True)
-    model = replace(Model.of("student", fleet.student, chat, recipe), **asked)
+    turns, student, _ = fleet.turns(None)
+    model = replace(Model.of("student", student, chat, recipe), **asked)
     jobs = [(i, k) for i in range(len(benchmark.items)) for k in range(benchmark.samples)]
 
     async def answer(job: int) -> Result:
@@ -54,10 +56,18 @@ def evaluate(fleet: Fleet, benchmark: Benchmark, folder: Path, when: str) -> dic
         return Result(json.dumps(record).encode(), voice.footprint)
 
     path = folder / f"{benchmark.name}.jsonl"
-    fleet.run(path, [f"{i}-{k}" for i, k in jobs], answer, f"{when}, {benchmark.name}")
+    fleet.run(path, [f"{i}-{k}" for i, k in jobs], answer, f"{when}, {benchmark.name}", turns=turns)
     return fleet.world.on_main(
         lambda: _summarize(benchmark, path, when, recipe.motab.revision_text)
     )
+
+
+def average(scores: dict[str, float], when: str) -> dict[str, float]:
+    """The paper's average, if every one of its columns was measured."""
+    if (mean := paper_average(scores)) is None:
+        return {}
+    log.info("%s: the average of the paper's 11 columns is %.1f%%.", when, 100 * mean)
+    return {"eval/average": mean}
 
 
 def _summarize(benchmark: Benchmark, path: Path, when: str, revision: str) -> dict[str, float]:

@@ -13,8 +13,10 @@ from motab_train.config.settings import Recipe
 from motab_train.engines.environment import defer_garbage_collection, set_rank_environment
 from motab_train.errors import Interrupted, RunError, UserError
 from motab_train.reporting.metrics import Metrics, rewind
-from motab_train.run.preflight import Setup, Verb, check_fit, prepare
+from motab_train.run.preflight import Setup, Verb, check_fit, placed, prepare
+from motab_train.run.resources import keep_rank, this_machine
 from motab_train.store.run_dir import RunDir
+from motab_train.store.shipped import as_begun
 
 if TYPE_CHECKING:
     from motab_train.base.world import World
@@ -25,12 +27,16 @@ log = logging.getLogger(__name__)
 def launch(verb: Verb, recipe: Recipe) -> None:
     set_rank_environment()
     defer_garbage_collection()  # until the engine has loaded
+    recipe = as_begun(recipe) if verb.owns_run else recipe
     run = RunDir(Path(recipe.output_dir).expanduser())
     with ExitStack() as stack:
         setup = None
         if is_main_rank():
             located, plan = check_fit(recipe, verb)
             stack.enter_context(run.locked())
+            keep_rank(plan.job)
+        elif not _is_needed(recipe, verb):
+            return
         stack.enter_context(_logged(run))
         if is_main_rank():
             setup = prepare(recipe, located, plan, verb)
@@ -43,6 +49,11 @@ def launch(verb: Verb, recipe: Recipe) -> None:
         if setup := world.share(setup):
             with world.watching_peers():
                 _work(verb, setup, world)
+
+
+def _is_needed(recipe: Recipe, verb: Verb) -> bool:
+    """Whether this rank's GPU is a student's. It must know that before the ranks meet."""
+    return not this_machine().cuda or keep_rank(placed(recipe, verb)[1].job)
 
 
 def _work(verb: Verb, setup: Setup, world: "World") -> None:

@@ -2,7 +2,6 @@
 
 import datetime
 import logging
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
@@ -16,11 +15,13 @@ from motab_train.errors import UserError
 from motab_train.evaluation.benchmarks import Benchmark, load_benchmarks, overlap
 from motab_train.evaluation.grading import Grader
 from motab_train.methods import Method, find_method
-from motab_train.planning import Machine, Plan, check_access, make_plan
+from motab_train.planning import Plan, check_access, make_plan
+from motab_train.planning.render import choices
 from motab_train.questions import Question, fill_prompt, recipe_questions
+from motab_train.run.resources import check_disk, check_shared_memory, this_machine
 from motab_train.run.sources import built_in_name, located
 from motab_train.store import continuity
-from motab_train.store.run_dir import RunDir
+from motab_train.store.run_dir import RULES, RunDir
 from motab_train.training.kernels import choose_kernels
 
 if TYPE_CHECKING:
@@ -61,20 +62,15 @@ class Setup:
         return _chat(self.recipe, role, self.date)
 
 
-def this_machine() -> Machine:
-    import psutil
-    import torch
-
-    per_node = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
-    nodes = int(os.environ.get("WORLD_SIZE", "1")) // per_node
-    if not torch.cuda.device_count():
-        return Machine(per_node, nodes, psutil.virtual_memory().total, cuda=False)
-    gpu.check_machine(per_node)
-    return Machine(per_node, nodes, torch.cuda.get_device_properties(0).total_memory, cuda=True)
-
-
 def uses_teacher(recipe: Recipe, verb: Verb) -> bool:
     return find_method(recipe.method).needs_teacher if verb.owns_run else verb is not Verb.EVAL
+
+
+def placed(written: Recipe, verb: Verb) -> tuple[Recipe, Plan]:
+    teacher = uses_teacher(written, verb)
+    recipe = located(written, teacher=teacher, questions=verb is not Verb.EVAL)
+    machine = this_machine((recipe.teacher.gpus or 0) if teacher else 0)
+    return recipe, make_plan(recipe, machine, teacher=teacher, training=verb is Verb.TRAIN)
 
 
 def check_fit(written: Recipe, verb: Verb) -> tuple[Recipe, Plan]:
@@ -82,12 +78,15 @@ def check_fit(written: Recipe, verb: Verb) -> tuple[Recipe, Plan]:
     if verb is Verb.EVAL and not written.eval.benchmarks:
         raise UserError("There is nothing to evaluate on. Add eval.benchmarks=[math500], say.")
     teacher = uses_teacher(written, verb)
-    recipe = located(written, teacher=teacher, questions=verb is not Verb.EVAL)
-    plan = make_plan(recipe, this_machine(), teacher=teacher, training=verb is Verb.TRAIN)
+    recipe, plan = placed(written, verb)
     if not plan.fits:
         raise UserError("\n".join(plan.problems))
-    if plan.job.machine.cuda and plan.teachers_per_node:
+    if plan.job.machine.cuda and plan.teachers_per_node and not plan.job.teacher_gpus:
         gpu.check_sharing()
+    check_shared_memory(plan.job)
+    check_disk(plan.job, RunDir(Path(recipe.output_dir).expanduser()))
+    for choice in choices(plan.job):
+        log.info("%s", choice)
     for note in plan.notes:
         log.warning("%s", note)
     check_access(recipe.student.model, "student.model")
@@ -114,7 +113,8 @@ def prepare(written: Recipe, recipe: Recipe, plan: Plan, verb: Verb) -> Setup | 
         grader.check()
     teacher = uses_teacher(recipe, verb)
     usable = _usable(questions, recipe, plan, verb, date, teacher) if questions else []
-    benchmarks = load_benchmarks(recipe) if verb in (Verb.TRAIN, Verb.EVAL) else []
+    first_wording = bool(verb.owns_run and info and info.rules < RULES and run.has_results())
+    benchmarks = load_benchmarks(recipe, first_wording) if verb in (Verb.TRAIN, Verb.EVAL) else []
     for benchmark in benchmarks:
         if both := overlap(questions, benchmark):
             log.warning(
@@ -137,6 +137,13 @@ def _questions(written: Recipe, recipe: Recipe, run: RunDir, verb: Verb) -> list
         return kept
     questions = recipe_questions(recipe, built_in_name(written.data.path))
     if verb.owns_run:
+        if first := continuity.questions_as_first_read(run, questions, Path(recipe.data.path)):
+            log.warning(
+                "This release reads %s differently (see `motab-train questions`). The run keeps "
+                "the questions that it began with; a new output_dir gets the new reading.",
+                written.data.path,
+            )
+            return first
         continuity.check_questions(run, questions)
     return questions
 
@@ -228,7 +235,7 @@ def _check_method(
     if compared and student.format.reasoning_close != compared.format.reasoning_close:
         raise UserError(
             f"method={recipe.method} compares the models token by token, so both or neither must "
-            f"think. Set teacher.format={student.format.name}, or choose another teacher."
+            "think. Give them the same `format`, or choose another teacher."
         )
     if recipe.motab.target_backtrack_rate and recipe.method != "motab":
         log.warning("motab.target_backtrack_rate has no effect with method=%s.", recipe.method)

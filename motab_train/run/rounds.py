@@ -6,9 +6,10 @@ from motab_train.base import stopping
 from motab_train.reporting import summary
 from motab_train.reporting.metrics import Metrics
 from motab_train.run.averaging import prepare_teacher
-from motab_train.run.evaluation import evaluate
+from motab_train.run.evaluation import average, evaluate
 from motab_train.run.final import publish_final, report
 from motab_train.run.fleet import Fleet
+from motab_train.run.rehearsal import rehearse_synthesis
 from motab_train.run.synthesis import RoundSynthesis
 from motab_train.store.run_dir import Position
 from motab_train.training.checkpoints import load_checkpoint
@@ -70,8 +71,10 @@ def start(fleet: Fleet, round: int, at: Position) -> Trainer:
     fleet.sleep()
     trainer.rehearse(fleet.probe)
     fleet.sync(trainer)
+    rehearse_synthesis(fleet, round)
     if at.total_steps:
         log.info("Resuming in round %d, after optimiser step %d.", round, at.total_steps)
+        fleet.sleep()
         load_checkpoint(trainer, setup.run.checkpoint(at.total_steps), at)
         fleet.sync(trainer)
     return trainer
@@ -79,9 +82,12 @@ def start(fleet: Fleet, round: int, at: Position) -> Trainer:
 
 def assess(fleet: Fleet, metrics: Metrics, round: int) -> None:
     folder = fleet.setup.run.round(round) / "eval"
+    when, scores = f"After round {round}" if round else "Before training", {}
     for benchmark in fleet.setup.benchmarks:
-        when = f"After round {round}" if round else "Before training"
-        metrics.log(round, evaluate(fleet, benchmark, folder, when))
+        metrics.log(round, row := evaluate(fleet, benchmark, folder, when))
+        scores |= row
+    if row := average(scores, when):
+        metrics.log(round, row)
 
 
 def synthesize(fleet: Fleet, metrics: Metrics) -> None:

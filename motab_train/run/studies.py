@@ -9,7 +9,7 @@ from motab_train.base.files import write_text
 from motab_train.diagnostics import analysis, calibration
 from motab_train.reporting.report import write_report
 from motab_train.run.boundary import sample, survey
-from motab_train.run.evaluation import evaluate
+from motab_train.run.evaluation import average, evaluate
 from motab_train.run.fleet import Fleet
 from motab_train.run.preflight import Setup
 from motab_train.store.trajectory import read_trajectories
@@ -75,6 +75,7 @@ def evaluate_student(fleet: Fleet) -> None:
     row: dict[str, float] = {}
     for benchmark in setup.benchmarks:
         row |= evaluate(fleet, benchmark, folder, setup.written.student.model)
+    row |= average(row, setup.written.student.model)
 
     def write() -> None:
         write_text(folder / "scores.json", json.dumps(row, indent=1) + "\n")

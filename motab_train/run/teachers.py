@@ -32,6 +32,7 @@ def engine_spec(
         prefill_chunk=setup.recipe.synthesis.prefill_chunk,
         tensor_parallel_size=tp,
         trust_remote_code=setup.recipe.trust_remote_code,
+        sleeps_in_turns=role == "teacher" and setup.plan.job.swaps,
         arguments=getattr(setup.recipe, role).engine_args,
     )
 
@@ -42,21 +43,27 @@ class LocalTeacher:
     def __init__(self, setup: Setup, world: World, loop: asyncio.Runner) -> None:
         self.setup, self.world, self.loop = setup, world, loop
         plan = setup.plan
-        self.ranks = plan.job.machine.ranks_per_node // plan.teachers_per_node
+        self.ranks = plan.job.ranks_per_teacher
+        self.own_gpus = plan.job.teacher_gpus
         self.owner = world.rank - world.local_rank % self.ranks
         self.log = setup.run.log(f"teacher_{self.owner // self.ranks}")
         self.process: TeacherProcess | None = None
         self.backend: TeacherClient | None = None
         self.model: str | None = None
-        self.asleep = False
+        self.asleep = False  # for certain: the turns put it to sleep too
         self._spawn()
 
     def _spawn(self) -> None:
         if self.world.rank == self.owner:
-            first = self.world.local_rank
-            gpus = range(first, first + self.ranks) if self.world.cuda else None
+            job = self.setup.plan.job
+            first = self.world.local_rank // self.ranks * job.teacher_tp
+            first += job.ranks_per_node if self.own_gpus else 0
+            gpus = range(first, first + job.teacher_tp) if self.world.cuda else None
             self.process = TeacherProcess(
-                self.log, gpus, on_death=lambda cause: stopping.request(RunError(cause))
+                self.log,
+                gpus,
+                on_death=lambda cause: stopping.request(RunError(cause)),
+                ranks=1 if self.own_gpus else self.ranks,
             )
 
     def load(self, model: str) -> None:
@@ -96,7 +103,7 @@ class LocalTeacher:
                 "The teacher is ready. Its fused scorer (%s) is within %.1e of vLLM's own.",
                 *(client.scoring_backend, gap),
             )
-        elif self.asleep:
+        elif not self.own_gpus:
             self._as_owner("wake")
             if not np.abs(self._probe_scores() - self.first_scores).mean() < _MAX_DRIFT:
                 raise RunError(f"The teacher scores differently since it slept. See {self.log}.")
@@ -104,7 +111,7 @@ class LocalTeacher:
         return self.backend
 
     def sleep(self) -> None:
-        if self.backend and not self.asleep:
+        if self.backend and not self.asleep and not self.own_gpus:
             self._as_owner("sleep")
             self.asleep = True
 

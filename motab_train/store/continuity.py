@@ -15,7 +15,8 @@ from motab_train.config.recipe import flatten, load_recipe, recipe_yaml
 from motab_train.config.settings import Recipe
 from motab_train.errors import UserError
 from motab_train.questions import Question
-from motab_train.store.run_dir import RunDir, RunInfo
+from motab_train.store.run_dir import RULES, RunDir, RunInfo
+from motab_train.store.shipped import record_shipped
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +30,7 @@ FREE_KEYS = (
     "synthesis.max_in_flight", "synthesis.prefill_chunk", "train.micro_batch_size",
     "train.gradient_checkpointing", "train.attention", "train.liger", "train.save_steps",
     "train.keep_checkpoints", "train.offload", "teacher.gpus", "motab.min_backtrack_rate",
-    "student.engine_args", "teacher.engine_args",
+    "student.engine_args", "teacher.engine_args", "synthesis.sleep_between_turns",
 )  # fmt: skip
 # These engine arguments change the model itself.
 _MODEL_KEYS = tuple(
@@ -105,6 +106,30 @@ def reusable_questions(run: RunDir, recipe: Recipe, path: str) -> list[Question]
     return _stored_questions(run) if same and not Path(path).expanduser().exists() else None
 
 
+def questions_as_first_read(
+    run: RunDir, questions: Sequence[Question], source: Path
+) -> list[Question] | None:
+    """The run's own questions, if they differ only because it read its file by earlier rules."""
+    info = run.info()
+    if not (info and info.rules < RULES and run.has_results()):
+        return None
+    if (stored := _stored_questions(run)) == list(questions):
+        return None
+    files = source.rglob("*") if source.is_dir() else [source] if source.exists() else []
+    written = _snapshot(run).stat().st_mtime
+    untouched = all(file.stat().st_mtime < written for file in files)
+    fuller = len(stored) == len(questions) and all(map(_is_part_of, stored, questions))
+    return stored if untouched or fuller else None
+
+
+def _is_part_of(old: Question, new: Question) -> bool:
+    """Options, a passage or a dialogue may have joined it, and only then may its answer differ."""
+    texts = [new.question, *(text for _, text in new.history)]
+    same = (old.question, old.history) == (new.question, new.history)
+    answered_alike = old.answer in (None, new.answer, new.solution)
+    return any(old.question in text for text in texts) and (answered_alike or not same)
+
+
 def check_questions(run: RunDir, questions: Sequence[Question]) -> None:
     if not run.has_results():
         return
@@ -140,6 +165,8 @@ def record(run: RunDir, recipe: Recipe, questions: Sequence[Question]) -> RunInf
         info = RunInfo(date=datetime.date.today().isoformat(), wandb_id=uuid.uuid4().hex[:12])
         run.write_info(info)
     if not run.has_results():
+        run.write_info(info := msgspec.structs.replace(info, rules=RULES))
+        record_shipped(run)
         with atomic(_snapshot(run)) as partial:
             partial.write_bytes(msgspec.json.Encoder().encode_lines(questions))
     _set_aside_idle_trajectories(run, recipe)

@@ -15,6 +15,8 @@ from motab_train.errors import UserError
 
 log = logging.getLogger(__name__)
 FORMAT = 1
+# Under 1, only a row's first user message was read, and benchmarks ignored `data.prompt`.
+RULES = 2
 
 
 class RunInfo(msgspec.Struct, frozen=True, kw_only=True):
@@ -22,6 +24,7 @@ class RunInfo(msgspec.Struct, frozen=True, kw_only=True):
     date: str  # what chat templates are told, for the whole run
     wandb_id: str
     finished_rounds: int = 0  # the round that `final/` holds
+    rules: int = 1  # how questions are read and benchmarks worded; see `RULES`
 
 
 class Position(msgspec.Struct, frozen=True, kw_only=True):

@@ -10,7 +10,7 @@ import logging
 import math
 import os
 import time
-from collections.abc import Callable, Coroutine, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -153,8 +153,12 @@ def run_jobs(
     admission: Admission,
     description: str,
     pilot: Pilot | None = None,
+    finish: Callable[[], Awaitable[None]] | None = None,
 ) -> None:
-    """Makes `path`, with one line for each of `ids`. Every rank must call this."""
+    """Makes `path`, with one line for each of `ids`. Every rank must call this.
+
+    `finish` is awaited whenever this rank has run out of jobs, before it waits for the others.
+    """
     todo = world.on_main(lambda: _remaining(path, ids))
     if todo is None:
         return
@@ -162,7 +166,7 @@ def run_jobs(
         log.info("%s: keeping %d of %d.", description, len(ids) - len(todo), len(ids))
 
     def work(jobs: list[int], bar: Any) -> None:
-        worker = _Worker(world, path, jobs, job, admission)
+        worker = _Worker(world, path, jobs, job, admission, finish)
         try:
             world.each(lambda: loop.run(worker.work(bar)))
         except RunError:
@@ -183,10 +187,16 @@ class _Worker:
     """One rank's part. It draws a job from the shared counter whenever it has room for one."""
 
     def __init__(
-        self, world: "World", path: Path, todo: list[int], job: Job, admission: Admission
+        self,
+        world: "World",
+        path: Path,
+        todo: list[int],
+        job: Job,
+        admission: Admission,
+        finish: Callable[[], Awaitable[None]] | None,
     ) -> None:
         self.world, self.path, self.todo = world, path, todo
-        self.job, self.admission = job, admission
+        self.job, self.admission, self.finish = job, admission, finish
         self.draw, self.count_done, self.halt = world.counter(), world.counter(), world.counter()
         # Without this, the first rank to arrive would take all of a small round.
         self.fair_share = math.ceil(len(todo) / world.size)
@@ -208,6 +218,8 @@ class _Worker:
             for task in self.running:
                 task.cancel()
             await asyncio.gather(*self.running, return_exceptions=True)
+            if self.finish:
+                await self.finish()
 
     async def _drain(self, file: BinaryIO, bar: Any) -> None:
         next_tick, shown = 0.0, 0

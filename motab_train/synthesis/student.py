@@ -1,11 +1,13 @@
 """The `Student` that methods see."""
 
 from bisect import bisect_left
+from collections import deque
 from collections.abc import Sequence
 from typing import Self
 
 from motab_train.config.settings import Recipe
 from motab_train.methods.protocols import Passage, ScoredPassage, Step, token_ids
+from motab_train.planning.workload import turn_end
 from motab_train.synthesis.voice import Voice
 
 
@@ -50,6 +52,8 @@ class StudentView:
     def passage(self, ids: Sequence[int], end: int | None, full: bool) -> Passage:
         """The whole steps in `ids`; all of `ids` if the turn has ended or the sample is full."""
         over = full or end is not None
+        if end is not None and not self.model.chat.ends_turn(end):
+            end = None  # it stopped to call a tool
         if over and end is None:
             ids = ids[: self.model.splitter.whole_characters(ids)]
         return Passage(self.model.steps(ids, final=over), over, end)
@@ -62,6 +66,7 @@ class Draft:
         self.student = student
         self.ids: list[int] = []
         self.end: int | None = None
+        self.ahead: deque[tuple[list[int], int | None]] = deque()  # windows that are not yet read
         self.given: int | None = 0  # tokens handed out as steps; None after the last window
 
     @property
@@ -98,9 +103,18 @@ class Draft:
             await self._write()
 
     async def _write(self) -> None:
-        settings, written = self.student.recipe.synthesis, len(self.ids)
-        size = max(settings.first_window, int(settings.window_growth * written))
-        new, self.end = await self.student.voice.generate(
-            self.ids, min(size, self.student.room - written)
-        )
+        if not self.ahead:
+            await self._write_ahead()
+        new, self.end = self.ahead.popleft()
         self.ids += new
+
+    async def _write_ahead(self) -> None:
+        """Where a turn costs the engines their caches, several windows are written in one."""
+        student, ids, end = self.student, list(self.ids), None
+        settings = student.recipe.synthesis
+        enough = turn_end(len(ids), student.room) if student.model.writes_ahead else len(ids) + 1
+        while end is None and len(ids) < enough:
+            size = max(settings.first_window, int(settings.window_growth * len(ids)))
+            new, end = await student.voice.generate(ids, min(size, student.room - len(ids)))
+            ids += new
+            self.ahead.append((new, end))

@@ -24,6 +24,7 @@ class Model:
     splitter: StepSplitter
     temperature: float
     top_p: float
+    writes_ahead: bool = False
 
     @classmethod
     def of(cls, role: str, backend: Backend, chat: ChatModel, recipe: Recipe) -> "Model":

@@ -2,18 +2,13 @@
 
 import zlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from itertools import islice
 from random import Random
 from typing import Any
 
 SIZES = {"train": 4000, "validation": 200, "test": 200}
-# An earlier turn of every question. Without it, answers are three times as long, and as slow.
-EXAMPLE = [
-    {"role": "system", "content": "Solve it."},
-    {"role": "user", "content": "Jo has 3 packs of 4 nuts and eats 5. How many are left?"},
-    {"role": "assistant", "content": "3 * 4 = 12\n12 - 5 = 7\nAnswer: 7"},
-]
+
 NAMES = ("Ann", "Ben", "Dan", "Eva", "Kim", "Leo", "Max", "Mia", "Sam", "Tom", "Zoe", "Amy")
 THINGS = ("apples", "books", "cards", "coins", "eggs", "pens", "shells", "stamps", "toys", "cups")
 # Each has its text, the ranges of a, b and c, and its answer.
@@ -71,7 +66,4 @@ def word_problems(split: str) -> Iterator[WordProblem]:
 
 
 def rows(split: str) -> list[dict[str, Any]]:
-    return [
-        {"messages": [*EXAMPLE, {"role": "user", "content": p.question}], "answer": p.answer}
-        for p in islice(word_problems(split), SIZES[split])
-    ]
+    return [asdict(problem) for problem in islice(word_problems(split), SIZES[split])]

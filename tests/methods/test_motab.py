@@ -29,14 +29,6 @@ def test_backtrack_point(values, expected):
     assert backtrack_point(values) == expected
 
 
-def assert_literal(recipe, trajectories):
-    for t in trajectories:
-        expected = oracle.algorithm_1(recipe, t.token_ids[: t.prompt_length])
-        trained = [i for start, end in t.loss_spans for i in range(start, end)]
-        fields = {name: getattr(t, name) for name in expected if name != "trained"}
-        assert fields | {"trained": trained} == expected
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
@@ -54,7 +46,7 @@ def test_windows_give_the_samples_of_algorithm_1(change):
     recipe = support.toy_recipe(*GREEDY, change)
     trajectories = support.synthesize(recipe, support.toy_questions(24))
     assert {t.breach is None for t in trajectories} == {True, False}
-    assert_literal(recipe, trajectories)
+    oracle.assert_literal(recipe, trajectories)
     for t in trajectories:
         kept = len(t.steps) if recipe.motab.stitch or not t.breach else t.backtrack - 1
         assert [s.start is not None for s in t.steps] == [i < kept for i in range(len(t.steps))]
@@ -73,7 +65,7 @@ def test_backtracking_and_its_ablations_where_values_wander(tmp_path):
         settings = ["max_length=60", "synthesis.max_step_tokens=2", "motab.gamma0=0.6"]
         recipe = support.toy_recipe(*GREEDY, *models, *settings, *changes)
         trajectories = support.synthesize(recipe, support.toy_questions(12))
-        assert_literal(recipe, trajectories)
+        oracle.assert_literal(recipe, trajectories)
         outcomes.append([(t.breach, t.backtrack) for t in trajectories])
     assert any(breach and breach > backtrack for breach, backtrack in outcomes[0])
     assert outcomes[1] != outcomes[0] != outcomes[2]
@@ -105,7 +97,7 @@ def test_real_text_with_gpt2():
     engines = support.engine(recipe.student.model, **big), support.engine(GPT2, **big)
     trajectories = support.synthesize(recipe, questions, *engines)
     assert any(t.breach for t in trajectories)
-    assert_literal(recipe, trajectories)
+    oracle.assert_literal(recipe, trajectories)
     for t in trajectories:
         oracle.assert_scores_match(GPT2, msgspec.to_builtins(t))
 

@@ -23,7 +23,9 @@ class SynthesisSettings(Section):
     window_growth: float = Field(0.25, ge=0)
     """Later windows are this share of the tokens so far, and at least `first_window`."""
     max_in_flight: int = Field(256, ge=1)
-    """Most trajectories at once per rank. The KV caches may allow fewer."""
+    """Most trajectories begun and unfinished per rank. The KV caches decide how many run."""
+    sleep_between_turns: bool | None = None
+    """An engine gives its memory up for the other's turn. Default: `plan` chooses."""
     prefill_chunk: int = Field(2048, ge=16)
     """Tokens per engine step."""
 

@@ -23,6 +23,8 @@ class Step(msgspec.Struct, frozen=True, omit_defaults=True):
     entropy: float | None = None
     in_sample: bool = True
     trained: bool = True
+    withdrawn: bool = False
+    revision: Text = ""  # the student's own, after this step
 
 
 class Excerpt(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -34,6 +36,7 @@ class Excerpt(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     scores: list[tuple[int, float, float | None]]  # step, value and boundary
     breach: int | None = None
     backtrack: int | None = None
+    wrong_answer: bool = False  # the cause of the breach
     revision: Text = ""
     tail: Text = ""  # the correction, or any other text after the steps
     tail_trained: bool
@@ -47,13 +50,13 @@ def excerpt(t: Trajectory, revision_text: str) -> Excerpt:
     order = _by_importance(t)
     scored = [(n, t.steps[n - 1]) for n in sorted(order[:MAX_SCORES])]
     steps_end = max((step.end or 0 for step in t.steps), default=0)
-    stitched = bool(t.breach and t.steps and t.steps[-1].start is not None)
+    stitched = bool(t.breach and t.steps and _is_stitched(t, revision_text))
     return Excerpt(
         id=_shorten(t.id, MAX_LABEL),
         question=_shorten(t.question, MAX_QUESTION),
         answer=t.answer and _shorten(t.answer, MAX_LABEL),
         step_count=len(t.steps),
-        steps=[_step(t, number) for number in _readable(t, order)],
+        steps=[_step(t, number, revision_text) for number in _readable(t, order)],
         scores=[
             (number, round(step.value, 4), _rounded(step.boundary))
             for number, step in scored
@@ -61,6 +64,7 @@ def excerpt(t: Trajectory, revision_text: str) -> Excerpt:
         ],
         breach=t.breach,
         backtrack=t.backtrack,
+        wrong_answer=t.breach_cause == "answer",
         revision=_shorten(revision_text, MAX_LABEL) if stitched else "",
         tail=_shorten(_tail(t), MAX_TAIL),
         tail_trained=any(end > steps_end for _, end in t.loss_spans),
@@ -69,6 +73,13 @@ def excerpt(t: Trajectory, revision_text: str) -> Excerpt:
         finished=t.finished,
         filtered=t.filtered and _shorten(t.filtered, MAX_LABEL),
     )
+
+
+def _is_stitched(t: Trajectory, revision_text: str) -> bool:
+    """A late breach leaves its own step out, and is stitched all the same."""
+    kept = [step for step in t.steps if step.start is not None]
+    follows_text = t.text.endswith(revision_text + (t.correction or ""))
+    return t.steps[-1].start is not None or (follows_text and not (kept and kept[-1].revised))
 
 
 def _shorten(text: str, most: int) -> Text:
@@ -96,7 +107,7 @@ def _readable(t: Trajectory, order: list[int]) -> list[int]:
     return sorted(chosen)
 
 
-def _step(t: Trajectory, number: int) -> Step:
+def _step(t: Trajectory, number: int, revision_text: str) -> Step:
     step = t.steps[number - 1]
     return Step(
         number=number,
@@ -105,6 +116,8 @@ def _step(t: Trajectory, number: int) -> Step:
         entropy=_rounded(step.entropy),
         in_sample=step.start is not None,
         trained=_trained(step, t.loss_spans),
+        withdrawn=step.withdrawn,
+        revision=_shorten(revision_text, MAX_LABEL) if step.revised else "",
     )
 
 

@@ -30,6 +30,7 @@ def progress_charts(runs: Sequence[Run]) -> list[Chart]:
         x="round",
         percent_y=True,
     )
+    average = Chart(title="Average of the paper's 11 columns", x="round", percent_y=True)
     cost = Chart(title="Token cost", x="round")
     costs = {
         kind: {run.name: _points(run.by_round(metric)) for run in runs}
@@ -39,6 +40,8 @@ def progress_charts(runs: Sequence[Run]) -> list[Chart]:
     calibrated = any(len({point[1] for point in points}) > 1 for points in gammas.values())
     return [
         *(chart for name in _benchmarks(runs) for chart in _accuracy(runs, name)),
+        *(chart for name in _benchmarks(runs) for chart in _responses(runs, name)),
+        *compare(average, {run.name: _points(run.by_round("eval/average")) for run in runs}),
         *_by_step(runs, "Loss", "train/loss"),
         *compare(rate, {run.name: _points(_backtrack_rates(run)) for run in runs}),
         *(compare(Chart(title="Calibrated gamma0", x="round"), gammas) if calibrated else []),
@@ -52,10 +55,12 @@ def round_table(runs: Sequence[Run]) -> list[list[str]]:
     """A header, then a row for each run and round. A column that no run fills is left out."""
     columns = [
         *((f"{b} (pass@1)", ".1%", _each(runs, f"eval/{b}/pass@1")) for b in _benchmarks(runs)),
+        ("average of 11", ".1%", _each(runs, "eval/average")),
         ("mean loss", "#.3g", [_mean_losses(run) for run in runs]),
         ("trajectories", ",.0f", _each(runs, "synthesis/trajectories")),
         ("backtrack rate", ".1%", [_backtrack_rates(run) for run in runs]),
         ("gamma0", ".3g", _each(runs, "synthesis/gamma0")),
+        ("alpha", ".3g", _each(runs, "synthesis/alpha")),
         *((f"{kind} (tokens)", ",.0f", _each(runs, metric)) for kind, metric in COSTS.items()),
     ]
     columns = [column for column in columns if any(column[2])]
@@ -113,6 +118,24 @@ def _accuracy(runs: Sequence[Run], benchmark: str) -> list[Chart]:
         percent_y=True,
     )
     return compare(chart, {run.name: points(run) for run in runs})
+
+
+def _responses(runs: Sequence[Run], benchmark: str) -> list[Chart]:
+    """A student that learns to loop shows here first. A benchmark's parts have none of these."""
+    charts = {
+        "mean_length": Chart(title=f"Response length on {benchmark}", note="In tokens.", x="round"),
+        "cut_by_length": Chart(
+            title=f"Responses that never end on {benchmark}", x="round", percent_y=True
+        ),
+        "revisions": Chart(title=f"Revisions per response on {benchmark}", x="round"),
+    }
+    return [
+        drawn
+        for key, chart in charts.items()
+        for drawn in compare(
+            chart, {run.name: _points(run.by_round(f"eval/{benchmark}/{key}")) for run in runs}
+        )
+    ]
 
 
 def _by_step(runs: Sequence[Run], title: str, metric: str) -> list[Chart]:

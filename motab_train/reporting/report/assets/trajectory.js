@@ -1,6 +1,7 @@
 // Shows an `Excerpt` of excerpt.py.
 
 const plain = (text) => (Array.isArray(text) ? `${text[0]} … ${text[2]}` : (text ?? ""));
+const revisedItself = (t) => t.steps.some((step) => step.withdrawn);
 const badge = (kind, words) => html("span", `badge ${kind}`, words);
 
 // The blank lines that end a step are its delimiter, and would only pad the row.
@@ -13,6 +14,7 @@ function prose(text) {
 function outcomeBadges(t) {
   return [
     t.breach ? badge("corrected", "corrected") : t.scores.some((s) => s[2] !== null) && badge("safe", "no breach"),
+    revisedItself(t) && badge("backtrack", "revised itself"),
     !t.finished && badge("", "cut short"),
     !t.trained_tokens && badge("", "not trained on"),
   ];
@@ -43,13 +45,14 @@ function stepRow(t, step, [, value, boundary] = []) {
   const scores = [["V", value], ["γ", boundary], ["H", step.entropy]].filter(([, v]) => v != null);
   const notes = [
     step.number === t.backtrack && badge("backtrack", "backtrack point"),
-    step.number === t.breach && badge("breach", "breach"),
+    step.number === t.breach && badge("breach", t.wrong_answer ? "breach, for a wrong answer" : "breach"),
+    step.withdrawn && badge("backtrack", "withdrawn"),
     step.author === "teacher" && badge("teacher", "teacher"),
     step.in_sample === false && badge("", "left out of the sample"),
     scores.map(([name, v]) => html("span", "score", `${name} ${v.toFixed(3)}`)),
   ];
-  const shade = step.number === t.breach ? "unsafe" : (step.author ?? "");
-  const node = row(`step ${shade}`, String(step.number), notes, step.text, step.trained !== false);
+  const shade = step.number === t.breach || step.revision ? "unsafe" : (step.author ?? "");
+  const node = row(`step ${shade}${step.withdrawn ? " withdrawn" : ""}`, String(step.number), notes, step.text, step.trained !== false);
   if (boundary != null) node.style.setProperty("--margin", Math.max(0, value - boundary));
   return node;
 }
@@ -59,14 +62,17 @@ function stepRows(t) {
   return t.steps.map((step, index) => {
     const skipped = step.number - (t.steps[index - 1]?.number ?? 0) - 1;
     const gap = skipped > 0 && html("div", "gap", `${plural(skipped, "step")} not shown`);
-    return [gap, stepRow(t, step, scores.get(step.number))];
+    const trained = t.trained_tokens > 0 && step.in_sample !== false;
+    const revision = step.revision && row("revision", "", badge("", "the student's own revision"), step.revision, trained);
+    return [gap, stepRow(t, step, scores.get(step.number)), revision];
   });
 }
 
 function tailRows(t) {
   if (!t.breach) return t.tail && row("", "", [], t.tail, t.tail_trained);
   const seen = t.backtrack === 2 ? "step 1" : `steps 1 to ${t.backtrack - 1}`;
-  const context = `The teacher saw ${t.backtrack > 1 ? seen : "only the question"}.`;
+  const less = revisedItself(t) && t.backtrack > 1 ? ", less those withdrawn" : "";
+  const context = `The teacher saw ${t.backtrack > 1 ? seen : "only the question"}${less}.`;
   const notes = [badge("teacher", "correction"), html("span", "", context)];
   return [
     t.revision && row("revision", "", badge("", "revision text"), t.revision, t.tail_trained),

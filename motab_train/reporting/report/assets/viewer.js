@@ -5,6 +5,7 @@ const OUTCOMES = {
   "All outcomes": () => true,
   "Corrected": (t) => t.breach,
   "Not corrected": (t) => !t.breach,
+  "Revised itself": revisedItself,
   "Cut short": (t) => !t.finished,
   "Not trained on": (t) => !t.trained_tokens,
 };

@@ -1,0 +1,35 @@
+"""The disk that a run needs, for its folder and for the hub's cache."""
+
+from pathlib import Path
+
+from motab_train.planning.memory import Job
+from motab_train.planning.workload import MEDIAN_LENGTH
+
+CHECKPOINT_BYTES = 12  # float32 weights and Adam's two moments
+TOKEN_BYTES = 20  # a token's id, its text twice, and its share of a step's record
+
+
+def run_bytes(job: Job, trajectories: int = 0) -> int:
+    """The most that `output_dir` ever holds, with this many trajectories a round."""
+    recipe, student = job.recipe, job.student.parameters * job.dtype_bytes
+    text = int(recipe.rounds * trajectories * job.max_length * MEDIAN_LENGTH * TOKEN_BYTES)
+    if not job.training:
+        return text
+    checkpoint = job.trained_parameters * CHECKPOINT_BYTES
+    kept = recipe.train.keep_checkpoints * checkpoint
+    # A checkpoint is deleted only once the next is whole; the run ends by copying `final/`.
+    while_saving = kept + checkpoint + (recipe.rounds - 1) * student
+    at_the_end = kept + (recipe.rounds + 1) * student
+    teachers = 0 if recipe.teacher.ema is None else 2 * 4 * job.student.parameters
+    return max(while_saving, at_the_end) + teachers + text
+
+
+def download_bytes(job: Job) -> dict[str, int]:
+    """The weights of each model that comes from the hub, which publishes them in 16 bits."""
+    models = {job.recipe.student.model: job.student, job.recipe.teacher_model: job.teacher}
+    models[job.recipe.student.model] = job.student
+    return {
+        name: shape.weight_bytes(2)
+        for name, shape in models.items()
+        if shape and not Path(name).is_dir()
+    }

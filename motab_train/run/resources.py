@@ -1,0 +1,87 @@
+"""The machine that a run finds, and whether it has the disk and shared memory for it."""
+
+import logging
+import os
+from collections import defaultdict
+from pathlib import Path
+
+from motab_train.base import gpu, host
+from motab_train.errors import UserError
+from motab_train.planning import Machine
+from motab_train.planning.disk import download_bytes, run_bytes
+from motab_train.planning.memory import GIB, Job
+from motab_train.planning.render import gib
+from motab_train.store.run_dir import RunDir
+
+log = logging.getLogger(__name__)
+SHARED_MEMORY = Path("/dev/shm")
+_QUEUE_BYTES = 160 * 2**20  # the first of a tensor-parallel vLLM's queues
+
+
+def this_machine(teacher_gpus: int = 0) -> Machine:
+    """The teacher's own GPUs may lie beside the launched ranks', or among them."""
+    import torch
+
+    ranks = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+    nodes = int(os.environ.get("WORLD_SIZE", "1")) // ranks
+    if not (gpus := torch.cuda.device_count()):
+        return Machine(ranks + teacher_gpus, nodes, host.memory_limit(), cuda=False)
+    gpu.check_machine(ranks)
+    memory = torch.cuda.get_device_properties(0).total_memory
+    return Machine(min(gpus, ranks + teacher_gpus), nodes, memory, True, host.memory_limit())
+
+
+def keep_rank(job: Job) -> bool:
+    """False for a rank that was launched on a teacher's GPU. The others are numbered again."""
+    launched = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+    if launched <= job.ranks_per_node:
+        return True
+    node, local = divmod(int(os.environ["RANK"]), launched)
+    if local >= job.ranks_per_node:
+        return False
+    os.environ["RANK"] = str(node * job.ranks_per_node + local)
+    os.environ.update(WORLD_SIZE=str(job.ranks), LOCAL_WORLD_SIZE=str(job.ranks_per_node))
+    return True
+
+
+def check_shared_memory(job: Job) -> None:
+    if not SHARED_MEMORY.is_dir():
+        return
+    free = host.disk_of(SHARED_MEMORY)[1]
+    fix = "In Docker, pass --shm-size=16g or --ipc=host"
+    if job.teacher_tp > 1 and free < (need := job.teachers_per_node * _QUEUE_BYTES):
+        raise UserError(
+            f"A tensor-parallel teacher needs at least {gib(need)} in /dev/shm, which has "
+            f"{gib(free)} free. {fix}."
+        )
+    if job.machine.cuda and job.machine.ranks_per_node > 1 and free < GIB:
+        log.warning("/dev/shm has only %s free, which NCCL may outgrow. %s.", gib(free), fix)
+
+
+def check_disk(job: Job, run: RunDir) -> None:
+    from huggingface_hub.constants import HF_HUB_CACHE
+    from huggingface_hub.file_download import repo_folder_name
+
+    cache, info = Path(HF_HUB_CACHE), run.info()
+    if info and info.finished_rounds >= job.recipe.rounds:
+        return
+    folders = {
+        cache / repo_folder_name(repo_id=name, repo_type="model"): (f"{name} (HF_HOME)", size)
+        for name, size in download_bytes(job).items()
+    }
+    needs = [(f, use, size - host.bytes_in(f)) for f, (use, size) in folders.items()]
+    # A cached model's files may be a little smaller than we reckon, and then nothing is missing.
+    needs = [need for need in needs if need[2] > 0.1 * folders[need[0]][1]]
+    written = host.bytes_in(run.path) if info else 0
+    needs.append((run.path, f"{run.path} (output_dir)", run_bytes(job) - written))
+    disks = defaultdict(list)
+    for folder, use, size in needs:
+        disks[host.disk_of(folder)[0]].append((folder, use, max(0, size)))
+    for own in disks.values():
+        free = host.disk_of(own[0][0])[1]
+        if (total := sum(size for _, _, size in own)) > free:
+            parts = ", ".join(f"{gib(size)} for {use}" for _, use, size in own if size)
+            raise UserError(
+                f"The run needs {gib(total)} more on a disk that has {gib(free)} free: {parts}. "
+                "Free some space, or move one of those to another disk."
+            )

@@ -1,0 +1,192 @@
+"""A rank's requests, held back until their engine has the turn and room for them."""
+
+import asyncio
+import itertools
+from collections import Counter
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
+from contextlib import asynccontextmanager, contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+from motab_train.engines.arbiter import KINDS, SCORING, STUDENT, TEACHER
+from motab_train.engines.backend import Backend, Generation, Sampling, Scores, TopTokens
+from motab_train.planning.workload import turn_end
+from motab_train.synthesis.room import Growth, Room, Ticket
+
+_ticket: ContextVar[Ticket] = ContextVar("ticket")
+_STAYING = 0.85  # some end before the turn does
+_LOOP_TURNS = 6  # for a finished job's successor to reach its first request
+_PATIENCE_SECONDS = 1.0  # with a trajectory that is between requests, being graded perhaps
+
+
+@dataclass(frozen=True)
+class Sharing:
+    """How a rank gets the devices that it shares with its teacher."""
+
+    switch: Callable[[list[str]], Awaitable[str | None]]  # as `Arbiter.switch`
+    # If the engines do not fit together: wakes the student's, or puts it to sleep.
+    set_awake: Callable[[bool], Awaitable[None]] | None = None
+
+
+class Turns:
+    """Without `sharing` every engine works at once, and only the room is rationed."""
+
+    def __init__(self, capacities: Mapping[str, int | None], sharing: Sharing | None) -> None:
+        self.room, self.sharing = Room(capacities), sharing
+        self.swaps = bool(sharing and sharing.set_awake)
+        self.growth = {role: Growth() for role in capacities}
+        self.kind: str | None = None
+        self._ages = itertools.count()
+        self._between = 0  # trajectories without a request
+        self._requests: Counter[str] = Counter()  # those that have room, by kind
+        self._opened = {kind: asyncio.Event() for kind in KINDS}
+        self._changed = asyncio.Event()
+        self._driver: asyncio.Task[None] | None = None
+
+    def backend(self, role: str, backend: Backend) -> Backend:
+        return _InTurn(self, role, backend)
+
+    @contextmanager
+    def trajectory(self) -> Iterator[None]:
+        """Every request belongs to the trajectory in whose block it is made."""
+        token = _ticket.set(ticket := Ticket(next(self._ages)))
+        self._between += 1
+        try:
+            yield
+        finally:
+            self._between -= 1
+            self.room.release(ticket, *ticket.holds)
+            self._changed.set()
+            _ticket.reset(token)
+
+    async def close(self) -> None:
+        """Leaves the turn, since other ranks may still have work."""
+        if self._driver:
+            self._driver.cancel()
+            await asyncio.gather(self._driver, return_exceptions=True)
+            await self._switch([])
+            self._driver = None
+
+    @asynccontextmanager
+    async def request(self, role: str, writes: bool, tokens: int) -> AsyncIterator[None]:
+        # A sleeping engine loses its cache, so the teacher then corrects as soon as it has scored.
+        kind = STUDENT if role == STUDENT else TEACHER if writes or self.swaps else SCORING
+        ticket = _ticket.get()
+        self._count(ticket, 1)
+        try:
+            if kind == STUDENT and not ticket.begun and self._wave_is_ending():
+                await self._opened[TEACHER].wait()
+            ticket.begun = True
+            if self.swaps or kind == TEACHER:
+                self.room.release(ticket, *(ticket.holds.keys() - {role}))
+            await self.room.hold(ticket, role, tokens)
+            self._requests[kind] += 1
+            try:
+                await self._wait_for(kind)
+                yield
+            finally:
+                self._requests[kind] -= 1
+        finally:
+            self._count(ticket, -1)
+            if ticket.waiting:  # its other request waits for room, so it may hold none
+                self.room.release(ticket, *ticket.holds)
+
+    def _wave_is_ending(self) -> bool:
+        """Newcomers would then keep most of the wave waiting behind a small batch."""
+        others = self._requests[STUDENT] + self._requests[SCORING]
+        return (
+            bool(self.sharing)
+            and not self.swaps
+            and self._requests[TEACHER] > others + self._between
+        )
+
+    def _count(self, ticket: Ticket, change: int) -> None:
+        self._between -= ticket.requests == 0
+        ticket.requests += change
+        self._between += ticket.requests == 0
+        self._changed.set()
+
+    async def _wait_for(self, kind: str) -> None:
+        if self.sharing is None or self.kind == kind:
+            return
+        self._changed.set()
+        self._driver = self._driver or asyncio.create_task(self._drive())
+        await self._opened[kind].wait()
+        if self._driver.done():
+            self._driver.result()
+
+    async def _drive(self) -> None:
+        try:
+            while True:
+                await self._drained()
+                wants = [kind for kind in KINDS if self._requests[kind]]
+                if wants or self.kind:
+                    await self._switch(wants)
+                else:
+                    await self._change()
+        except Exception:
+            for opened in self._opened.values():  # so that every request raises it
+                opened.set()
+            raise
+
+    async def _change(self) -> None:
+        self._changed.clear()
+        await self._changed.wait()
+
+    async def _drained(self) -> None:
+        """Returns when every trajectory is waiting for another kind of turn."""
+        while True:
+            while self.kind and self._requests[self.kind]:
+                await self._change()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_PATIENCE_SECONDS):
+                    while self._between and not (self.kind and self._requests[self.kind]):
+                        await self._change()
+            for _ in range(_LOOP_TURNS):
+                await asyncio.sleep(0)
+            if not (self.kind and self._requests[self.kind]):
+                return
+
+    async def _switch(self, wants: list[str]) -> None:
+        assert self.sharing
+        left, self.kind = self.kind, None
+        if left:
+            self._opened[left].clear()
+        if self.sharing.set_awake:
+            await self.sharing.set_awake(False)
+        kind = await self.sharing.switch(wants)
+        if self.sharing.set_awake and kind == STUDENT:
+            await self.sharing.set_awake(True)
+        if kind:
+            self.kind = kind
+            self._opened[kind].set()
+
+
+class _InTurn:
+    """Implements `Backend`."""
+
+    def __init__(self, turns: Turns, role: str, backend: Backend) -> None:
+        self.turns, self.role, self.backend = turns, role, backend
+        self.context, self.capacity = backend.context, backend.capacity
+
+    async def generate(self, ids: Sequence[int], sampling: Sampling) -> Generation:
+        growth = self.turns.growth[self.role]
+        tokens = len(ids) + growth.expected(sampling.max_tokens)
+        ticket = _ticket.get()
+        if self.turns.swaps and self.role == STUDENT:  # it will write on to the end of its turn
+            midway = (len(ids) + turn_end(len(ids), self.context)) // 2
+            tokens = max(tokens, ticket.holds.get(STUDENT, int(_STAYING * midway)))
+        async with self.turns.request(self.role, True, tokens):
+            result = await self.backend.generate(ids, sampling)
+        growth.record(len(result.ids))
+        ticket.written = len(ids) + len(result.ids)
+        return result
+
+    async def score(self, ids: Sequence[int], offsets: Sequence[int], top_k: int) -> Scores:
+        # All that the trajectory has written is about to be scored, a window at a time.
+        async with self.turns.request(self.role, False, max(len(ids), _ticket.get().written)):
+            return await self.backend.score(ids, offsets, top_k)
+
+    async def top_tokens(self, ids: Sequence[int], start: int, top_k: int) -> TopTokens:
+        async with self.turns.request(self.role, False, len(ids)):
+            return await self.backend.top_tokens(ids, start, top_k)

@@ -1,0 +1,137 @@
+"""Turns and room, with stand-in engines on a simulated clock. Real runs are in tests/run."""
+
+import asyncio
+from functools import partial
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from benchmarks.simulation import simulate
+from benchmarks.stand_ins import SimulatedLoop
+from motab_train.engines.arbiter import STUDENT, Arbiter
+from motab_train.engines.backend import Generation, Sampling, Scores
+from motab_train.errors import RunError
+from motab_train.synthesis.turns import Sharing, Turns
+
+
+class Watched:
+    """Fails if it works asleep, or while an engine of the other role does."""
+
+    context, capacity = 100, 100
+
+    def __init__(self, role, node):
+        self.role, self.node, self.awake = role, node, True
+
+    async def work(self, kind, seconds):
+        assert self.awake and all(role == self.role for role in self.node.working)
+        self.node.working.append(self.role)
+        self.node.log.append(kind)
+        self.node.most = max(self.node.most, len(self.node.working))
+        await asyncio.sleep(seconds)
+        self.node.working.remove(self.role)
+
+    async def generate(self, ids, sampling):
+        await self.work(self.role, sampling.max_tokens)
+        return Generation([0] * sampling.max_tokens, 0)
+
+    async def score(self, ids, offsets, top_k):
+        await self.work("scoring", 1)
+        return Scores([], [], 0)
+
+    async def set_awake(self, awake):
+        others = self.node.students if self.role == "teacher" else [self.node.teacher]
+        assert not (awake and any(other.awake for other in others))
+        assert awake or self.role != "teacher" or "teacher" not in self.node.working
+        self.awake = awake
+
+
+class Node:
+    def __init__(self, ranks, swaps, capacity=100):
+        self.working, self.log, self.most, self.swaps, self.capacity = [], [], 0, swaps, capacity
+        self.teacher = Watched("teacher", self)
+        self.students = [Watched("student", self) for _ in range(ranks)]
+
+    def run(self, jobs):
+        """`jobs` has a list of trajectories for each rank, each a list of requests."""
+
+        async def begin(kind):
+            if self.swaps:
+                await self.teacher.set_awake(kind != STUDENT)
+
+        async def rank(engine, trajectories):
+            sharing = Sharing(partial(arbiter.switch, engine), self.swaps and engine.set_awake)
+            turns = Turns(dict.fromkeys(("student", "teacher"), self.capacity), sharing)
+            student, teacher = (
+                turns.backend("student", engine),
+                turns.backend("teacher", self.teacher),
+            )
+
+            async def trajectory(requests):
+                with turns.trajectory():
+                    for kind, length in requests:
+                        ids = [0] * length
+                        if kind == "both":
+                            await asyncio.gather(
+                                student.score(ids, [], 1), teacher.score(ids, [], 1)
+                            )
+                        elif kind == "scoring":
+                            await teacher.score(ids, [], 1)
+                        else:
+                            model = student if kind == "student" else teacher
+                            await model.generate(ids, Sampling(1 + length % 7))
+
+            try:
+                await asyncio.gather(*map(trajectory, trajectories))
+            finally:
+                await turns.close()
+            assert not any(turns.room.held.values())
+
+        async def everything():
+            await asyncio.gather(*map(rank, self.students, jobs))
+
+        for student in self.students:
+            student.awake = not self.swaps
+        arbiter = Arbiter(begin)
+        with asyncio.Runner(loop_factory=SimulatedLoop) as runner:
+            runner.run(everything())
+        return self
+
+
+REQUEST = st.tuples(st.sampled_from(["student", "scoring", "teacher", "both"]), st.integers(1, 120))
+
+
+@given(
+    st.lists(st.lists(st.lists(REQUEST, max_size=5), max_size=6), min_size=1, max_size=3),
+    st.booleans(),
+)
+def test_any_requests_finish_and_the_two_engines_never_work_at_once(jobs, swaps):
+    requests = [kind for rank in jobs for trajectory in rank for kind, _ in trajectory]
+    assert len(Node(len(jobs), swaps).run(jobs).log) == len(requests) + requests.count("both")
+
+
+def test_corrections_wait_for_the_whole_wave_on_every_rank():
+    early, late = ([("student", 3), ("scoring", 3)] * n + [("teacher", 3)] for n in (1, 3))
+    node = Node(2, swaps=False).run([[early, early], [early, late]])
+    assert node.log[-4:] == ["teacher"] * 4 == [kind for kind in node.log if kind == "teacher"]
+
+
+@pytest.mark.parametrize(("length", "at_once"), [(10, 9), (30, 3), (500, 1)])
+def test_trajectories_are_admitted_by_the_tokens_that_they_hold(length, at_once):
+    assert Node(1, swaps=False).run([[[("scoring", length)]] * 20]).most == at_once
+
+
+def test_a_failed_change_of_turn_reaches_every_request():
+    async def refuse(awake):
+        if awake:
+            raise RunError("out of memory")
+
+    node = Node(1, swaps=True)
+    node.students[0].set_awake = refuse
+    with pytest.raises(RunError, match="out of memory"):
+        node.run([[[("student", 1)]] * 3])
+
+
+@pytest.mark.long
+def test_the_plans_time_agrees_with_the_simulation():
+    assert simulate([])["plan over simulation"] == pytest.approx(1, abs=0.2)
