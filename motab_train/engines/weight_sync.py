@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -39,8 +39,18 @@ def push_weights(engine: "Engine", weights: Iterator[tuple[str, "torch.Tensor"]]
     engine.load_weights(weights)
     if (unread := next(weights, None)) is not None:
         raise RunError(f"vLLM stopped reading the student's weights at {unread[0]}.")
+    engine.llm.apply_model(repack_cpu_experts)
     engine.reset_prefix_cache()
     engine.wake("kv_cache")
+
+
+def repack_cpu_experts(model: Any) -> None:
+    """vLLM's CPU kernel reads experts in a layout of its own, which only a first load makes."""
+    for layer in model.modules():
+        kernel = getattr(getattr(layer, "quant_method", None), "moe_kernel", None)
+        experts = getattr(kernel, "fused_experts", None)
+        if type(experts).__name__.endswith("CPUUnquantizedExperts") and hasattr(layer, "w2_weight"):
+            experts.process_weights_after_loading(layer)  # type: ignore[union-attr]
 
 
 async def engine_logprobs(engine: "Engine", ids: Sequence[int]) -> np.ndarray:
