@@ -1,10 +1,13 @@
 """Programs that tests run on one rank or several: `python -m rank_programs NAME ARGS`."""
 
 import asyncio
+import gc
 import json
 import os
 import resource
 import sys
+import time
+from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
 from types import SimpleNamespace
@@ -13,12 +16,13 @@ import msgspec
 import pytest
 import torch
 
+import family_models
 import support
 from motab_train.base.world import World
 from motab_train.config.recipe import from_overrides
-from motab_train.errors import RunError
+from motab_train.errors import RunError, UserError
 from motab_train.store.run_dir import Position, RunDir
-from motab_train.training import loss
+from motab_train.training import checkpoints, loss, zero
 from motab_train.training.checkpoints import load_checkpoint, save_checkpoint
 from motab_train.training.samples import Batch, SampleFile
 from motab_train.training.trainer import Trainer
@@ -27,11 +31,13 @@ LENGTHS = [30, 9, 17, 41, 22, 38, 12, 27, 35]
 # Three packs, one pack, five packs and two: an odd number, and fewer than the ranks.
 STEPS = [[[0, 1], [3], [2, 4]], [[5, 6]], [[0], [1], [7], [8], [3]], [[2, 4], [5]]]
 RATES = [1e-3, 3e-3, 2e-3, 1e-3]
+LORA = ("train.lora.rank=3", "train.lora.alpha=12")
 
 
-def make_trainer(world, model, dtype="float32", *overrides):
-    recipe = from_overrides([f"student.model={model}", "max_length=64", *overrides])
-    return Trainer(recipe, dtype, world)
+def make_trainer(world, model, dtype="float32", *overrides, offload="none"):
+    length = [] if any(key.startswith("max_length") for key in overrides) else ["max_length=64"]
+    recipe = from_overrides([f"student.model={model}", *length, *overrides])
+    return Trainer(recipe, dtype, world, offload)
 
 
 def sample_file(folder, world):
@@ -41,26 +47,80 @@ def sample_file(folder, world):
 
 
 def steps(model, folder, other=None):
-    """Trains, with a checkpoint midway; then resumes from `other`'s checkpoint, if given."""
-    world = World()
-    samples, result = sample_file(folder, world), {}
-    for name in ["fresh", "resumed"] if other else ["fresh"]:
-        trainer, start = make_trainer(world, model), 2 * (name == "resumed")
-        trainer.rehearse([5, 6, 7])
-        if start:
+    """Trains in each way with a checkpoint midway, and resumes from that and from `other`'s."""
+    world, result = World(), {}
+    samples = sample_file(folder, world)
+    zero.KEPT_WHOLE = 100  # as in a real model, only the norms
+
+    def train(name, *overrides, resume=None, dtype="float32", offload="none", rehearse=True):
+        gc.freeze()  # releasing ZeRO-3's cache collects garbage, and the libraries are large
+        torch.manual_seed(len(result) + world.size)  # nothing may depend on this
+        trainer, rows = make_trainer(world, model, dtype, *overrides, offload=offload), []
+        start = {key: trainer.zero.gather(p) for key, p in trainer.model.lm.named_parameters()}
+        if rehearse:
+            trainer.rehearse([5, 6, 7])
+        if resume:
+            trainer.park()
             trainer.logprobs([1, 2, 3])  # leaves gathered parameters for the load to replace
-            load_checkpoint(trainer, RunDir(Path(other)).checkpoint(2), Position(total_steps=2))
-        rows = []
-        for index in range(start, len(STEPS)):
-            if index == 2 and not start:
-                save_checkpoint(trainer, RunDir(Path(folder)), Position(total_steps=2))
+            load_checkpoint(trainer, RunDir(Path(resume)).checkpoint(2), Position(total_steps=2))
+        for index in range(2 if resume else 0, len(STEPS)):
+            if index == 2 and not resume:
+                with writing_together(world, Path(folder, f"{name}.met")):
+                    save_checkpoint(trainer, RunDir(Path(folder, name)), Position(total_steps=2))
             rows.append(trainer.step(samples, STEPS[index], RATES[index]))
-        shards = sum(p.ds_tensor.numel() for p in trainer.model.parameters())
-        weights = dict(trainer.weights(with_tied=False))
-        result[name] = {"rows": rows, "weights": weights, "shards": shards}
+            trainer.park()
+        result[name] = {
+            "rows": rows,
+            "start": start,
+            "logprobs": trainer.logprobs([1, 2, 3]).tolist(),
+            "weights": dict(trainer.weights(with_tied=False)),
+            "shards": sum(p.ds_tensor.numel() for p in trainer.model.parameters()),
+            "state_bytes": state_bytes(trainer),
+        }
+
+    train("fresh")
+    train("lora", *LORA)
+    if other:
+        train("resumed", resume=Path(other, "fresh"))
+        train("lora resumed", *LORA, resume=Path(folder, "lora"))
+        train("optimizer", offload="optimizer")
+        train("optimizer resumed", offload="optimizer", resume=Path(folder, "optimizer"))
+        train("bfloat16", dtype="bfloat16", rehearse=False)
+        train("bfloat16 park", dtype="bfloat16", offload="park")
+        train("bfloat16 resumed", dtype="bfloat16", offload="park", resume=Path(folder, "bfloat16"))
+    else:
+        train("park", offload="park")
+        train("lora optimizer", *LORA, offload="optimizer")
     if world.is_main:
         torch.save(result, Path(folder) / "result.pt")
     world.barrier()
+
+
+def state_bytes(trainer):
+    """What master weights, moments and gradients take where the optimiser would use them."""
+    shards = trainer.zero.shards
+    moments = [t for state in trainer.zero.adam.state.values() for t in state.values() if t.ndim]
+    tensors = [*shards.fp32_partitioned_groups_flat, *moments, shards.grad_partitions_flat_buffer]
+    return sum(min(t.nbytes, t.untyped_storage().nbytes()) for t in tensors)
+
+
+@contextmanager
+def writing_together(world, meeting):
+    """No write can end until every rank has begun one."""
+    meeting.mkdir(exist_ok=True)
+    save_file = checkpoints.save_file
+
+    def meet_and_save(state, path):
+        (meeting / str(world.rank)).touch()
+        deadline = time.monotonic() + 300
+        while len(list(meeting.iterdir())) < world.size:
+            assert time.monotonic() < deadline, "the other rank is not writing"
+            time.sleep(0.01)
+        save_file(state, path)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(checkpoints, "save_file", meet_and_save)
+        yield
 
 
 def sync(folder):
@@ -161,7 +221,68 @@ def guards(folder):
     with pytest.raises(RunError, match=r"loss \(nan\)"):
         trainer.step(samples, STEPS[0], 1e-3)
     assert all(torch.equal(before[name], t) for name, t in trainer.weights(with_tied=False))
+    memory_guards(world, Path(folder) / "model", probe)
+    stock_guards(world, Path(folder))
     print("guarded")
+
+
+def memory_guards(world, model, probe):
+    gc.freeze()
+    trainer = make_trainer(world, model, offload="park")
+    trainer.rehearse(probe)
+    assert state_bytes(trainer) == 16 * sum(t.numel() for t in support.weights(model).values())
+    assert not any(t.any() for state in trainer.zero.adam.state.values() for t in state.values())
+    trainer.park()
+    trainer.zero.parked._kept[0][1][0] += 1
+    with pytest.raises(RunError, match="changed while it was in host memory"):
+        trainer.rehearse(probe)
+
+    def lose_gradient(adam, *_):
+        for group in adam.param_groups:
+            for flat in group["params"]:
+                flat.grad[::2] = 0
+
+    trainer = make_trainer(world, model, offload="optimizer")
+    trainer.zero.adam.register_step_pre_hook(lose_gradient)
+    with pytest.raises(RunError, match="reached the optimiser in host memory"):
+        trainer.rehearse(probe)
+
+
+def stock_guards(world, folder):
+    """A family that the trainer would get wrong is refused."""
+    from motab_train.training import attention, model
+
+    window = dict(use_sliding_window=True, sliding_window=200, max_window_layers=0)
+    windowed, attend = support.tiny_qwen(folder / "windowed", **window), attention._attend
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(attention, "_attend", lambda q, k, v, _, scale: attend(q, k, v, None, scale))
+        with pytest.raises(UserError, match=r"328 tokens.*from plain transformers"):
+            make_trainer(world, windowed, "float32", "max_length=400")
+
+    scaled = family_models.save(family_models.FAMILIES["granite"], folder / "scaled")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(model, "find_tail", lambda lm: None)
+        with pytest.raises(UserError, match="from plain transformers"):
+            make_trainer(world, scaled, "bfloat16")
+
+
+def memory_on_gpu(folder):
+    world, found = World(), {}
+    model = support.tiny_qwen(Path(folder) / "model", hidden_size=512, intermediate_size=4096)
+    parameters = sum(tensor.numel() for tensor in support.weights(model).values())
+    for offload in ("none", "park", "optimizer"):
+        trainer = make_trainer(world, model, "bfloat16", offload=offload)
+        trainer.rehearse([5, 6, 7])
+        for packs, rate in zip(STEPS, RATES, strict=True):
+            row = trainer.step(sample_file(folder, world), packs, rate)
+            before = torch.cuda.memory_allocated()
+            trainer.park()
+            assert (before - torch.cuda.memory_allocated() >= 16 * parameters) == (
+                offload == "park"
+            )
+        found[offload] = row["train/loss"]
+    assert list(found.values()) == pytest.approx([found["none"]] * 3, rel=0.02)
+    print("alike")
 
 
 def straggler(folder):

@@ -24,7 +24,7 @@ def save_checkpoint(trainer: Trainer, run: RunDir, position: Position) -> None:
     partial = partial_path(folder)
     world.on_main(lambda: _begin(partial))
     try:
-        failure = _write_states(trainer, partial)
+        failure = write_states(trainer, partial)
         world.each(lambda: _raise(failure))
         world.on_main(lambda: _finish(partial, folder, position))
     except OSError:
@@ -36,13 +36,15 @@ def save_checkpoint(trainer: Trainer, run: RunDir, position: Position) -> None:
 
 def load_checkpoint(trainer: Trainer, folder: Path, position: Position) -> None:
     def states() -> Iterator[tuple[torch.nn.Parameter, Mapping[str, Any]]]:
-        for name, parameter in trainer.model.lm.named_parameters():
+        for name, parameter in _trained(trainer):
             path = folder / f"{name}.safetensors"
             try:
                 with safe_open(path, framework="pt") as file:
                     state = {key: file.get_slice(key) for key in STATES}
                     if state["weight"].get_shape() != [parameter.ds_numel]:
-                        raise UserError(f"{path} belongs to another model than student.model.")
+                        raise UserError(
+                            f"{path} belongs to another student.model, or another train.lora."
+                        )
                     yield parameter, state
             except (SafetensorError, FileNotFoundError) as error:
                 raise UserError(
@@ -62,20 +64,31 @@ def as_os_error(error: SafetensorError | OSError, path: Path) -> OSError:
     return OSError(number, os.strerror(number) if found else str(error), str(path))
 
 
+def _trained(trainer: Trainer) -> list[tuple[str, torch.nn.Parameter]]:
+    return [(name, p) for name, p in trainer.model.lm.named_parameters() if p.requires_grad]
+
+
 def _begin(partial: Path) -> None:
     for leftover in partial.parent.glob(".*"):
         remove(leftover)
     partial.mkdir(parents=True)
 
 
-def _write_states(trainer: Trainer, partial: Path) -> OSError | None:
-    """The ranks take turns to write. One that fails must still take part in the gathers."""
+def write_states(trainer: Trainer, partial: Path) -> OSError | None:
+    """The ranks gather a parameter for each of them, and then all write at once.
+
+    Parameters of like size go together, so that nobody waits long. A rank that fails must still
+    take part in the gathers.
+    """
     world, failure = trainer.world, None
-    for index, (name, parameter) in enumerate(trainer.model.lm.named_parameters()):
-        mine = index % world.size == world.rank and failure is None
-        state = {key: t.cpu() for key, t in trainer.zero.gather_state(parameter) if mine}
-        if mine:
-            path = partial / f"{name}.safetensors"
+    parameters = sorted(_trained(trainer), key=lambda named: -named[1].ds_numel)
+    for start in range(0, len(parameters), world.size):
+        state = {}
+        for writer, (name, parameter) in enumerate(parameters[start : start + world.size]):
+            for key, tensor in trainer.zero.gather_state(parameter):
+                if writer == world.rank and failure is None:
+                    state[key], path = tensor.cpu(), partial / f"{name}.safetensors"
+        if state:
             try:
                 save_file(state, path)
                 flush_to_disk(path)

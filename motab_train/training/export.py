@@ -1,35 +1,79 @@
-"""The student as a Hugging Face model."""
+"""The student as a Hugging Face model: its source's files, with the trained weights in them."""
 
+import shutil
 from pathlib import Path
 
+import torch
 from safetensors import SafetensorError
-from transformers import GenerationConfig
+from safetensors.torch import save_file
 
 from motab_train.base.files import atomic
 from motab_train.chat import ChatModel
+from motab_train.training import export_configs as configs
 from motab_train.training.checkpoints import as_os_error
+from motab_train.training.source import Source, read_shard
 from motab_train.training.trainer import Trainer
+
+Tensors = dict[str, torch.Tensor]
 
 
 def export_student(trainer: Trainer, chat: ChatModel, folder: Path) -> None:
-    world, model, sampling = trainer.world, trainer.model.lm, trainer.recipe.student
-    weights = {name: t.cpu() for name, t in trainer.weights(with_tied=False) if world.is_main}
+    world, model = trainer.world, trainer.model
+    weights = {
+        name: tensor.cpu()
+        for name, tensor in trainer.weights(with_tied=True)
+        if world.is_main and name in model.layout.parameter_names
+    }
+    adapter = model.adapter.tensors(trainer.zero.gather) if model.adapter else {}
 
-    sampled = {"do_sample": True, "temperature": sampling.temperature, "top_p": sampling.top_p}
+    def write(partial: Path) -> None:
+        for name in model.source.companions():
+            (partial / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(model.source.folder / name, partial / name)
+        converted = _write_weights(model.source, weights, partial)
 
-    def write() -> None:
-        # Made afresh: the base model's may hold settings that the student never sampled with.
-        model.generation_config = GenerationConfig(
-            bos_token_id=chat.tokenizer.bos_token_id,
-            eos_token_id=list(dict.fromkeys([chat.end_of_turn, *chat.stop_ids])),
-            pad_token_id=chat.end_of_turn if (pad := chat.tokenizer.pad_token_id) is None else pad,
-            **(sampled if sampling.temperature > 0 else {}),
-        )
+        def describe(raw: configs.Json) -> None:
+            configs.declare_dtype(raw, trainer.dtype, converted)
+            configs.write_overrides(raw, model.source_config, trainer.recipe.student.hf_overrides)
+
+        configs.edit_json(partial / "config.json", describe)
+        configs.stop_at(partial, chat.end_of_turn)
+        if model.adapter:  # beside config.json, transformers would apply it a second time
+            model.adapter.save(adapter, partial / "adapter")
+
+    def publish() -> None:
         with atomic(folder) as partial:
             try:
-                model.save_pretrained(partial, state_dict=weights)
+                write(partial)
             except SafetensorError as error:
                 raise as_os_error(error, folder) from None
-            chat.tokenizer.save_pretrained(partial)
 
-    world.on_main(write)
+    world.on_main(publish)
+
+
+def _write_weights(source: Source, trained: Tensors, folder: Path) -> bool:
+    """Keeps the source's shards. Returns whether any tensor needed another dtype."""
+    files: dict[str, str] = {}
+    size, converted = 0, False
+    for shard in source.shards:
+        file = shard.stem.replace("pytorch_model", "model") + ".safetensors"
+        tensors = {}
+        for name, stored in read_shard(shard).items():
+            tensor = trained.pop(name, stored)
+            dtype = stored.dtype if stored.dtype == torch.float32 else tensor.dtype
+            converted |= dtype != stored.dtype
+            # A copy, since safetensors refuses tensors that share memory.
+            tensors[name] = tensor.to(dtype, copy=True).contiguous()
+            files[name], size = file, size + tensors[name].nbytes
+        save_file(tensors, folder / file, metadata={"format": "pt"})
+    if source.index:
+        index = folder / "model.safetensors.index.json"
+        shutil.copyfile(source.index, index)
+
+        def describe(raw: configs.Json) -> None:
+            raw["weight_map"] = files
+            if converted:
+                raw.setdefault("metadata", {})["total_size"] = size
+
+        configs.edit_json(index, describe)
+    return converted

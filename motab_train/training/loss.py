@@ -8,14 +8,33 @@ from torch.nn.functional import linear
 
 from motab_train.planning.memory import LOSS_LOGITS
 from motab_train.training.samples import Batch
+from motab_train.training.tail import Tail
 
 # Given a chunk's float32 logits, returns its loss and overwrites them with their gradient.
 Objective = Callable[[torch.Tensor, slice], torch.Tensor]
+_TAIL_COPIES = 6  # of a chunk's logits, which autograd holds for a soft cap
 
 
 def _chunks(rows: int, vocabulary: int) -> Iterator[slice]:
     size = max(1, LOSS_LOGITS // vocabulary)
     return (slice(start, start + size) for start in range(0, rows, size))
+
+
+def _tail_of(head: torch.nn.Module) -> Tail | None:
+    return getattr(head, "tail", None)
+
+
+def _through(tail: Tail, objective: Objective) -> Objective:
+    """The objective of the model's final logits, as one of the output layer's."""
+
+    def chained(logits: torch.Tensor, rows: slice) -> torch.Tensor:
+        with torch.enable_grad():
+            final = tail(raw := logits.detach().requires_grad_())
+        value = objective(d_final := final.detach().clone(), rows)
+        logits.copy_(torch.autograd.grad(final, raw, d_final)[0])
+        return value
+
+    return chained
 
 
 class _ChunkedLoss(torch.autograd.Function):
@@ -28,19 +47,23 @@ class _ChunkedLoss(torch.autograd.Function):
         weight: torch.Tensor,
         bias: torch.Tensor | None,
         objective: Objective,
+        tail: Tail | None,
     ) -> torch.Tensor:
         total = hidden.new_zeros((), dtype=torch.float32)
         d_hidden = torch.empty_like(hidden)
-        d_weight = torch.zeros_like(weight, dtype=torch.float32)
-        d_bias = None if bias is None else torch.zeros_like(bias, dtype=torch.float32)
-        for rows in _chunks(len(hidden), len(weight)):
+        d_weight, d_bias = (  # under LoRA the output layer is frozen
+            torch.zeros_like(tensor, dtype=torch.float32) if needed else None
+            for tensor, needed in zip((weight, bias), ctx.needs_input_grad[1:3], strict=True)
+        )
+        objective = _through(tail, objective) if tail else objective
+        for rows in _chunks(len(hidden), len(weight) * (_TAIL_COPIES if tail else 1)):
             logits = linear(hidden[rows], weight, bias).float()
             total += objective(logits, rows)
             d_logits = logits.to(weight.dtype)
             torch.mm(d_logits, weight, out=d_hidden[rows])
-            if weight.dtype == torch.float32:
+            if d_weight is not None and weight.dtype == torch.float32:
                 d_weight.addmm_(d_logits.T, hidden[rows])
-            else:
+            elif d_weight is not None:
                 d_weight += d_logits.T @ hidden[rows]
             if d_bias is not None:
                 d_bias += logits.sum(0)
@@ -51,7 +74,7 @@ class _ChunkedLoss(torch.autograd.Function):
     def backward(ctx: Any, scale: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
         gradients, dtype = ctx.gradients, ctx.gradients[0].dtype
         del ctx.gradients
-        return *(None if g is None else g.mul_(scale).to(dtype) for g in gradients), None
+        return *(None if g is None else g.mul_(scale).to(dtype) for g in gradients), None, None
 
 
 def cross_entropy(head: torch.nn.Module, hidden: torch.Tensor, batch: Batch) -> torch.Tensor:
@@ -64,7 +87,7 @@ def cross_entropy(head: torch.nn.Module, hidden: torch.Tensor, batch: Batch) -> 
         logits.div_(norms).scatter_add_(1, targets[rows], -torch.ones_like(norms))
         return (norms.log() - chosen).sum()
 
-    return _ChunkedLoss.apply(hidden, head.weight, head.bias, objective)
+    return _ChunkedLoss.apply(hidden, head.weight, head.bias, objective, _tail_of(head))
 
 
 def reverse_kl(head: torch.nn.Module, hidden: torch.Tensor, batch: Batch) -> torch.Tensor:
@@ -83,7 +106,7 @@ def reverse_kl(head: torch.nn.Module, hidden: torch.Tensor, batch: Batch) -> tor
         logits.zero_().scatter_add_(1, ids, p * (log_ratio - kl))  # dKL/dz = p (log p/q - KL)
         return kl.sum()
 
-    return _ChunkedLoss.apply(hidden, head.weight, head.bias, objective)
+    return _ChunkedLoss.apply(hidden, head.weight, head.bias, objective, _tail_of(head))
 
 
 def liger_cross_entropy(head: torch.nn.Module, hidden: torch.Tensor, batch: Batch) -> torch.Tensor:
@@ -95,11 +118,10 @@ def liger_cross_entropy(head: torch.nn.Module, hidden: torch.Tensor, batch: Batc
 
 def target_logprobs(head: torch.nn.Module, hidden: torch.Tensor, batch: Batch) -> torch.Tensor:
     """Each target's log-probability, for the self-checks."""
-    targets = batch.targets[:, None]
+    targets, tail = batch.targets[:, None], _tail_of(head) or (lambda logits: logits)
     return torch.cat(
         [
-            linear(hidden[rows], head.weight, head.bias)
-            .float()
+            tail(linear(hidden[rows], head.weight, head.bias).float())
             .log_softmax(-1)
             .gather(1, targets[rows])[:, 0]
             for rows in _chunks(len(hidden), len(head.weight))

@@ -3,15 +3,25 @@
 from collections.abc import Callable
 from itertools import accumulate
 from types import MethodType
+from typing import Any
 
 import torch
 from transformers import AutoModelForCausalLM, GradientCheckpointingLayer
 
+from motab_train.config.hf_overrides import overridden, read_config
 from motab_train.config.settings import Recipe
-from motab_train.errors import UserError
 from motab_train.training import attention
+from motab_train.training.export_configs import check_overrides
 from motab_train.training.kernels import Kernels
+from motab_train.training.kernels_by_family import apply_liger, fit_kernels
+from motab_train.training.layout import Layout
+from motab_train.training.lora import Adapter
+from motab_train.training.rope import LongRope
 from motab_train.training.samples import Batch
+from motab_train.training.source import Source
+from motab_train.training.stock import StockReading
+from motab_train.training.tail import find_tail
+from motab_train.training.traits import Traits, find_traits
 
 Head = Callable[[torch.nn.Module, torch.Tensor, Batch], torch.Tensor]
 
@@ -23,42 +33,94 @@ def _run_head(
 
 
 class PackedModel(torch.nn.Module):
-    def __init__(self, recipe: Recipe, dtype: str, kernels: Kernels) -> None:
+    def __init__(
+        self, recipe: Recipe, dtype: str, kernels: Kernels, device: torch.device | None = None
+    ) -> None:
         super().__init__()
-        self.lm = AutoModelForCausalLM.from_pretrained(
-            recipe.student.model,
-            dtype=getattr(torch, dtype),
-            attn_implementation=attention.IMPLEMENTATIONS[kernels.attention],
-            trust_remote_code=recipe.trust_remote_code,
-        )
+        name, overrides = recipe.student.model, recipe.student.hf_overrides
+        self.source_config = read_config(name, recipe.trust_remote_code)
+        device = device or torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        self.lm = _load(recipe, overridden(self.source_config, overrides), dtype).to(device)
+        self.source = Source(name)
+        if overrides:
+            check_overrides(self.source.folder / "config.json", self.source_config, overrides)
+        self.stock = StockReading.of(self.lm, recipe.max_length)
+
         _disable_dropout(self.lm)
-        if kernels.liger:
-            _apply_liger(self.lm)
-        if recipe.train.gradient_checkpointing:
-            # The non-reentrant kind compares shapes with parameters that ZeRO-3 has freed.
-            self.lm.gradient_checkpointing_enable({"use_reentrant": True})
-            # The last layer's values would be computed again at once, so they are kept instead.
-            layers = [m for m in self.lm.modules() if isinstance(m, GradientCheckpointingLayer)]
-            for last in layers[-1:]:
-                last.gradient_checkpointing = False
-        # ZeRO-3 gathers a weight only while its own module runs, so the loss must run in there.
+        self.long_rope = LongRope(self.trunk)
         layer = self.lm.get_output_embeddings()
+        layer.tail = find_tail(self.lm)
+        self.kernels = fit_kernels(kernels, recipe, self.lm, has_tail=layer.tail is not None)
+        self.trunk.set_attn_implementation(attention.IMPLEMENTATIONS[self.kernels.attention])
+        self.traits = find_traits(self.lm, self._hidden)
+        if self.kernels.liger:
+            apply_liger(self.lm)
+
+        self._drop_towers()
+        self.layout = Layout(self.lm, self.source.shapes)
+        lora = recipe.train.lora
+        self.adapter = Adapter(self.lm, lora, recipe.seed, name) if lora else None
+        if recipe.train.gradient_checkpointing:
+            _recompute_activations(self.lm, self.traits)
+        # ZeRO-3 gathers a weight only while its own module runs, so the loss must run in there.
         layer.forward = MethodType(_run_head, layer)
 
+    @property
+    def trunk(self) -> Any:
+        """The text model without its output layer."""
+        text_only = self.lm.config.get_text_config() is self.lm.config
+        return self.lm.base_model if text_only else self.lm.get_decoder()
+
     def forward(self, batch: Batch, head: Head) -> torch.Tensor:
-        device, longest = batch.ids.device, max(batch.lengths)
-        positions = torch.cat([torch.arange(length) for length in batch.lengths]).to(device)
-        edges = torch.tensor([0, *accumulate(batch.lengths)], dtype=torch.int32, device=device)
-        hidden = self.lm.base_model(
-            input_ids=batch.ids[None],
+        if self.traits.packable:
+            hidden = self._hidden(batch.ids, batch.lengths)
+        else:
+            hidden = torch.cat([self._hidden(s, [len(s)]) for s in batch.ids.split(batch.lengths)])
+        return self.lm.get_output_embeddings()(hidden[batch.rows], head, batch)
+
+    def _hidden(self, ids: torch.Tensor, lengths: list[int]) -> torch.Tensor:
+        positions = torch.cat([torch.arange(length) for length in lengths]).to(ids.device)
+        edges = torch.tensor([0, *accumulate(lengths)], dtype=torch.int32, device=ids.device)
+        return self.trunk(
+            input_ids=ids[None],
             position_ids=positions[None],
             use_cache=False,
             cu_seq_lens_q=edges,
             cu_seq_lens_k=edges,
-            max_length_q=longest,
-            max_length_k=longest,
+            max_length_q=max(lengths),
+            max_length_k=max(lengths),
         ).last_hidden_state[0]
-        return self.lm.get_output_embeddings()(hidden[batch.rows], head, batch)
+
+    def _drop_towers(self) -> None:
+        """Text never reaches a vision or audio tower. The export takes theirs from the source."""
+        base, trunk = self.lm.base_model, self.trunk
+        if trunk is not base:
+            for name, child in list(base.named_children()):
+                if trunk not in child.modules():
+                    setattr(base, name, None)
+
+
+def _load(recipe: Recipe, config: Any, dtype: str) -> Any:
+    # transformers' own SDPA leaves out a soft cap on attention.
+    capped = getattr(config.get_text_config(), "attn_logit_softcapping", None)
+    return AutoModelForCausalLM.from_pretrained(
+        recipe.student.model,
+        config=config,
+        dtype=getattr(torch, dtype),
+        attn_implementation="eager" if capped else None,
+        trust_remote_code=recipe.trust_remote_code,
+    )
+
+
+def _recompute_activations(lm: Any, traits: Traits) -> None:
+    # The reentrant kind drops the gradient of whatever a layer is not given by position. The
+    # other would compare shapes with parameters that ZeRO-3 has freed.
+    careful = {"use_reentrant": False, "determinism_check": "none"}
+    lm.gradient_checkpointing_enable(careful if traits.side_channels else {"use_reentrant": True})
+    # The last layer's values would be computed again at once, so they are kept instead.
+    layers = [m for m in lm.modules() if isinstance(m, GradientCheckpointingLayer)]
+    for last in layers[-1:]:
+        last.gradient_checkpointing = False
 
 
 def _disable_dropout(model: torch.nn.Module) -> None:
@@ -68,12 +130,3 @@ def _disable_dropout(model: torch.nn.Module) -> None:
             module.p = 0.0
         if isinstance(getattr(module, "attention_dropout", None), float):
             module.attention_dropout = 0.0
-
-
-def _apply_liger(model: torch.nn.Module) -> None:
-    from liger_kernel.transformers import _apply_liger_kernel_to_instance
-    from liger_kernel.transformers.monkey_patch import MODEL_TYPE_TO_APPLY_LIGER_FN
-
-    if model.config.model_type not in MODEL_TYPE_TO_APPLY_LIGER_FN:
-        raise UserError(f"Liger has no {model.config.model_type} layers. Set train.liger=false.")
-    _apply_liger_kernel_to_instance(model, cross_entropy=False, fused_linear_cross_entropy=False)

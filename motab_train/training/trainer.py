@@ -11,7 +11,7 @@ import torch
 
 from motab_train.base.world import World
 from motab_train.config.settings import Recipe
-from motab_train.errors import RunError
+from motab_train.errors import RunError, UserError
 from motab_train.training import loss
 from motab_train.training.kernels import choose_kernels
 from motab_train.training.model import Head, PackedModel
@@ -23,13 +23,29 @@ log = logging.getLogger(__name__)
 
 
 class Trainer:
-    def __init__(self, recipe: Recipe, dtype: str, world: World) -> None:
-        self.recipe, self.world = recipe, world
-        self.kernels = choose_kernels(recipe.train, world.cuda, dtype)
-        self.model = world.each(lambda: PackedModel(recipe, dtype, self.kernels))
-        self.zero = Zero3(self.model, recipe.train, dtype, world)
+    def __init__(self, recipe: Recipe, dtype: str, world: World, offload: str = "none") -> None:
+        """`offload` is when the optimiser's state is in host memory, as in `train.offload`."""
+        if offload not in ("none", "park", "optimizer"):
+            raise UserError(f"offload must be none, park or optimizer, not '{offload}'.")
+        self.recipe, self.dtype, self.world, self.offload = recipe, dtype, world, offload
+        wanted = choose_kernels(recipe.train, world.cuda, dtype)
+        self.model = world.each(lambda: PackedModel(recipe, dtype, wanted, world.device))
+        self.kernels = self.model.kernels
+        self.zero = Zero3(self.model, recipe.train, dtype, world, offload)
         self.cross_entropy = loss.liger_cross_entropy if self.kernels.liger else loss.cross_entropy
+        ours = self._evaluate([self.model.stock.ids], loss.target_logprobs)
+        world.each(lambda: self.model.stock.check(ours, dtype, str(self.kernels)))
         log.info("Training with ZeRO-3 on %d rank(s) in %s, %s.", world.size, dtype, self.kernels)
+        if not self.model.traits.packable:
+            log.info(
+                "This student carries state from one sample of a pack to the next, so it trains "
+                "unpacked, one sample to a pass. The optimiser's steps are the same."
+            )
+
+    def park(self) -> None:
+        """Under "park", moves the optimiser's state to host memory until it is next needed."""
+        if self.offload == "park":
+            self.zero.park()
 
     def step(
         self, samples: SampleFile, packs: Sequence[Pack], learning_rate: float
@@ -37,10 +53,10 @@ class Trainer:
         """One optimiser step. None if the run was asked to stop, with the weights unchanged."""
         started, world = time.monotonic(), self.world
         tokens = sum(samples.trained[sample] for pack in packs for sample in pack)
-        per_pass, hidden = self.recipe.train.micro_batch_size, self.model.lm.config.hidden_size
         total = torch.zeros((), dtype=torch.float64, device=world.device)
+        self.zero.unpark()
         self.zero.engine.train()
-        for shares in share_out(packs, samples.lengths, world.size, per_pass, hidden):
+        for shares in self._passes(samples, packs):
             if world.stop_requested():
                 return None
             if own := shares[world.rank]:
@@ -71,33 +87,62 @@ class Trainer:
             "train/tokens_per_second": seen / seconds,
         }
 
+    def _passes(self, samples: SampleFile, packs: Sequence[Pack]) -> list[list[list[int]]]:
+        per_pass = self.recipe.train.micro_batch_size
+        if not self.model.traits.packable:  # each rank must run the trunk equally often
+            packs, per_pass = [[sample] for pack in packs for sample in pack], 1
+        hidden = self.model.trunk.config.hidden_size
+        return share_out(packs, samples.lengths, self.world.size, per_pass, hidden)
+
     def weights(self, with_tied: bool) -> Iterator[tuple[str, torch.Tensor]]:
-        """Whole tensors, one at a time. Every rank must read to the end."""
-        for name, parameter in self.model.lm.named_parameters(remove_duplicate=not with_tied):
-            yield name, self.zero.gather(parameter)
+        """Whole tensors, one at a time, with any adapter merged in, as the source stores them.
+
+        Every rank must read to the end.
+        """
+        layout, adapter, gather = self.model.layout, self.model.adapter, self.zero.gather
+        for name, tensor in layout.tensors(with_tied):
+            if isinstance(tensor, torch.nn.Parameter):
+                tensor = adapter.merged(tensor, gather) if adapter else gather(tensor)
+            yield from layout.as_stored(name, tensor)
 
     def logprobs(self, *sequences: Sequence[int]) -> np.ndarray:
-        return self._evaluate(sequences, loss.target_logprobs)
+        """What an engine with these weights must give."""
+        with self.model.long_rope.as_in_engine(self.recipe.max_length):
+            return self._evaluate(sequences, loss.target_logprobs)
 
     def rehearse(self, ids: Sequence[int]) -> None:
-        """A step that changes nothing, so that what cannot compile or fit fails at start-up."""
+        """A step that changes no weight, so that what cannot compile or fit fails at start-up.
+
+        It resets Adam, whose moments are in place during the step and stay there.
+        """
+        settings = self.recipe.train
         if self.world.cuda:  # a CPU has no memory limit to find, and would take minutes
             ids = list(itertools.islice(itertools.cycle(ids), self.recipe.max_length))
-        batch = Batch.of_sequences([ids] * self.recipe.train.micro_batch_size, self.world.device)
+        copies = settings.micro_batch_size if self.model.traits.packable else 1
+        batch = Batch.of_sequences([ids] * copies, self.world.device)
+        self.zero.forget_steps()
+        self.park()  # parking checks itself, on the way out and on the way back
+        self.zero.unpark()
         self.zero.engine.train()
-        self.zero.engine.backward(self.zero.engine(batch, self.cross_entropy) * 0)
-        if not math.isfinite(self.zero.step(learning_rate=0.0)):
+        self.zero.engine.backward(self.zero.engine(batch, self.cross_entropy) / len(batch.rows))
+        if not math.isfinite(norm := self.zero.step(learning_rate=0.0)):
             raise RunError(f"With {self.kernels}, the gradient is not finite before any training.")
+        if self.offload == "optimizer":
+            self.zero.check_host_step(norm, settings.max_grad_norm)
         self.zero.forget_steps()
 
     def check_kernels(self, ids: Sequence[int]) -> None:
         """Stops unless packed samples are blind to each other and the loss is the plain one."""
         alone = len(ids) - 1
-        first, second = self.logprobs(ids, ids), self.logprobs(ids[::-1], ids)
+        first, second = (
+            self._evaluate([neighbour, ids], loss.target_logprobs) for neighbour in (ids, ids[::-1])
+        )
         leak = np.abs(first[alone:] - second[alone:]).max()
         if not np.isfinite(first).all():
             raise RunError("The student's log-probabilities are not finite. Check its weights.")
-        if leak > 1e-3:
+        # An expert's rounding depends on how many tokens of the whole pack were routed to it.
+        routed = any("experts" in name for name, _ in self.model.named_modules())
+        if leak > 1e-3 and not (routed and self.dtype == "bfloat16"):
             raise RunError(
                 f"With {self.kernels}, a sample's log-probabilities change by {leak:.3g} with its "
                 "neighbour in the pack. This architecture cannot be packed."

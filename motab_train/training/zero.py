@@ -13,10 +13,14 @@ from accelerate.utils import DeepSpeedPlugin
 
 from motab_train.base.world import World
 from motab_train.config.settings import TrainSettings
+from motab_train.errors import RunError
 from motab_train.planning.memory import LIVE_PARAMETERS, REDUCE_BUCKET
+from motab_train.training.parking import Parked
 
 # A parameter's state: its float32 master copy and Adam's two moments.
 STATES = {"weight": None, "exp_avg": "exp_avg", "exp_avg_sq": "exp_avg_sq"}
+_MOMENTS = ("exp_avg", "exp_avg_sq")
+KEPT_WHOLE = 10**5  # a parameter of at most this many elements stays gathered
 
 _SAVED_SETTINGS = (
     "ACCELERATE_CONFIG_DS_",
@@ -26,7 +30,9 @@ _SAVED_SETTINGS = (
 )
 
 
-def _config(settings: TrainSettings, dtype: str, elements: int) -> dict[str, Any]:
+def _config(settings: TrainSettings, dtype: str, elements: int, offload: str) -> dict[str, Any]:
+    # Unpinned: torch rounds a pinned buffer up to a power of two, and these are many GiB.
+    on_host = {"offload_optimizer": {"device": "cpu", "pin_memory": False}}
     return {
         "train_micro_batch_size_per_gpu": 1,
         "gradient_accumulation_steps": 1,
@@ -36,24 +42,33 @@ def _config(settings: TrainSettings, dtype: str, elements: int) -> dict[str, Any
         "bf16": {"enabled": dtype == "bfloat16"},
         "data_types": {"grad_accum_dtype": "fp32"},
         "communication_data_type": "fp32",
+        # DeepSpeed's own host Adam compiles at first use. torch's fused one is ready.
+        "zero_force_ds_cpu_optimizer": False,
         "zero_optimization": {
             "stage": 3,
             "reduce_bucket_size": min(elements, REDUCE_BUCKET),
             "stage3_prefetch_bucket_size": 5 * 10**7,
-            "stage3_param_persistence_threshold": 10**5,
+            "stage3_param_persistence_threshold": KEPT_WHOLE,
             "stage3_max_live_parameters": LIVE_PARAMETERS,
             "stage3_max_reuse_distance": LIVE_PARAMETERS,
             "sub_group_size": LIVE_PARAMETERS,
+            **(on_host if offload == "optimizer" else {}),
         },
     }
 
 
 class Zero3:
     def __init__(
-        self, model: torch.nn.Module, settings: TrainSettings, dtype: str, world: World
+        self,
+        model: torch.nn.Module,
+        settings: TrainSettings,
+        dtype: str,
+        world: World,
+        offload: str = "none",
     ) -> None:
         self.world = world
-        parameters = list(model.parameters())
+        self.parked: Parked | None = None
+        parameters = [p for p in model.parameters() if p.requires_grad]
         groups = [
             {"params": [p for p in parameters if p.ndim > 1]},
             {"params": [p for p in parameters if p.ndim <= 1], "weight_decay": 0.0},
@@ -73,7 +88,7 @@ class Zero3:
             del os.environ[name]
         AcceleratorState._reset_state(reset_partial_state=True)
         PartialState(cpu=not world.cuda)  # before Accelerator, or it sees one CPU rank
-        config = _config(settings, dtype, sum(p.numel() for p in parameters))
+        config = _config(settings, dtype, sum(p.numel() for p in parameters), offload)
         accelerator = Accelerator(
             mixed_precision="bf16" if dtype == "bfloat16" else "no",
             deepspeed_plugin=DeepSpeedPlugin(hf_ds_config=config, zero3_init_flag=False),
@@ -101,7 +116,50 @@ class Zero3:
         )
 
     def forget_steps(self) -> None:
-        self.adam.state.clear()
+        """Leaves Adam as new, but with the moments that it would allocate at its first step."""
+        self.unpark()
+        for flat in self.shards.fp32_partitioned_groups_flat:
+            state = self.adam.state[flat]
+            state["step"] = torch.zeros((), device=flat.device)
+            for key in _MOMENTS:
+                state[key] = state[key].zero_() if key in state else torch.zeros_like(flat)
+
+    def check_host_step(self, norm: float, max_norm: float) -> None:
+        """After a first step: the host's Adam must have seen the gradient that the devices did."""
+        states = [self.adam.state[flat] for flat in self.shards.fp32_partitioned_groups_flat]
+        if any(state[key].device.type != "cpu" for state in states for key in _MOMENTS):
+            raise RunError("DeepSpeed kept the optimiser's state on the GPU in spite of offload.")
+        pieces = (piece for state in states for piece in state["exp_avg"].split(2**20))
+        squares = self.world.sum(sum(float(piece.norm()) ** 2 for piece in pieces))
+        seen = math.sqrt(squares) / (1 - self.adam.defaults["betas"][0])
+        sent = min(norm, max_norm or math.inf)
+        if not math.isclose(seen, sent, rel_tol=0.02):
+            raise RunError(
+                f"A gradient of norm {sent:.4g} reached the optimiser in host memory with norm "
+                f"{seen:.4g}. Set train.offload=park."
+            )
+
+    def park(self) -> None:
+        """Between steps, leaves only the model's own shards on the device."""
+        if self.parked:
+            return
+        self.release()
+        shards = self.shards
+        masters = [
+            flat
+            for group, flat in enumerate(shards.fp32_partitioned_groups_flat)
+            if group not in shards.aliased_fp32_sub_groups  # in float32, the model's own shards
+        ]
+        moments = [state[key] for state in self.adam.state.values() for key in _MOMENTS]
+        buckets = [b.buffer for b in shards.ipg_buckets.values() if b.buffer is not None]
+        gradients = [*shards.grad_partitions_flat_buffers.values(), *buckets]
+        self.parked = Parked([*masters, *moments], scratch=gradients)
+        torch.cuda.empty_cache()
+
+    def unpark(self) -> None:
+        if self.parked:
+            self.parked.bring_back()
+            self.parked = None
 
     def release(self) -> None:
         """Hands gathered parameters and cached memory back to the device."""
@@ -112,6 +170,7 @@ class Zero3:
             return parameter.detach().clone()
 
     def gather_state(self, parameter: torch.nn.Parameter) -> Iterator[tuple[str, torch.Tensor]]:
+        self.unpark()
         for name, key in STATES.items():
             yield name, self.shards.get_full_hp_param(parameter, key).flatten()
 
@@ -120,12 +179,9 @@ class Zero3:
     ) -> None:
         """Takes this rank's slice of each flat state, however many ranks saved it."""
         self.release()
-        for flat in self.shards.fp32_partitioned_groups_flat:  # Adam makes these at its first step
-            self.adam.state[flat] = {
-                "step": torch.tensor(float(step), device=flat.device),
-                "exp_avg": torch.zeros_like(flat),
-                "exp_avg_sq": torch.zeros_like(flat),
-            }
+        self.forget_steps()
+        for moments in self.adam.state.values():
+            moments["step"].fill_(step)
         for parameter, state in states:
             size, whole = parameter.ds_tensor.numel(), parameter.ds_numel
             start, stop = (min(whole, size * r) for r in (self.world.rank, self.world.rank + 1))

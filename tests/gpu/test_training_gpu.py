@@ -62,3 +62,7 @@ def test_a_whole_run_passes_its_own_checks(tmp_path, gpus):
     changes = (f"student.model={model}", "teacher.model=self", "train.gradient_checkpointing=true")
     output = support.run(*support.small(tmp_path / "run", *changes), ranks=gpus)
     assert "fused scorer (triton)" in output and "FlashAttention-2" in output and "Liger" in output
+
+
+def test_each_memory_mode_frees_what_it_should_and_trains_alike(tmp_path):
+    assert "alike" in support.run("memory_on_gpu", tmp_path, module="rank_programs")

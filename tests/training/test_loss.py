@@ -4,22 +4,33 @@ import random
 
 import pytest
 import torch
-from transformers import AutoModelForCausalLM, GPT2Config, GPT2LMHeadModel
+from transformers import AutoConfig, AutoModelForCausalLM, GPT2Config, GPT2LMHeadModel
 
+import family_models
 import support
 from motab_train.config.recipe import from_overrides
+from motab_train.errors import UserError
 from motab_train.store import top_tokens
-from motab_train.training import loss
+from motab_train.training import attention, loss
 from motab_train.training.kernels import Kernels
+from motab_train.training.kernels_by_family import fit_kernels
 from motab_train.training.model import PackedModel
 from motab_train.training.samples import Batch
 
 CPU = torch.device("cpu")
 
 
-@pytest.fixture(params=["untied", "tied", "sliding", "gpt2"])
+@pytest.fixture(params=["untied", "tied", "sliding", "gpt2", "scaled", "window in the mask"])
 def folder(request, tmp_path, monkeypatch):
     monkeypatch.setattr(loss, "LOSS_LOGITS", 332 * 7)
+    monkeypatch.setattr(attention, "QUERY_BLOCK", 7)
+    if request.param == "scaled":
+        text = family_models.GRANITE | {"vocab_size": 332}
+        return family_models.save(family_models.Family("granite", "granite", text), tmp_path)
+    if request.param == "window in the mask":
+        text = family_models.EXPERTS | family_models.WINDOWED | {"use_sliding_window": True}
+        text |= {"shared_expert_intermediate_size": 32, "vocab_size": 332}
+        return family_models.save(family_models.Family("qwen2.5", "qwen2_moe", text), tmp_path)
     if request.param == "gpt2":
         config = GPT2Config(vocab_size=332, n_embd=32, n_layer=2, n_head=2, initializer_range=0.15)
         GPT2LMHeadModel(config).save_pretrained(tmp_path)
@@ -31,7 +42,7 @@ def folder(request, tmp_path, monkeypatch):
 
 def packed(folder, attention="sdpa"):
     recipe = from_overrides([f"student.model={folder}"])
-    return PackedModel(recipe, "float32", Kernels(attention)).train()
+    return PackedModel(recipe, "float32", Kernels(attention), CPU).train()
 
 
 def assert_same_gradients(model, reference):
@@ -82,6 +93,32 @@ def test_reverse_kl(folder):
     theirs.backward()
     assert ours.item() == pytest.approx(theirs.item(), rel=1e-5)
     assert_same_gradients(model, reference)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model_type", "config", "has_tail", "fitted", "reason"),
+    [
+        ("qwen3", {}, False, Kernels("torch_flash", True), ""),
+        ("granite", {}, True, Kernels("torch_flash", False), "after the output layer"),
+        ("stablelm", {}, False, Kernels("torch_flash", False), "no stablelm layers"),
+        ("phi3", family_models.PHI, False, Kernels("torch_flash", False), "part of each head"),
+        ("mistral", {"sliding_window": 16}, False, Kernels("sdpa", True), "sliding window"),
+        ("qwen3", {"head_dim": 512}, False, Kernels("sdpa", True), "wider than 256"),
+    ],
+)
+def test_a_kernel_that_cannot_serve_is_given_up_aloud_unless_it_was_asked_for(
+    caplog, model_type, config, has_tail, fitted, reason
+):
+    settings = family_models.SHAPE | {"pad_token_id": 0} | config
+    lm = AutoModelForCausalLM.from_config(AutoConfig.for_model(model_type, **settings))
+    with caplog.at_level("INFO", "motab_train"):
+        assert fit_kernels(Kernels("torch_flash", True), from_overrides([]), lm, has_tail) == fitted
+    if reason:
+        assert reason in caplog.text
+        asked = from_overrides(["train.liger=true", "train.attention=flash_attention_2"])
+        with pytest.raises(UserError, match=reason):
+            fit_kernels(Kernels("torch_flash", True), asked, lm, has_tail)
 
 
 @pytest.mark.slow

@@ -1,0 +1,66 @@
+"""A PEFT adapter on the student, and its merger into whole weights."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors.torch import save_file
+from transformers.pytorch_utils import Conv1D
+
+from motab_train.config.sections.train import LoraSettings
+
+Gather = Callable[[torch.nn.Parameter], torch.Tensor]
+_NAME = "default"
+
+
+class Adapter:
+    def __init__(self, lm: Any, settings: LoraSettings, seed: int, source: str) -> None:
+        """Freezes `lm`, and adapts each of its linear layers but the output layer."""
+        from peft import LoraConfig, inject_adapter_in_model
+
+        targets = {
+            name: module
+            for name, module in lm.named_modules()
+            if isinstance(module, torch.nn.Linear | Conv1D)
+            and module is not lm.get_output_embeddings()
+        }
+        # Whole paths, since a vision tower's layers have the same last names.
+        paths = {re.sub(r"\\\.\d+\\\.", r"\\.\\d+\\.", re.escape(name)) for name in targets}
+        self.config = LoraConfig(
+            r=settings.rank,
+            lora_alpha=settings.alpha,
+            target_modules="|".join(sorted(paths)),
+            fan_in_fan_out=all(isinstance(module, Conv1D) for module in targets.values()),
+            task_type="CAUSAL_LM",
+            base_model_name_or_path=source,
+        )
+        with torch.random.fork_rng(devices=[]):  # PEFT draws on the host, whatever the device
+            torch.default_generator.manual_seed(seed)
+            inject_adapter_in_model(self.config, lm, _NAME)
+        self._layers = {name: lm.get_submodule(name) for name in targets}
+        self._by_weight = {id(targets[name].weight): self._layers[name] for name in targets}
+
+    def merged(self, parameter: torch.nn.Parameter, gather: Gather) -> torch.Tensor:
+        """The whole weight with its update, which is added in float32 and rounded once."""
+        weight, layer = gather(parameter), self._by_weight.get(id(parameter))
+        if layer is None:
+            return weight
+        down, up = (gather(part[_NAME].weight).float() for part in (layer.lora_A, layer.lora_B))
+        left, right = (down.T, up.T) if layer.fan_in_fan_out else (up, down)
+        return weight.float().addmm(left, right, alpha=layer.scaling[_NAME]).to(weight.dtype)
+
+    def tensors(self, gather: Gather) -> dict[str, torch.Tensor]:
+        """The adapter alone, under the names of PEFT's files. Every rank must call this."""
+        return {
+            f"base_model.model.{name}.{part}.weight": gather(
+                getattr(layer, part)[_NAME].weight
+            ).cpu()
+            for name, layer in self._layers.items()
+            for part in ("lora_A", "lora_B")
+        }
+
+    def save(self, tensors: dict[str, torch.Tensor], folder: Path) -> None:
+        self.config.save_pretrained(str(folder))
+        save_file(tensors, folder / "adapter_model.safetensors", metadata={"format": "pt"})

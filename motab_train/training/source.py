@@ -1,0 +1,91 @@
+"""The files of the model that the student started from."""
+
+import json
+import logging
+from collections.abc import Collection
+from fnmatch import fnmatch
+from pathlib import Path
+from zipfile import is_zipfile
+
+import torch
+from huggingface_hub import snapshot_download
+from safetensors import safe_open
+from transformers.utils import cached_file
+
+from motab_train.errors import UserError
+
+log = logging.getLogger(__name__)
+
+_WEIGHTS = ("model.safetensors", "pytorch_model.bin")  # in transformers' order of preference
+_COMPANIONS = [
+    "*.json", "*.jinja", "*.txt", "*.model", "*.model.v*", "*.tiktoken", "*.py",
+    "LICENSE*", "NOTICE*", "USE_POLICY*",
+]  # fmt: skip
+# These describe other weights, or how the source was trained.
+_STALE = [
+    ".*", "README*", "*.index.json", "params.json", "adapter_config.json", "*_results.json",
+    "trainer_state.json",
+]  # fmt: skip
+_TEMPLATES = "additional_chat_templates"
+
+
+class Source:
+    """A folder, or the hub's cached snapshot. transformers must have loaded the model."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.folder = Path(cached_file(name, "config.json")).parent
+        self.index, self.shards = self._find_weights()
+        self.shapes = {name: shape for shard in self.shards for name, shape in _shapes(shard)}
+
+    def _find_weights(self) -> tuple[Path | None, list[Path]]:
+        for name in _WEIGHTS:
+            if (self.folder / name).exists():
+                return None, [self.folder / name]
+            if (index := self.folder / f"{name}.index.json").exists():
+                files = set(json.loads(index.read_bytes())["weight_map"].values())
+                return index, [self.folder / file for file in sorted(files)]
+        raise UserError(f"student.model: {self.folder} has no {' or '.join(_WEIGHTS)}.")
+
+    def companions(self) -> list[Path]:
+        """Config, tokenizer, template, processor, code and licence files, relative to `folder`."""
+        if not Path(self.name).is_dir():
+            self._fetch_companions()
+        files = [*self.folder.iterdir(), *self.folder.glob(f"{_TEMPLATES}/*")]
+        return [
+            path.relative_to(self.folder)
+            for path in sorted(files)
+            if path.is_file() and _matches(path, _COMPANIONS) and not _matches(path, _STALE)
+        ]
+
+    def _fetch_companions(self) -> None:
+        """Loading a model fetches only what the loader needs."""
+        try:
+            snapshot_download(
+                self.name,
+                revision=self.folder.name,
+                allow_patterns=_COMPANIONS,
+                ignore_patterns=_STALE,
+            )
+        except Exception as error:  # the hub's HTTP client has failures that are no OSError
+            log.warning(
+                "The hub did not give the rest of %s (%s), so only cached files are exported.",
+                self.name,
+                type(error).__name__,
+            )
+
+
+def read_shard(path: Path) -> dict[str, torch.Tensor]:
+    """The tensors are mapped, so those that are never used are never read."""
+    if path.suffix == ".bin":
+        return torch.load(path, map_location="cpu", weights_only=True, mmap=is_zipfile(path))
+    with safe_open(path, framework="pt") as file:
+        return {name: file.get_tensor(name) for name in file.offset_keys()}
+
+
+def _shapes(path: Path) -> list[tuple[str, tuple[int, ...]]]:
+    return [(name, tuple(tensor.shape)) for name, tensor in read_shard(path).items()]
+
+
+def _matches(path: Path, patterns: Collection[str]) -> bool:
+    return any(fnmatch(path.name, pattern) for pattern in patterns)
