@@ -12,8 +12,8 @@ from motab_train.errors import UserError
 
 _ROWS = 64
 _WINDOW_KEYS = ("sliding_window", "attention_chunk_size", "window_size", "attention_window_size")
-# In nats. In bfloat16 a few rows are far off by rounding alone, as when a router's choice flips.
-_LIMITS = {"float32": (np.mean, 1e-3), "bfloat16": (np.median, 0.2)}
+# In nats, on the mean gap. In bfloat16 on the median, since rounding can flip a router's choice.
+_LIMITS = {"float32": 1e-3, "bfloat16": 0.2}
 
 
 def longest_window(config: Any, max_length: int) -> int | None:
@@ -55,8 +55,8 @@ class StockReading:
     def check(self, ours: np.ndarray, dtype: str, how: str) -> None:
         if not np.isfinite(self.logprobs).all():
             raise UserError("The student's log-probabilities are not finite. Check its weights.")
-        average, limit = _LIMITS[dtype]
-        gap = float(average(np.abs(ours[-len(self.logprobs) :] - self.logprobs)))
+        gaps, limit = np.abs(ours[-len(self.logprobs) :] - self.logprobs), _LIMITS[dtype]
+        gap = float(np.median(gaps) if dtype == "bfloat16" else gaps.mean())
         if not gap <= limit:
             raise UserError(
                 f"This student cannot be trained with {how}: on a sample of {len(self.ids)} "
