@@ -29,7 +29,7 @@ data:
 
 synthesis:
   samples_per_question: 1
-  questions_per_round: 40
+  questions_per_round: 32
   step_delimiter: "\n"  # one equation a step
   first_window: 32
 
@@ -45,8 +45,8 @@ train:
   epochs: 1
   global_batch_size: 4
   micro_batch_size: 4
-  learning_rate: 1e-4
-  min_learning_rate: 1e-5
+  learning_rate: 3e-4
+  min_learning_rate: 3e-5
   gradient_checkpointing: false
 
 eval:
