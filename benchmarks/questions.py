@@ -2,10 +2,13 @@
 
 import csv
 import json
+import resource
 import tempfile
 import time
-import tracemalloc
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -14,7 +17,7 @@ from motab_train.config.settings import DataSettings
 from motab_train.questions import load_questions
 
 SIZES = (10_000, 100_000)
-FORMATS = ("jsonl", "json", "csv", "parquet")
+FORMATS = ("jsonl", "json", "csv", "parquet", "choices.jsonl")
 
 
 def write(path: Path, size: int) -> None:
@@ -22,6 +25,8 @@ def write(path: Path, size: int) -> None:
         {"id": f"q{n}", "question": f"Find \\frac{{{n}}}{{7}}, in full. " * 10, "answer": str(n)}
         for n in range(size)
     ]
+    if "choices" in path.name:
+        rows = [row | {"choices": ["1", "2", "3", "4"], "answer": 2} for row in rows]
     if path.suffix == ".parquet":
         pq.write_table(pa.Table.from_pylist(rows), path)
         return
@@ -37,16 +42,20 @@ def write(path: Path, size: int) -> None:
 
 
 def measure(data: DataSettings) -> tuple[float, float]:
-    """CPU seconds, and peak MiB of Python objects. Tracing is slow, so each has its own pass."""
-    load_questions(data.model_copy(update={"limit": 1}))
+    """CPU seconds, and the MiB by which the process's peak memory grows."""
+    if data.path.endswith(".parquet"):  # Its reader is imported on first use.
+        load_questions(data.model_copy(update={"limit": 1}))
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     start = time.process_time()
     load_questions(data)
     seconds = time.process_time() - start
-    tracemalloc.start()
-    load_questions(data)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return seconds, peak / 2**20
+    return seconds, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 2**10
+
+
+def in_a_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """So that memory which one step has freed does not hide the next one's."""
+    with ProcessPoolExecutor(1) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def main() -> None:
@@ -58,9 +67,11 @@ def main() -> None:
             path = Path(folder, f"questions.{suffix}")
             results = []
             for size in SIZES:
-                write(path, size)
-                results.append(measure(DataSettings(path=str(path))))
-            cells = (f"{a:.2f} | {b:.2f} | {b / a:.1f}" for a, b in zip(*results, strict=True))
+                in_a_new_process(write, path, size)
+                results.append(in_a_new_process(measure, DataSettings(path=str(path))))
+            cells = (
+                f"{a:.2f} | {b:.2f} | {b / max(a, 0.01):.1f}" for a, b in zip(*results, strict=True)
+            )
             print(f"| {suffix} | {' | '.join(cells)} |")
 
 

@@ -11,7 +11,7 @@ from typing import Literal
 from motab_train.evaluation import words
 from motab_train.evaluation.answers import gold_answer, last_answer
 from motab_train.evaluation.choices import chosen_letters, opening_letters
-from motab_train.evaluation.marks import unmarked
+from motab_train.evaluation.marks import last_box, unmarked
 from motab_train.evaluation.notation import as_latex, keyboard_signs, readings, without_unit
 
 _INTEGER = re.compile(r"([+-]?)([0-9]+)(?:\.0*)?")
@@ -57,7 +57,9 @@ class Comparison:
         chosen = chosen_letters(reply) if letters or options else None
         if not letters:
             verdict = self._of_value(gold, reply)
-            if not verdict.correct and chosen and chosen in options:
+            boxed = last_box(reply)
+            boxes_a_value = boxed and not opening_letters(boxed[0])
+            if not verdict.correct and chosen and chosen in options and not boxes_a_value:
                 same = self._of_value(gold, rf"\boxed{{{options[chosen]}}}").correct
                 return Verdict(same, chosen, "ok") if same else verdict
             return verdict

@@ -46,7 +46,7 @@ _MAYBE_EULER = re.compile(r"(?<![\w.])\d+e[-+][1-9]\d*(?![\w.])")
 
 _SCALES = {"hundred": 2, "thousand": 3, "million": 6, "billion": 9, "trillion": 12}
 _NUMBER = (
-    r"\\?\$?-?(?:\d[\d,]*(?:\.\d+)?(?:/\d+)?(?: ?\\times ?10\^\{-?\d+\})?"
+    r"\\?\$?-?(?:\d[\d,]*(?:\.\d+)?(?:/\d+)?(?: *\\times *10\^\{-?\d+\})?"
     r"|\\[dt]?frac\{\d+\}\{\d+\})"
 )
 _SCALED = re.compile(rf"({_NUMBER})\s*(?:\\text\{{)?\s*({'|'.join(_SCALES)})\b[a-z }}]*")
@@ -64,6 +64,7 @@ def keyboard_signs(text: str) -> str:
 
 def as_latex(text: str) -> str:
     text = _from_unicode(text) if not text.isascii() else text
+    text = re.sub(r"\b(?:np|numpy|math|sp|sympy)\.(?=[a-z])", "", text)
     text = text.replace("**", "^").replace("<=", r"\le ").replace(">=", r"\ge ")
     text = _NAME.sub(lambda m: f"\\{_RENAMED.get(m[1], m[1])} " if m[1] else m[0], text)
     text = _E_NOTATION.sub(_power_of_ten, text.replace(r"\cbrt ", r"\sqrt[3]"))

@@ -20,7 +20,10 @@ _SMALL_NUMBERS = (  # noqa: SIM905
 ).split()
 _SYNONYMS = {"true": "yes", "false": "no"} | {w: str(n) for n, w in enumerate(_SMALL_NUMBERS)}
 _YES_OR_NO = re.compile(r"(yes|no|true|false)(?:[,.:;!]| -|$)", re.IGNORECASE)
-_COMPLEMENT = re.compile(r".*\b(?:is|are|was|were|be)\b:? (.+)")
+# The parts of a sentence that can be its answer: "It falls on Monday", "Paris is the capital".
+_COMPLEMENT = re.compile(r".*\b(?:is|are|was|were|be|on|in|at|get|gives|becomes)\b:? (.+)")
+_SUBJECT = re.compile(r"(.+?) (?:is|are|was|were) the .*")
+_DOUBT = re.compile(r"\b(?:not|never|or|nor|if|wrong|incorrect)\b|n't|\?", re.IGNORECASE)
 
 
 def is_words(text: str) -> bool:
@@ -38,7 +41,8 @@ def may_be_product(gold: str, given: str) -> bool:
         return False
     if not is_words(given):
         return True
-    return gold == "xyz" or (len(gold) == 2 and gold.islower() and gold not in _SHORT_WORDS)
+    is_short = len(gold) == 2 and gold not in _SHORT_WORDS
+    return gold.islower() and (is_short or not set(gold) & set("aeiou"))
 
 
 def spelled_number(text: str) -> str:
@@ -67,8 +71,9 @@ def stated_words(gold: str, reply: str) -> str | None:
         for text in (re.sub(r"^(?:So|Therefore|Thus|Hence),? ", "", sentence), lines[0]):
             if verdict := _YES_OR_NO.match(text):
                 return verdict[1]
-    if complement := _COMPLEMENT.fullmatch(sentence):
-        candidates.append(complement[1])
+    if not _DOUBT.search(sentence):
+        parts = (_COMPLEMENT.fullmatch(sentence), _SUBJECT.fullmatch(sentence))
+        candidates += [part[1] for part in parts if part]
     if not statement:
         candidates += [sentence, *re.findall(r"\*\*(.+?)\*\*\W*\Z", reply[-200:])]
     return next((text for text in candidates if same_words(gold, text)), statement)

@@ -190,7 +190,5 @@ def _option_columns(columns: list[str], spare: list[str], data: DataSettings) ->
 
 
 def _are_options(prefix: str, run: tuple[str, ...]) -> bool:
-    """`a` and `b` are more often operands, and `answer1` and `answer2` two people's answers."""
-    if run[0][-1].isdigit():
-        return prefix in ("option", "choice", "ending", "opt", "sol")
-    return bool(prefix) or run[0].isupper() or len(run) >= 4
+    """`answer1` and `answer2` are more often two people's answers."""
+    return not run[0][-1].isdigit() or prefix in ("option", "choice", "ending", "opt", "sol")

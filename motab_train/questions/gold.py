@@ -10,12 +10,14 @@ from motab_train.errors import UserError
 from motab_train.questions.options import Options
 from motab_train.questions.paths import plain_name
 from motab_train.questions.question import Question
-from motab_train.questions.values import Number, as_text
+from motab_train.questions.values import Number, as_text, unpacked
 
 _TEXT_KEYS = ("text", "spans", "number", "value", "ground_truth", "target", "answer", "aliases")
 _WORD = re.compile(r"(?<![\\A-Za-z{])(?!sqrt|sin|cos|tan|log)[^\W\d_]{3,}")
 _INDEX = re.compile(r"(-?[0-9]{1,9})(?:\.0)?")
 _LETTER = re.compile(r"(?:option |choice )?\(?([a-z])(?:[).:]\s*(.*))?", re.IGNORECASE | re.DOTALL)
+# A list or an object in a CSV cell. A JSON list of several texts already has its final form.
+_PACKED = re.compile(r"""\[\s*'|\["[^"]*"\]$|\{["'](?:text|spans)["']:""")
 _FORMS = "data.answer_form (from_0, from_1 or text)"
 
 Note = Callable[[str, str], None]
@@ -23,6 +25,8 @@ Note = Callable[[str, str], None]
 
 def answer_text(value: Any, column: str = "answer") -> str | None:
     """Several accepted answers become a JSON list of texts; the parts of one, `a, b`."""
+    if isinstance(value, str) and _PACKED.match(value):
+        value = unpacked(value)
     if not isinstance(value, (list, dict)):
         return as_text(value)
     several = isinstance(value, dict) or plain_name(column).endswith(("answers", "spans", "text"))

@@ -187,6 +187,8 @@ class RowParser:
             cells = {column: row[column] for column in columns.options}
             if is_wrong_option(columns.options[1]):
                 options, letter = shuffled_options(list(cells.values()), text)
+            elif self._are_operands(location, columns, row, text):
+                return None, None
             else:
                 options = options_in_columns(cells)
         else:
@@ -201,6 +203,21 @@ class RowParser:
                     f"data.ignore_columns={column}; data.prompt can show {{row.{column}}} as it is."
                 )
         return (options, letter) if options.texts else (None, None)
+
+    def _are_operands(self, location: str, columns: Columns, row: Row, text: str) -> bool:
+        """Whether columns `a`, `b` and perhaps `c` are a problem's numbers, and not options."""
+        if columns.options not in (("a", "b"), ("a", "b", "c")):
+            return False
+        values = [as_text(row[column]) or "" for column in columns.options]
+        answers = [(as_text(_cell(row, column)) or "").strip("() ") for column in columns.answers]
+        if any(answer.lower() in columns.options for answer in answers):
+            return False
+        if any(re.search(r"[^\W\d]{2}", value) for value in values):
+            return False
+        for column, value in zip(columns.options, values, strict=True):
+            if value not in text and not self.prompts.shows(column):
+                self.note(location, _left_out(column))
+        return True
 
     def _answer(
         self, location: str, columns: Columns, row: Row, options: Options | None, letter: str | None

@@ -102,7 +102,7 @@ KINDS = [
     (r"\sqrt{x+1}", box("√(x+1)", "sqrt(x + 1)"), box("√x+1")),
     ("x^2", box("x²"), box("x³")),
     ("2.5", box("2½"), box("½")),
-    ("5", ["The area is 5 m².", "The area is 5 cm²."], ["It is 5²."]),
+    ("5", ["The area is 5 m².", "The area is 5 cm².", "It is 5 cm^2."], ["It is 5²."]),
     ("2π", box(r"2\pi"), box("2")),
     (r"x \le 3", box("x ≤ 3", "x <= 3"), box("x ≥ 3")),
     ("30", box("30°"), []),
@@ -131,6 +131,10 @@ KINDS = [
     ("0", box(r"\sin^2 1 + \cos^2 1 - 1"), box("10^{-30}", "0.0000001")),
     ("ACB", box("ACB", r"\text{ACB}", "A, C, B"), box("ABC")),
     ("listen", [*box("Listen"), "The word is **listen**."], [*box("silent"), "It is not listen."]),
+    ("mgh", box("gmh"), box("gh")),
+    ("Monday", ["It falls on Monday.", "Monday is the day."], ["It is not on Monday."]),
+    ("1.6E-19", ["The answer is 1.6 \u00d7 10⁻¹⁹ C.", "It is 1.6 x 10^-19 C."], []),
+    ("np.sqrt(2)", box(r"\sqrt2"), box("2")),
     ("xy", box("yx", r"x \cdot y"), box("x")),
     ("no", ["No, it is odd.", "The answer is no.", *box(r"\text{False}")], [*box("on"), "Yes."]),
     (
@@ -174,6 +178,7 @@ def test_an_option_and_its_letter_stand_for_each_other(grader):
         verdicts = [grader.judge(Question("0", text, answer), r).correct for r in replies[:5]]
         assert verdicts == [True, True, False, False, False]
     assert not grader.judge(Question("0", text, "B"), replies[5]).correct
+    assert not grader.judge(Question("0", text, "1/2"), r"The answer is B: \boxed{3}").correct
 
 
 @given(st.integers(10, 99), st.integers(10, 99), st.integers(-40, 30), st.integers(0, 1))

@@ -59,6 +59,7 @@ CHOICES = {
     "medqa": Q | {"options": {"B": "dog", "A": "cat", "C": "hen"}, "answer": "dog"},
     "medmcqa": Q | {"opa": "cat", "opb": "dog", "opc": "hen", "cop": 1},
     "ceval": Q | {"A": "cat", "B": "dog", "C": "hen", "D": None, "answer": "(B)"},
+    "lower": Q | {"a": "cat", "b": "dog", "c": "hen", "answer": "b"},
     "lettered": Q | {"Option A": "cat", "Option B": "dog", "Option C": "hen", "Answer": " Dog"},
     "numbered": Q | {"option1": "cat", "option2": "dog", "option3": "hen", "answer": "2"},
     "agieval": {"query": "Barks?", "choices": ["(A)cat", "(B)dog", "(C)hen"], "gold": 1},
@@ -134,7 +135,8 @@ ROWS = {
     "spellings": (Q | {"answer": ["dog", "a hound"]}, "Barks?", '["dog", "a hound"]'),
     "gsm8k": (Q | {"answer": "2 * 6 = 12\n#### 12"}, "Barks?", "2 * 6 = 12\n#### 12"),
     "deepscaler": ({"problem": "Q?", "answer": "12", "solution": ""}, "Q?", "12"),
-    "operands": (Q | {"a": 3, "b": 4, "answer": 7}, "Barks?", "7"),
+    "operands": ({"question": "3+4?", "a": 3, "b": 4, "answer": 7}, "3+4?", "7"),
+    "packed": (Q | {"final_answer": "['12']"}, "Barks?", "12"),
     "verl": (
         {"prompt": [turn("user", "Q?")], "reward_model": {"ground_truth": "42", "style": "rule"}},
         *("Q?", "42"),
