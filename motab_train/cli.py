@@ -48,12 +48,16 @@ def _recipes(args: argparse.Namespace) -> None:
 def _questions(args: argparse.Namespace) -> None:
     from motab_train.config.recipe import from_overrides
     from motab_train.questions import print_questions
-    from motab_train.run.sources import locate
+    from motab_train.run.sources import built_in_name, locate
 
     # `limit=3` means `data.limit=3` here.
     overrides = [o if o.startswith(("data.", "seed=")) else f"data.{o}" for o in args.overrides]
     recipe = from_overrides(overrides)
-    print_questions(recipe.data.model_copy(update={"path": locate(args.file)}), recipe.seed)
+    print_questions(
+        recipe.data.model_copy(update={"path": locate(args.file)}),
+        recipe.seed,
+        name=built_in_name(args.file),
+    )
 
 
 def _plan(args: argparse.Namespace) -> None:

@@ -83,13 +83,11 @@ def exported(trainer, model, folder):
 
 def with_engine(world, family, folder):
     from motab_train.engines.engine import Engine
-    from motab_train.engines.families import family_arguments
     from motab_train.engines.reference import check_scorer
     from motab_train.engines.weight_sync import engine_logprobs, push_weights
 
     model = family_models.save(family, folder / "source")
-    arguments = family_arguments(model, cuda=False, trust_remote_code=False)
-    spec = support.spec(model, dtype=family.engine_dtype, context=CONTEXT, arguments=arguments)
+    spec = support.spec(model, dtype=family.engine_dtype, context=CONTEXT)
     engine = Engine(spec)
     limit = {"float32": 1e-3, "bfloat16": 0.02}[family.engine_dtype]
     asyncio.run(check_scorer(engine, IDS[:40]))
@@ -116,7 +114,6 @@ def with_engine(world, family, folder):
 def overridden(world, family, folder):
     """YaRN as model cards give it, and an adapter: engine, trainer and export are one model."""
     from motab_train.engines.engine import Engine
-    from motab_train.engines.families import family_arguments
     from motab_train.engines.weight_sync import engine_logprobs, push_weights
 
     model, overrides = family_models.save(family, folder / "source"), {"rope_scaling": YARN}
@@ -130,7 +127,7 @@ def overridden(world, family, folder):
     export_student(trainer, support.chat(model), folder / "export")
     expected = target_logprobs(AutoModelForCausalLM.from_pretrained(folder / "export"))
     assert abs(trainer.logprobs(IDS) - expected).max() < 1e-3 < abs(plain - expected).mean()
-    engine = Engine(support.spec(model, arguments=family_arguments(model, False, False, overrides)))
+    engine = Engine(support.spec(model, arguments={"hf_overrides": overrides}))
     push_weights(engine, trainer.weights(with_tied=True))
     assert abs(asyncio.run(engine_logprobs(engine, IDS)) - expected).max() < 1e-3
 

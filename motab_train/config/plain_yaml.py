@@ -80,7 +80,7 @@ def _check_events(text: str | bytes, where: str) -> None:
             raise UserError(f"{where} uses the YAML tag {tag}. A recipe is plain data: remove it.")
 
 
-def parse(text: str | bytes, where: str) -> Any:
+def parse(text: str | bytes, where: str, typed: bool = True) -> Any:
     """Dicts, lists and strings. Unquoted scalars stay `Unquoted` until `scalar` reads them."""
     if len(text) > MAX_BYTES:
         raise _too_large(where)
@@ -98,7 +98,8 @@ def parse(text: str | bytes, where: str) -> Any:
         raise UserError(f"{where} is not UTF-8 or UTF-16 text. Save it as UTF-8.") from error
     if root is None:
         return None
-    return _plain(root, where, "", 0, [MAX_VALUES], root.start_mark.buffer or "")
+    # In a file that a run wrote, and nobody `typed`, every escape is meant.
+    return _plain(root, where, "", 0, [MAX_VALUES], (root.start_mark.buffer or "") if typed else "")
 
 
 def _name_bad_escape(source: str, where: str) -> None:

@@ -1,6 +1,6 @@
 """Finding a recipe, and resolving its `extends` and overrides."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
@@ -27,10 +27,14 @@ def describe(name: str) -> str:
     return (SHIPPED / f"{name}.yaml").read_text("utf-8").partition("\n")[0].lstrip("# ")
 
 
-def load_recipe(name_or_file: str, overrides: Sequence[str] = ()) -> Recipe:
+def load_recipe(
+    name_or_file: str, overrides: Sequence[str] = (), shipped: Mapping[str, str] | None = None
+) -> Recipe:
+    """`shipped` has texts, by name, to read in place of today's shipped recipes."""
     path = _find(name_or_file, Path())
-    data = _overridden(_inherit(path, ()), overrides)
-    return validate(data | {"output_dir": data.get("output_dir") or f"runs/{path.stem}"})
+    data = _overridden(_inherit(path, (), shipped or {}), overrides)
+    recipe = validate(data | {"output_dir": data.get("output_dir") or f"runs/{path.stem}"})
+    return recipe.loaded_from(str(path), overrides)
 
 
 def from_overrides(overrides: Sequence[str]) -> Recipe:
@@ -79,14 +83,18 @@ def _find(name: str, folder: Path, child: Path | None = None) -> Path:
     )
 
 
-def _inherit(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
+def _inherit(path: Path, children: tuple[Path, ...], shipped: Mapping[str, str]) -> dict[str, Any]:
     if path in children:
         loop = " -> ".join(step.name for step in (*children, path))
         raise UserError(f"`extends` goes round in a loop: {loop}. Remove one of them.")
     if len(children) > MAX_EXTENDS:
         raise UserError(f"`extends` is more than {MAX_EXTENDS} recipes deep. Flatten some.")
     with path.open("rb") as file:
-        data = plain_yaml.parse(file.read(plain_yaml.MAX_BYTES + 1), str(path)) or {}
+        text: str | bytes = file.read(plain_yaml.MAX_BYTES + 1)
+    if path.parent == SHIPPED.resolve():
+        text = shipped.get(path.stem, text)
+    stored = path.name == "recipe.yaml" and path.with_name("run.json").exists()
+    data = plain_yaml.parse(text, str(path), typed=not stored) or {}
     if not isinstance(data, dict):
         raise UserError(f"{path} is not a recipe: it should hold lines of `key: value`.")
     parent = data.pop("extends", None)
@@ -94,7 +102,9 @@ def _inherit(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
         return _nest(data)
     if not isinstance(parent, str):
         raise UserError(f"{path}: `extends` takes one recipe name or file.")
-    return _merge(_inherit(_find(parent, path.parent, path), (*children, path)), _nest(data))
+    return _merge(
+        _inherit(_find(parent, path.parent, path), (*children, path), shipped), _nest(data)
+    )
 
 
 def _nest(data: dict[str, Any]) -> dict[str, Any]:

@@ -50,7 +50,7 @@ class EvalSettings(Section):
     benchmarks: list[str] = Field(default_factory=list)
     """Benchmark names, or question files with answers."""
     skip_unavailable: bool = False
-    """Warn of a benchmark that is gated or lacks its checker, and go on without it."""
+    """Warn of a benchmark that the hub does not give, or that lacks its checker, and go on."""
     samples: int | None = Field(None, ge=1)
     """Responses per question. Default: each benchmark's protocol, and 1 for a file."""
     limit: int | None = Field(None, ge=1)
@@ -99,7 +99,7 @@ class Recipe(Section):
     max_length: int = Field(PAPER_MAX_LENGTH, ge=8)
     """Most student tokens in a sample, and in a pack."""
     dtype: Literal["auto", "bfloat16", "float32"] = "auto"
-    """`auto` is bfloat16 on a GPU and float32 on CPU."""
+    """`auto` is bfloat16 on a GPU and float32 on CPU but for linear attention."""
     grader: str | None = None
     """Your function `(response, row) -> bool`, as `FILE.py:NAME` or `MODULE:NAME`."""
     trust_remote_code: bool = False

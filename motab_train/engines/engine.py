@@ -17,6 +17,7 @@ from motab_train.base.mappings import merged
 from motab_train.engines import scorer
 from motab_train.engines.backend import EngineSpec, Generation, Sampling, Scores, TopTokens
 from motab_train.engines.environment import resume_garbage_collection
+from motab_train.engines.families import family_arguments
 from motab_train.errors import RunError, UserError, nearest
 
 # A reply crosses this many turns of the event loop before its coroutine asks again. Waiting
@@ -51,7 +52,10 @@ def engine_arguments(spec: EngineSpec, cuda: bool, in_rank: bool) -> EngineArgs:
     known = [field.name for field in dataclasses.fields(EngineArgs)]
     for name in spec.arguments.keys() - known:
         raise UserError(f"engine_args: vLLM has no argument '{name}'. {nearest(name, known)}")
-    return EngineArgs(**copy.deepcopy(merged(ours, spec.arguments)))
+    own = dict(spec.arguments)
+    overrides = own.pop("hf_overrides", None)  # which come back spelt out in full
+    ours |= family_arguments(spec.model, cuda, spec.trust_remote_code, overrides)
+    return EngineArgs(**copy.deepcopy(merged(ours, own)))
 
 
 class Engine:

@@ -13,6 +13,7 @@ CPU_PROCESS = 3 * GIB // 4  # Python with torch and vLLM imported
 HEADROOM = 0.08  # vLLM is given its cache size and profiles nothing, so errors here are not caught
 
 OPTIMISER_BYTES = 16  # float32 master weights, two Adam moments and accumulated gradients
+HOST_BYTES = {"park": 12, "optimizer": 20}  # a parked gradient is empty; offload keeps two
 SAMPLED_SEQUENCES = 256
 SAMPLER_BYTES = 28  # per logit: float32 copies for softmax and top-p, and int64 sort indices
 SCORED_LOGITS = 2**28
@@ -193,7 +194,9 @@ def host_bytes(job: Job) -> dict[str, int]:
         weights = job.teacher.weight_bytes(size, job.teacher_tp)
         need["the sleeping teacher"] = int(PINNED * job.ranks_per_node * weights)
     if job.training and job.offload != "none":
-        need["the optimiser"] = job.trained_parameters * OPTIMISER_BYTES // job.machine.nodes
+        need["the optimiser"] = (
+            job.trained_parameters * HOST_BYTES[job.offload] // job.machine.nodes
+        )
     return need
 
 

@@ -52,7 +52,8 @@ def place(
     jobs = list(_placements(_plainest(recipe, machine, student, teacher, training)))
     if not (fitting := [job for job in jobs if fits(job)]):
         return min(
-            jobs, key=lambda job: (max(needed(job), usable(machine)), sum(host_bytes(job).values()))
+            (job for job in jobs if job.teacher_gpus == jobs[0].teacher_gpus),
+            key=lambda job: (max(needed(job), usable(machine)), sum(host_bytes(job).values())),
         )
     # A split is kept for where sharing fails, since its GPUs idle through training and evaluation.
     best, *others = [job for job in fitting if not job.teacher_gpus] or fitting
@@ -144,7 +145,12 @@ def _plainest(
     # The teacher has a prompt of its own, and may need more tokens for the same text.
     # A worked solution in that prompt can be as long as a trajectory.
     context = length + max(1024, length if shows_solution(recipe) else length // 4)
-    auto = "bfloat16" if machine.cuda else "float32"
+    linear = any(model and model.linear_attention for model in (student, teacher))
+    if linear and not machine.cuda and recipe.dtype == "float32":
+        raise UserError(
+            "On CPU, vLLM runs linear attention only in bfloat16. Remove dtype=float32."
+        )
+    auto = "bfloat16" if machine.cuda or linear else "float32"
     return Job(
         recipe=recipe,
         machine=machine,

@@ -36,6 +36,7 @@ class ModelShape:
     quantisation: str
     quantised_bits: float | None = None
     """For each weight of a linear layer, with its share of the scales. None if not known."""
+    linear_attention: bool = False
 
     @property
     def embedding(self) -> int:
@@ -164,5 +165,6 @@ def read_shape(config: dict[str, Any]) -> ModelShape:
         sliding_layers=sliding_layers,
         sliding_window=size("sliding_window") if sliding_layers else 0,
         quantisation=(config.get("quantization_config") or {}).get("quant_method", ""),
+        linear_attention="linear_attention" in (config.get("layer_types") or ()),
         quantised_bits=quantised_bits(config.get("quantization_config") or {}),
     )

@@ -87,6 +87,7 @@ class Fleet:
         """Wakes the student engine with the trainer's weights."""
         started = time.monotonic()
         self.sleep()
+        trainer.park()
         expected = trainer.logprobs(self.probe)
         trainer.zero.release()
         # A tied output matrix must be named too: on CPU the engine keeps a repacked copy of it.

@@ -63,10 +63,11 @@ def train_round(fleet: Fleet, trainer: Trainer, metrics: Metrics, at: Position) 
 def start(fleet: Fleet, round: int, at: Position) -> Trainer:
     """Loads everything and tries each joint once, before hours are spent on synthesis."""
     setup = fleet.setup
-    trainer = Trainer(setup.recipe, setup.plan.dtype, fleet.world)
+    trainer = Trainer(setup.recipe, setup.plan.dtype, fleet.world, setup.plan.job.offload)
     fleet.world.each(lambda: trainer.check_kernels(fleet.probe))
-    trainer.zero.release()
     prepare_teacher(fleet, round, untrained=trainer)
+    trainer.zero.release()
+    trainer.park()
     fleet.start(round)
     fleet.sleep()
     trainer.rehearse(fleet.probe)

@@ -15,6 +15,7 @@ from motab_train.config.recipe import flatten, load_recipe, recipe_yaml
 from motab_train.config.settings import Recipe
 from motab_train.errors import UserError
 from motab_train.questions import Question
+from motab_train.questions.folders import is_glob
 from motab_train.store.run_dir import RULES, RunDir, RunInfo
 from motab_train.store.shipped import record_shipped
 
@@ -103,7 +104,8 @@ def reusable_questions(run: RunDir, recipe: Recipe, path: str) -> list[Question]
     """A hub data set is read once: it can be huge, and it can change under a run."""
     stored = _stored_recipe(run)
     same = stored is not None and stored.data == recipe.data
-    return _stored_questions(run) if same and not Path(path).expanduser().exists() else None
+    local = Path(path).expanduser().exists() or is_glob(path)
+    return _stored_questions(run) if same and not local else None
 
 
 def questions_as_first_read(

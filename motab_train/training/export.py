@@ -8,7 +8,7 @@ from safetensors import SafetensorError
 from safetensors.torch import save_file
 
 from motab_train.base.files import atomic
-from motab_train.chat import ChatModel
+from motab_train.chat import ChatModel, relabel_tokenizer
 from motab_train.training import export_configs as configs
 from motab_train.training.checkpoints import as_os_error
 from motab_train.training.source import Source, read_shard
@@ -38,6 +38,7 @@ def export_student(trainer: Trainer, chat: ChatModel, folder: Path) -> None:
 
         configs.edit_json(partial / "config.json", describe)
         configs.stop_at(partial, chat.end_of_turn)
+        relabel_tokenizer(chat.tokenizer, partial)
         if model.adapter:  # beside config.json, transformers would apply it a second time
             model.adapter.save(adapter, partial / "adapter")
 

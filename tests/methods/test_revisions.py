@@ -16,10 +16,10 @@ GREEDY = ("student.temperature=0", "teacher.temperature=0")
 
 @pytest.fixture(scope="module")
 def babblers(tmp_path_factory):
-    """Random models of six characters, so that the student often writes the revision text."""
+    """Random models of a few characters, so that the student often writes the revision text."""
     folder = tmp_path_factory.mktemp("babblers")
     models = [
-        f"{role}.model={support.tiny_qwen(folder / role, initializer_range=r, only=6)}"
+        f"{role}.model={support.tiny_qwen(folder / role, initializer_range=r, only=3)}"
         for role, r in (("student", 0.15), ("teacher", 0.2))
     ]
     settings = ["max_length=48", "synthesis.max_step_tokens=2", "motab.alpha=0"]
@@ -28,7 +28,7 @@ def babblers(tmp_path_factory):
     text = "".join(t.text for t in written)
     values = sorted(step.value for t in written for step in t.steps)
     common = max(sorted(set(text)), key=text.count)
-    gamma0 = (values[len(values) // 4] + values[len(values) // 4 + 1]) / 2
+    gamma0 = (values[len(values) // 2] + values[len(values) // 2 + 1]) / 2
     return [*GREEDY, *models, *settings, f"motab.gamma0={gamma0}", f"motab.revision_text={common}"]
 
 

@@ -4,6 +4,7 @@ import sys
 from types import SimpleNamespace
 
 import huggingface_hub
+import numpy as np
 import pytest
 from huggingface_hub import errors
 
@@ -16,7 +17,8 @@ from motab_train.planning.timing import estimate
 KIB, GIB = 2**10, 2**30
 NODE = Machine(8, 1, 79 * GIB, cuda=True)
 LAPTOP = Machine(2, 1, int(7.6 * GIB), cuda=False)
-PAPER_RECIPES = [name for name in recipe_names() if not name.startswith(("toy", "gpt2"))]
+PAPER_RECIPES = [name for name in recipe_names() if name.startswith(("qwen", "llama"))]
+AWAKE = ("synthesis.sleep_between_turns=false", "train.offload=none")
 
 GPT2 = dict(model_type="gpt2", n_embd=768, n_layer=12, n_head=12, n_positions=1024)
 GPT2 |= dict(vocab_size=50257, n_inner=None)
@@ -191,8 +193,8 @@ def test_the_papers_recipes_share_its_budget_and_benchmarks(name):
     assert "\\boxed{}" in recipe.data.prompt
 
 
-def test_the_headline_plan_against_a_hand_calculation():
-    result = plan()
+def test_engines_that_are_awake_together_against_a_hand_calculation():
+    result = plan(*AWAKE)
     assert (result.dtype, result.teacher_tp, result.teachers_per_node) == ("bfloat16", 8, 1)
     synthesis = result.memory["synthesis"]
     assert synthesis["ZeRO-3 state"] == 4_022_468_096 * 18 // 8
@@ -221,10 +223,10 @@ def test_what_does_not_run_leaves_room_for_the_student():
     remote = plan("teacher.url=http://localhost:8000", "teacher.model=served-elsewhere")
     for result in (remote, plan(teacher=False)):
         assert (result.teacher_kv_bytes, result.teachers_per_node) == (0, 0)
-        assert result.student_kv_bytes > 3 * plan().student_kv_bytes
-    untrained = plan(training=False)
+        assert result.student_kv_bytes > 3 * plan(*AWAKE).student_kv_bytes
+    untrained = plan(*AWAKE, training=False)
     assert list(untrained.memory) == ["synthesis"]
-    assert untrained.student_kv_bytes > plan().student_kv_bytes
+    assert untrained.student_kv_bytes > plan(*AWAKE).student_kv_bytes
 
 
 @pytest.mark.parametrize(
@@ -232,7 +234,11 @@ def test_what_does_not_run_leaves_room_for_the_student():
     [("Qwen3-32B", 6, (2, 3)), ("Qwen3-32B", 3, (1, 3)), ("Qwen2.5-7B-Instruct", 8, (4, 2))],
 )
 def test_the_default_tensor_parallel_size_suits_heads_and_gpus(teacher, gpus, placement):
-    result = plan(f"teacher.model=Qwen/{teacher}", machine=Machine(gpus, 1, 79 * GIB, cuda=True))
+    result = plan(
+        f"teacher.model=Qwen/{teacher}",
+        "teacher.gpus=0",
+        machine=Machine(gpus, 1, 79 * GIB, cuda=True),
+    )
     assert (result.teacher_tp, result.teachers_per_node) == placement
 
 
@@ -265,11 +271,11 @@ def test_the_teacher_has_room_for_its_own_prompt():
 
 
 def test_a_given_cache_size_is_kept_and_checked():
-    result = plan("student.kv_cache_gib=5")
+    result = plan(*AWAKE, "student.kv_cache_gib=5")
     assert result.fits and result.student_kv_bytes == 5 * GIB
-    assert result.teacher_kv_bytes > plan().teacher_kv_bytes
+    assert result.teacher_kv_bytes > plan(*AWAKE).teacher_kv_bytes
     assert "student.kv_cache_gib cannot hold" in plan("student.kv_cache_gib=4").problems[0]
-    assert "teacher.kv_cache_gib=null" in plan("teacher.kv_cache_gib=60").problems[-1]
+    assert "teacher.kv_cache_gib=null" in plan("teacher.kv_cache_gib=70").problems[-1]
 
 
 def test_cpu_caches_follow_the_trajectories_in_flight_up_to_a_limit(folder):
@@ -295,9 +301,9 @@ def test_small_runs_fit_a_laptop(folder):
 def test_without_a_gpu_the_headline_recipe_says_what_it_needs():
     result = plan(machine=LAPTOP)
     assert not result.fits
-    assert "4 x 80 GB GPUs" in result.problems[0] and "--recipe toy" in result.problems[0]
-    assert plan(machine=Machine(4, 1, 79 * GIB, cuda=True)).fits
-    assert not plan(machine=Machine(2, 1, 79 * GIB, cuda=True)).fits
+    assert "2 x 80 GB GPUs" in result.problems[0] and "--recipe toy" in result.problems[0]
+    assert plan(machine=Machine(2, 1, 79 * GIB, cuda=True)).fits
+    assert not plan(machine=Machine(1, 1, 79 * GIB, cuda=True)).fits
 
 
 def test_each_suggested_change_is_enough():
@@ -309,18 +315,19 @@ def test_each_suggested_change_is_enough():
 
 
 def test_time_against_a_hand_calculation():
-    seconds, _ = estimate(plan().job, 1000, 4 * 16384, 32 * 16384)
-    tokens = 1000 * 16384
-    forward = 2 * 4.0225e9 + 4 * 36 * 4096 * 8192
-    assert seconds["training"] == pytest.approx(2 * tokens * 4 * forward / 8 / 125e12, rel=1e-3)
-    moved = 2 * 4.0225e9 / 4 + 8192 * 144 * KIB
-    assert seconds["student writing"] == pytest.approx(tokens / 2 * moved / 8 / 1.2e12, rel=1e-3)
+    """Log-normal lengths, drawn here, where the plan takes quantiles."""
+    lengths = np.minimum(32768, np.random.default_rng(0).lognormal(np.log(13107), 0.7, 100_000))
+    seconds, _ = estimate(plan("method=rft", teacher=False).job, 1000, 10**9, 0)
+    forward = (2 * 4.0225e9 * lengths + 2 * 36 * 4096 * lengths**2).mean()
+    assert seconds["training"] == pytest.approx(2 * 1000 * 4 * forward / 8 / 125e12, rel=0.02)
+    moved = (2 * 4.0225e9 / 125 * lengths + 144 * KIB * lengths**2 / 2).mean()
+    assert seconds["student writing"] == pytest.approx(1000 * moved / 8 / 1.2e12, rel=0.02)
 
 
 def test_the_text_labels_its_estimate_and_gives_the_host_ram():
     text = plan().render()
     assert "per 1,000 trajectories" in text and "an estimate" in text and "TFLOP/s" in text
-    assert "61.0 GiB for the sleeping teacher" in text
+    assert "68.3 GiB for the sleeping teacher" in text
     assert "for 4,000 trajectories" in plan().render(800)
     assert "student writing" not in plan(recipe="qwen3_4b_limo_sft").render()
     assert "--recipe toy" in plan(machine=LAPTOP).render()

@@ -35,6 +35,8 @@ def test_the_runs_folder(unbroken, toy_student, toy_teacher):
     folder, output = unbroken(2)
     assert load_recipe(str(folder / "recipe.yaml")).data.limit == 40
     assert (folder / "report.html").stat().st_size and (folder / "final/README.md").exists()
+    assert '"complete":true' in (folder / "report.html").read_text()
+    assert "best" in output and "line 1" not in output and output.count("Questions") == 1
     assert "A corrected trajectory" in output and "After round 2: accuracy" in output
     assert "INFO" not in output and "INFO" in (folder / "logs/rank_0.log").read_text()
     rows, end = support.lines(folder / "metrics.jsonl"), oracle.tokenizer(toy_student).eos_token_id
@@ -54,9 +56,14 @@ def test_the_runs_folder(unbroken, toy_student, toy_teacher):
             oracle.assert_scores_match(toy_teacher, t)
             assert (t["token_ids"][-1] == end) == t["finished"]
             assert not t["finished"] or t["loss_spans"][-1][1] == len(t["token_ids"])
+        [scores] = [row for row in own if "eval/test/revisions" in row]
+        responses = [
+            r["response"] for r in support.lines(folder / f"round_0{round}/eval/test.jsonl")
+        ]
+        assert scores["eval/test/revisions"] == "".join(responses).count("However,\n\n") / 20
     assert_round_2_is_by_round_1s_student(folder, toy_student)
     final = AutoModelForCausalLM.from_pretrained(folder / "final")
-    assert final.generation_config.eos_token_id == [end]
+    assert final.generation_config.eos_token_id == end
     assert AutoTokenizer.from_pretrained(folder / "final").chat_template
 
 

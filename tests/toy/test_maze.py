@@ -27,9 +27,9 @@ def test_the_grader_follows_a_walk_through_its_revisions(response, right):
 
 
 def test_the_students_wrong_turn_is_legal_and_shows_only_later():
-    start, goal = (2, 1), (2, 6)  # a wall stands at (2, 5)
-    assert maze.student_moves(start, goal) == {(2, 2): 1}
-    assert 0 < maze.teacher_moves(start, goal)[2, 2] < 0.1
+    start, goal = (2, 2), (2, 6)  # a wall stands at (2, 5)
+    assert maze.student_moves(start, goal) == {(2, 3): 1}
+    assert 0 < maze.teacher_moves(start, goal)[2, 3] < 0.1
     assert maze.student_moves((2, 4), goal) == {(2, 5): 1}
     assert (2, 5) not in maze.teacher_moves((2, 4), goal)
 

@@ -88,7 +88,7 @@ def _open(folder: Path, name: str) -> Run:
 
 def _settings(path: Path) -> dict[str, str]:
     """Not checked against the schema: a run of another version still gets its report."""
-    recipe = plain_yaml.parse(path.read_bytes(), str(path))
+    recipe = plain_yaml.parse(path.read_bytes(), str(path), typed=False)
     if not isinstance(recipe, dict):
         raise UserError(f"{path} is not a recipe. Give a run's output_dir.")
     return dict(_flatten(recipe, ""))

@@ -1,0 +1,55 @@
+"""`motab_train.train`, and the examples."""
+
+import asyncio
+import subprocess
+import sys
+
+import pytest
+
+import motab_train
+import support
+from motab_train.toy.task import solve
+
+SMALL = {"rounds": 1, "data.limit": 12, "eval.limit": 8, "wandb.mode": "disabled"}
+
+
+def test_a_mistake_raises_and_nothing_imports_torch():
+    script = (
+        "import sys, motab_train\n"
+        "try: motab_train.train('toy', {'motab.gama0': 0.5})\n"
+        "except motab_train.UserError as error: print(error, 'torch' in sys.modules)"
+    )
+    output = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert output == "Unknown key 'motab.gama0'. Did you mean 'motab.gamma0'? False\n"
+    with pytest.raises(motab_train.UserError, match=r"FILE\.py:NAME"):
+        motab_train.train("toy", {"grader": len})
+
+
+@pytest.mark.slow
+def test_the_example_grader_from_inside_an_event_loop(tmp_path, toy_student, capsys):
+    settings = SMALL | {"output_dir": tmp_path / "run", "student.temperature": 0}
+    settings |= {"grader": f"{support.ROOT}/examples/grader.py:every_step_is_right"}
+
+    async def notebook_cell():
+        return motab_train.train("toy_rft", settings | {"data.limit": 30})
+
+    run = asyncio.run(notebook_cell())
+    right = [t.text == solve(t.question) for t in run.trajectories()]
+    assert [bool(t.loss_spans) for t in run.trajectories(1)] == right
+    assert set(right) == {True, False} and "Round 1 training" in capsys.readouterr().out
+    assert list(run.by_round("eval/test/pass@1")) == [0, 1] and run.path == tmp_path / "run"
+    with pytest.raises(motab_train.UserError, match="made with another recipe"):
+        motab_train.train("toy_rft", settings | {"seed": 1})
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_the_example_sweep(tmp_path, toy_student, toy_teacher):
+    command = [sys.executable, support.ROOT / "examples/sweep.py", "16"]
+    output = subprocess.check_output(command, cwd=tmp_path, env=support.environment(), text=True)
+    for gamma0 in (0.01, 0.4):
+        samples = support.lines(
+            tmp_path / f"runs/sweep/gamma0_{gamma0}/round_01/trajectories.jsonl"
+        )
+        assert f"gamma0 {gamma0}: {sum(bool(t['breach']) for t in samples)} corrected" in output
+        assert samples[0]["steps"][0]["boundary"] == pytest.approx(gamma0, rel=0.2)

@@ -1,0 +1,96 @@
+"""Whole runs in which the teacher idles, moves with the student, sleeps or works apart."""
+
+import shutil
+
+import pytest
+from safetensors.torch import save_file
+from transformers import AutoModelForCausalLM, AutoTokenizer
+
+import kills
+import oracle
+import support
+
+pytestmark = pytest.mark.slow
+
+
+def samples(folder, round=1):
+    return [t["token_ids"] for t in support.lines(folder / f"round_0{round}/trajectories.jsonl")]
+
+
+def test_an_idle_teacher_stops_the_round_early_and_loses_nothing(tmp_path):
+    def synthesize(gamma0, status):
+        changes = (f"motab.gamma0={gamma0}", "motab.min_backtrack_rate=0.02", "data.limit=80")
+        return support.run("synthesize", *support.small(tmp_path, *changes), status=status)
+
+    output = synthesize(0, status=1)
+    assert "0% of round 1's first 32 trajectories" in output
+    first = support.lines(tmp_path / "round_01/trajectories.rank0.jsonl")
+    assert len(first) == 32
+
+    suggested = output.partition("suggest motab.gamma0=")[2].split()[0]
+    synthesize(suggested, status=0)
+    assert [support.lines(f) for f in tmp_path.glob("round_01/set_aside/*/*")] == [first]
+    [row] = support.lines(tmp_path / "metrics.jsonl")
+    assert row["synthesis/backtrack_rate"] == pytest.approx(0.5, abs=0.2)
+    assert row["synthesis/trajectories"] == 80 and not (tmp_path / "round_01/idle").exists()
+
+
+@pytest.mark.long
+def test_engines_that_sleep_between_turns_give_the_same_run(tmp_path, unbroken):
+    changes = ("synthesis.sleep_between_turns=true", "train.offload=park")
+    assert "sleeps through" in support.run(*support.small(tmp_path, *changes), ranks=2)
+    assert (tmp_path / "logs/teacher_0.log").read_text().count("to fall asleep") > 8
+    for round in (1, 2):
+        assert samples(tmp_path, round) == samples(unbroken(2)[0], round)
+    ours, theirs = (support.weights(folder / "final") for folder in (tmp_path, unbroken(2)[0]))
+    assert all(ours[name].equal(theirs[name]) for name in theirs)
+
+
+@pytest.mark.long
+def test_a_teacher_apart_that_speculates_gives_the_same_samples(tmp_path, unbroken):
+    ngram = "{method: ngram, num_speculative_tokens: 3, prompt_lookup_max: 3, prompt_lookup_min: 1}"
+    changes = ("teacher.gpus=1", f"teacher.engine_args.speculative_config={ngram}")
+    assert "to itself" in support.run("synthesize", *support.small(tmp_path, *changes))
+    assert "SpeculativeConfig(method='ngram'" in (tmp_path / "logs/teacher_0.log").read_text()
+    assert samples(tmp_path) == samples(unbroken(1)[0])
+    for t in support.lines(tmp_path / "round_01/trajectories.jsonl"):
+        oracle.assert_scores_match(support.toy_recipe().teacher.model, t)
+
+
+@pytest.mark.long
+def test_an_averaged_teacher_survives_a_kill(tmp_path):
+    model, folder = support.tiny_qwen(tmp_path / "model"), tmp_path / "run"
+    changes = (f"student.model={model}", "teacher.model=self", "teacher.ema=0.75", "rounds=3")
+    changes += ("data.limit=6", "max_length=48", "eval.benchmarks=[]", "train.learning_rate=1e-2")
+    job = kills.Job(folder, 1, *changes)
+    job.wait_for(lambda run: (run / "round_02/teacher").exists())
+    family = job.members()
+    family["rank"][0].kill()
+    job.wait_until_gone(family["everything"])
+    support.run(*support.small(folder, *changes))
+
+    expected = support.weights(model)
+    for round in (2, 3):
+        student = support.weights(folder / f"round_0{round - 1}/student")
+        expected = {name: 0.75 * expected[name] + 0.25 * student[name] for name in expected}
+        teacher = shutil.copytree(model, tmp_path / f"teacher{round}")
+        save_file(expected, teacher / "model.safetensors", metadata={"format": "pt"})
+        for t in support.lines(folder / f"round_0{round}/trajectories.jsonl"):
+            oracle.assert_scores_match(teacher, t)
+
+
+@pytest.mark.long
+def test_smols_student_answers_in_plain_transformers(tmp_path):
+    changes = ("rounds=1", "synthesis.questions_per_round=3", "eval.limit=2", "eval.max_tokens=5")
+    output = support.run("--recipe", "smol", f"output_dir={tmp_path}", *changes)
+    assert "100% never end, 5 tokens" in output and "line 1" not in output
+    tokenizer = AutoTokenizer.from_pretrained(tmp_path / "final")
+    model = AutoModelForCausalLM.from_pretrained(tmp_path / "final")
+    [first, _] = support.lines(tmp_path / "round_01/eval/words_test.jsonl")
+    turns = [
+        {"role": "system", "content": "Solve it."},
+        {"role": "user", "content": first["question"]},
+    ]
+    prompt = tokenizer.apply_chat_template(turns, add_generation_prompt=True, return_tensors="pt")
+    written = model.generate(**prompt, max_new_tokens=5, do_sample=False)[0, -5:]
+    assert tokenizer.decode(written) == first["response"]

@@ -1,0 +1,100 @@
+"""Runs that began under a release, or under a shipped recipe that has since changed."""
+
+import json
+import os
+import subprocess
+
+import pytest
+
+import support
+from motab_train.config import recipe as recipes
+from motab_train.config.recipe import load_recipe, recipe_yaml
+from motab_train.errors import UserError
+from motab_train.questions import Question
+from motab_train.store import continuity
+from motab_train.store.run_dir import RunDir
+from motab_train.store.shipped import as_begun
+
+RELEASE = "f62c7cabe0eef299d125a12c1e2a54a0c6521350"
+
+
+def with_results(folder, files=()):
+    for name, text in {"round_01/trajectories.jsonl": "{}\n", **dict(files)}.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(text)
+    return RunDir(folder)
+
+
+def released_run(folder, recipe="", questions=""):
+    info = '{"format":1,"date":"2025-03-14","wandb_id":"abc","finished_rounds":0}'
+    return with_results(
+        folder, {"run.json": info, "recipe.yaml": recipe, "questions.jsonl": questions}
+    )
+
+
+def test_a_released_run_keeps_the_headline_recipe_as_it_was(tmp_path):
+    command = ("qwen3_4b_limo", [f"output_dir={tmp_path}"])
+    now = load_recipe(*command)
+    assert as_begun(now).motab.target_backtrack_rate == 0.5  # a new run
+    then = ["motab.target_backtrack_rate=null", "motab.self_revisions=0"]
+    run = released_run(tmp_path, recipe_yaml(load_recipe(command[0], [*command[1], *then])))
+    continuity.check_recipe(run, as_begun(now))
+    assert as_begun(now).motab.self_revisions == 0
+    with pytest.raises(UserError, match="self_revisions: 0 -> 4"):  # the user's own change
+        typed = load_recipe(command[0], [*command[1], "motab.self_revisions=4"])
+        continuity.check_recipe(run, as_begun(typed))
+
+
+def test_a_new_run_outlives_a_later_change(tmp_path, monkeypatch):
+    mine, run = tmp_path / "mine.yaml", RunDir(tmp_path / "run")
+    mine.write_text(f"extends: toy\noutput_dir: {run.path}\n")
+    continuity.record(run, first := load_recipe(str(mine)), [])
+    with_results(run.path)
+    (tmp_path / "later").mkdir()
+    changed = (recipes.SHIPPED / "toy.yaml").read_text() + "seed: 7\n"
+    (tmp_path / "later/toy.yaml").write_text(changed)
+    monkeypatch.setattr(recipes, "SHIPPED", tmp_path / "later")
+    assert load_recipe(str(mine)).seed == 7 and as_begun(load_recipe(str(mine))) == first
+
+
+def test_a_released_run_keeps_questions_that_are_now_read_more_fully(tmp_path):
+    old = {"id": "0", "question": "Which?", "answer": "1", "solution": None}
+    run, source = released_run(tmp_path / "run", questions=json.dumps(old)), tmp_path / "q.jsonl"
+    source.write_text("changed since")
+
+    def kept(question):
+        return continuity.questions_as_first_read(run, [question], source)
+
+    assert kept(Question("0", "Which?\n\nA. x\nB. y", "B")) == [Question(**old)]
+    assert kept(Question("0", "Which?", "2")) is None and kept(Question("0", "What?", "1")) is None
+    os.utime(source, (0, 0))
+    assert kept(Question("0", "What?", "1")) == [Question(**old)]
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_a_run_of_the_release_opens_and_goes_on(tmp_path, toy_student, toy_teacher):
+    archive = subprocess.run(["git", "archive", RELEASE], cwd=support.ROOT, capture_output=True)
+    if archive.returncode:
+        pytest.skip("needs the repository's history")
+    release, folder = tmp_path / "release", tmp_path / "run"
+    release.mkdir()
+    subprocess.run(["tar", "-x", "-C", release], input=archive.stdout, check=True)
+    path = os.pathsep.join([str(release), str(release / "kernels")])
+    support.run(*support.small(folder, "rounds=1", "data.limit=12"), cwd=release, PYTHONPATH=path)
+    assert "breach_cause" not in support.lines(folder / "round_01/trajectories.jsonl")[0]
+    before = support.lines(folder / "metrics.jsonl")
+
+    output = support.run(*support.small(folder, "rounds=2", "data.limit=12"))
+    assert "Resuming in round 2" in output and "keeps motab.self_revisions=0" in output
+    after = support.lines(folder / "metrics.jsonl")
+    assert after[: len(before)] == before and {row["round"] for row in after[len(before) :]} == {2}
+    support.run("report", folder)
+    assert "Wrote 24 samples" in support.run(
+        "export", folder, "--format", "messages", "--out", tmp_path / "samples.jsonl"
+    )
+
+
+def test_a_stored_recipe_keeps_the_escapes_that_a_typed_one_may_not_have(tmp_path):
+    released_run(tmp_path, 'data:\n  prompt: "{question}\\ntext in \\boxed"\n')
+    assert load_recipe(str(tmp_path / "recipe.yaml")).data.prompt == "{question}\ntext in \boxed"
