@@ -39,7 +39,7 @@ def advance_teacher(run: RunDir, round: int, ema: float) -> None:
 
 def average(teacher: Path, student: Path, ema: float, out: Path) -> None:
     """In float32, since bfloat16 would round away a small share of a small update."""
-    homes = {}
+    homes: dict[str, Path] = {}
     for file in student.glob("*.safetensors"):
         with safe_open(file, "pt") as tensors:
             homes |= dict.fromkeys(tensors.keys(), file)

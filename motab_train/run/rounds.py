@@ -83,7 +83,8 @@ def start(fleet: Fleet, round: int, at: Position) -> Trainer:
 
 def assess(fleet: Fleet, metrics: Metrics, round: int) -> None:
     folder = fleet.setup.run.round(round) / "eval"
-    when, scores = f"After round {round}" if round else "Before training", {}
+    when = f"After round {round}" if round else "Before training"
+    scores: dict[str, float] = {}
     for benchmark in fleet.setup.benchmarks:
         metrics.log(round, row := evaluate(fleet, benchmark, folder, when))
         scores |= row

@@ -1,11 +1,14 @@
 """Whole runs in which the teacher idles, moves with the student, sleeps or works apart."""
 
+import json
+import re
 import shutil
 
 import pytest
 from safetensors.torch import save_file
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
+import family_models
 import kills
 import oracle
 import support
@@ -94,3 +97,23 @@ def test_smols_student_answers_in_plain_transformers(tmp_path):
     prompt = tokenizer.apply_chat_template(turns, add_generation_prompt=True, return_tensors="pt")
     written = model.generate(**prompt, max_new_tokens=5, do_sample=False)[0, -5:]
     assert tokenizer.decode(written) == first["response"]
+
+
+@pytest.mark.long
+def test_a_dialogue_goes_through_two_new_families_and_lora(tmp_path):
+    student, teacher = (
+        family_models.save(family_models.FAMILIES[name], tmp_path / name)
+        for name in ("qwen3.5_vision", "gemma3")
+    )
+    row = {"system": "Be brief.", "history": [["Two?", "Yes."]], "instruction": "And doubled?"}
+    (tmp_path / "q.json").write_text(json.dumps([row] * 3))
+    changes = (f"student.model={student}", f"teacher.model={teacher}", "train.lora.rank=4")
+    changes += (f"data.path={tmp_path / 'q.json'}", "max_length=160", "eval.benchmarks=[]")
+    output = support.run(*support.small(tmp_path / "run", *changes, "rounds=1"))
+    assert "unpacked" in output and (tmp_path / "run/final/adapter").is_dir()
+    [t, *_] = support.lines(tmp_path / "run/round_01/trajectories.jsonl")
+    own = AutoTokenizer.from_pretrained(tmp_path / "run/final").decode(t["token_ids"])
+    for prompt in (own, t["teacher_prompt"]):
+        assert re.search(r"(?s)Be brief\..*Two\?.*Yes\..*And doubled\?", prompt)
+    assert t["breach"] and "<start_of_turn>" in t["teacher_prompt"] and "<|im_start|>" in own
+    AutoModelForCausalLM.from_pretrained(tmp_path / "run/final")
