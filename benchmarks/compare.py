@@ -1,124 +1,109 @@
-"""Every method on the toy task, with the same questions and the same number of trained tokens.
+"""The methods on the maze, with the same questions and the same number of trained tokens.
 
-Each setting tries the same learning rates on a tuning seed and on validation questions. Its best
-rate then runs on fresh seeds, and is scored on the test questions. Finished runs are kept in
-FOLDER, so running the command again resumes.
+Each setting tries learning rates on a tuning seed and on validation questions, widening the grid
+until its best is not at an edge. That rate then runs on fresh seeds, and is scored on the test
+questions. Finished runs are kept in FOLDER, so running the command again resumes.
 
 usage: python -m benchmarks.compare [FOLDER [SETTING ...]]
 """
 
-import asyncio
 import json
 import os
-import random
 import re
 import statistics
 import sys
+import zlib
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from benchmarks.harness import set_up, started_fleet
-from motab_train import toy
-from motab_train.base.console import chatter_to
+from benchmarks.bench import Bench, started_bench
 from motab_train.base.files import remove, write_text
 from motab_train.config.recipe import load_recipe, with_values
-from motab_train.config.settings import DataSettings, Recipe
-from motab_train.engines.backend import Backend, Sampling
-from motab_train.questions import Question, load_questions
-from motab_train.toy.task import audit, planted_error
+from motab_train.config.settings import Recipe
+from motab_train.store.run_dir import RunDir
+from motab_train.store.trajectory import read_trajectories
 
-if TYPE_CHECKING:
-    from motab_train.run.fleet import Fleet
-
-QUESTIONS, TRAINED_TOKENS = 96, 8_640  # two epochs of right solutions
-RATES, TUNING_SEED, SEEDS = (3e-4, 1e-3, 3e-3), 100, (0, 1, 2, 3, 4)
+QUESTIONS, TRAINED_TOKENS = 256, 14_000  # about two epochs of the teacher's walks
+GRID, FIRST_RATES = (3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1), (3e-4, 1e-3, 3e-3)
+TUNING_SEED, SEEDS, VALIDATION_QUESTIONS = 100, (0, 1, 2), 200
 SETTINGS = {
-    "sft": {"method": "sft"},
-    "rft": {"method": "rft"},
-    "imitkd": {"method": "imitkd"},
-    "skd": {"method": "skd"},
-    "opd": {"method": "opd", "opd.rollout_questions": 24},
-    "dasd": {"method": "dasd", "rounds": 3},
     "motab": {},
+    "motab online, 2 rounds": {"rounds": 2, "synthesis.questions_per_round": QUESTIONS // 2},
     "motab, alpha=0": {"motab.alpha": 0},
     "motab, no backtrack": {"motab.backtrack": False},
     "motab, no stitch": {"motab.stitch": False},
-    "motab online, 2 rounds": {"rounds": 2},
+    "sft": {"method": "sft"},
+    "rft": {"method": "rft"},
+    "opd": {"method": "opd", "opd.rollout_questions": QUESTIONS // 4},
+    "imitkd": {"method": "imitkd"},
+    "skd": {"method": "skd"},
+    "dasd": {"method": "dasd", "rounds": 3},
 }
+Result = dict
 
 
 def recipe_for(setting: str, rate: float, seed: int, folder: Path) -> Recipe:
     values = {"rounds": 1, **SETTINGS[setting], "seed": seed, "output_dir": str(folder)}
-    values |= {"data.limit": QUESTIONS, "eval.benchmarks": [], "train.global_batch_size": 2}
+    values |= {"data.limit": QUESTIONS, "eval.benchmarks": [], "wandb.mode": "disabled"}
     values |= {"train.learning_rate": rate, "train.min_learning_rate": rate / 30}
     values |= {"train.tokens_per_round": TRAINED_TOKENS // values["rounds"]}
-    values |= {"teacher.model": toy.resolve("toy:teacher")}  # it stays loaded during rft too
-    return with_values(load_recipe("toy"), values)
+    return with_values(load_recipe("toy_maze"), values)
 
 
-def examine(fleet: "Fleet", model: Backend, questions: list[Question]) -> dict[str, float]:
-    chat, draw = fleet.chat, random.Random(0)
-
-    async def respond(question: Question, opening: str) -> str:
-        ids = [*chat.prompt(question.question).ids, *chat.encode(opening)]
-        sampling = Sampling(fleet.setup.recipe.max_length - len(ids), stop_ids=chat.stop_ids)
-        return chat.decode((await model.generate(ids, sampling)).ids)
-
-    async def respond_to_all(openings: list[str]) -> list[str]:
-        return await asyncio.gather(*map(respond, questions, openings))
-
-    def accuracy(responses: list[str]) -> float:
-        last = [re.findall(r"\\boxed\{(\d+)\}", response)[-1:] for response in responses]
-        return statistics.fmean(a == [q.answer] for a, q in zip(last, questions, strict=True))
-
-    free = fleet.loop.run(respond_to_all([""] * len(questions)))
-    misled = fleet.loop.run(respond_to_all([planted_error(q.question, draw) for q in questions]))
-    audits = [audit(q.question, response) for q, response in zip(questions, free, strict=True)]
-    right_steps = max(1, sum(a.right_steps for a in audits))
+def examine(bench: Bench, model: str, split: str, folder: Path) -> Result:
+    values = {"eval.benchmarks": [f"toy:maze_{split}"], "output_dir": str(folder / split)}
+    values |= {"eval.limit": VALIDATION_QUESTIONS if split == "validation" else None}
+    answers = bench.answers(model, with_values(load_recipe("toy_maze"), values), folder)
     return {
-        "accuracy": accuracy(free),
-        "recovery": accuracy(misled),
-        "needless": sum(a.needless_revisions for a in audits) / right_steps,
+        "accuracy": statistics.fmean(answer["correct"] for answer in answers),
+        "unended": statistics.fmean(not answer["finished"] for answer in answers),
     }
 
 
-def train(fleet: "Fleet", recipe: Recipe) -> dict[str, float]:
-    """One run of the real rounds, on engines that are already loaded."""
-    from motab_train.reporting.metrics import Metrics
-    from motab_train.run.rounds import train_round
-    from motab_train.store.run_dir import Position
-    from motab_train.training.trainer import Trainer
-
-    remove(Path(recipe.output_dir))
-    fleet.setup = setup = set_up(recipe)
-    trainer, metrics = (
-        Trainer(setup.recipe, setup.plan.dtype, fleet.world),
-        Metrics(setup.run.metrics),
-    )
-    fleet.sync(trainer)
-    at = Position()
-    for round in range(1, recipe.rounds + 1):
-        at = train_round(fleet, trainer, metrics, Position(round=round, total_steps=at.total_steps))
-    totals = {
-        "trained": "train/tokens",
-        "teacher_written": "synthesis/teacher_generated_tokens",
-        "teacher_scored": "synthesis/teacher_scored_tokens",
-    }
-    return {name: sum(row.get(key, 0) for row in metrics.rows) for name, key in totals.items()}
+def result(bench: Bench, folder: Path, setting: str, rate: float, seed: int) -> Result:
+    name = re.sub(r"\W+", "_", f"{setting} {QUESTIONS} {TRAINED_TOKENS} {rate:g} {seed}")
+    path, run = folder / f"{name}.json", RunDir(folder / "scratch")
+    if not path.exists():
+        remove(run.path)
+        recipe = recipe_for(setting, rate, seed, run.path)
+        cost = bench.train(recipe)
+        split = "validation" if seed == TUNING_SEED else "test"
+        scores = examine(bench, str(run.student(recipe.rounds)), split, run.path / "eval")
+        first = read_trajectories(run.trajectories(1))
+        samples = [zlib.crc32(repr((t.token_ids, t.loss_spans)).encode()) for t in first]
+        write_text(path, json.dumps({"rate": rate, **cost, **scores, "samples": samples}))
+    return json.loads(path.read_text())
 
 
-def table(results: dict[str, list[dict[str, float]]]) -> str:
+def tune(score: Callable[[float], float]) -> float:
+    rates = list(FIRST_RATES)
+    while True:
+        place = GRID.index(best := max(rates, key=score))
+        if not (untried := [r for r in GRID[max(0, place - 1) : place + 2] if r not in rates]):
+            return best
+        rates += untried
+
+
+def table(results: dict[str, list[Result]]) -> str:
     lines = [
-        "| setting | rate | accuracy % | recovers % | revises a right step % | teacher wrote "
+        "| setting | rate | accuracy % | never end % | samples changed % | teacher wrote "
         "| teacher scored | trained |",
         "|---|---|---|---|---|---|---|---|",
     ]
     for setting, runs in results.items():
         cells = [setting, f"{runs[0]['rate']:g}" if "rate" in runs[0] else ""]
-        for key in ("accuracy", "recovery", "needless"):
+        for key in ("accuracy", "unended"):
             values = [100 * run[key] for run in runs]
             spread = f" ± {statistics.stdev(values):.1f}" if len(values) > 1 else ""
             cells.append(f"{statistics.fmean(values):.1f}{spread}")
+        pairs = zip(
+            runs, results.get("motab", []) if setting.startswith("motab,") else [], strict=False
+        )
+        changed = [
+            a != b for x, y in pairs for a, b in zip(x["samples"], y["samples"], strict=True)
+        ]
+        cells.append(f"{100 * statistics.fmean(changed):.0f}" if changed else "")
         for key in ("teacher_written", "teacher_scored", "trained"):
             cells.append(f"{statistics.fmean(run.get(key, 0) for run in runs):,.0f}")
         lines.append(f"| {' | '.join(cells)} |")
@@ -126,27 +111,13 @@ def table(results: dict[str, list[dict[str, float]]]) -> str:
 
 
 def main(folder: Path, settings: list[str]) -> None:
-    test = load_questions(DataSettings(path=toy.resolve("toy:test")))
-    validation = load_questions(DataSettings(path=toy.resolve("toy:train")))[-300:]
-    first = recipe_for("motab", RATES[0], 0, folder / "engines")
-    with chatter_to(folder / "log"), started_fleet(set_up(first)) as fleet:
-
-        def result(setting: str, rate: float, seed: int) -> dict[str, float]:
-            name = re.sub(r"\W+", "_", f"{setting} {QUESTIONS} {TRAINED_TOKENS} {rate:g} {seed}")
-            path = folder / f"{name}.json"
-            if not path.exists():
-                cost = train(fleet, recipe_for(setting, rate, seed, folder / "scratch"))
-                scores = examine(fleet, fleet.student, validation if seed == TUNING_SEED else test)
-                write_text(path, json.dumps({"rate": rate, **cost, **scores}))
-            return json.loads(path.read_text())
-
-        results = {
-            "the teacher": [examine(fleet, fleet.teacher.backend, test)],
-            "the untrained student": [examine(fleet, fleet.student, test)],
-        }
+    first = recipe_for("motab", FIRST_RATES[0], 0, folder / "engines")
+    with started_bench(first, folder) as bench:
+        results = {"untrained": [examine(bench, bench.untrained, "test", folder / "untrained")]}
         for setting in settings:
-            best = max(RATES, key=lambda r, s=setting: result(s, r, TUNING_SEED)["accuracy"])
-            results[setting] = [result(setting, best, seed) for seed in SEEDS]
+            run = partial(result, bench, folder, setting)
+            best = tune(lambda rate, run=run: run(rate, TUNING_SEED)["accuracy"])
+            results[setting] = [run(best, seed) for seed in SEEDS]
     print(table(results), flush=True)
 
 

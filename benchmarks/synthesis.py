@@ -1,4 +1,4 @@
-"""Synthesis against the paper's three calls per step, and against a floor.
+"""Synthesis against a floor, and against the paper's three calls per step.
 
 usage: python -m benchmarks.synthesis [CASE ...] [key=value ...]
 """
@@ -20,6 +20,7 @@ from benchmarks.harness import (
     stock_generate,
     tiny_qwen,
 )
+from motab_train.config.recipe import flatten, load_recipe
 from motab_train.engines.environment import set_rank_environment
 
 # models, trajectories, max_length, tokens a step, and the target backtrack rate
@@ -34,11 +35,11 @@ PROMPT_TOKENS = 16
 STOP_IDS = {"gpt2": (50256, 30, 1222), "tiny": (331,)}
 
 
-def ours(overrides: list[str], folder: str, stop_ids: list[int]) -> dict[str, Any]:
+def ours(overrides: list[str], folder: str, stop_ids: list[int] | None) -> dict[str, Any]:
     set_rank_environment()
     from motab_train.config.recipe import from_overrides
     from motab_train.methods import find_method
-    from motab_train.run.studies import calibrated
+    from motab_train.run.boundary import calibrated
     from motab_train.store.trajectory import read_trajectories
     from motab_train.synthesis.statistics import summarize
     from motab_train.synthesis.writer import assignments
@@ -46,7 +47,8 @@ def ours(overrides: list[str], folder: str, stop_ids: list[int]) -> dict[str, An
     setup = set_up(from_overrides([*overrides, f"output_dir={folder}/run"]))
     path = Path(folder, "trajectories.jsonl")
     with started_fleet(setup) as fleet:
-        fleet.chat.stop_ids = fleet.teacher_chat.stop_ids = tuple(stop_ids)
+        if stop_ids is not None:
+            fleet.chat.stop_ids = fleet.teacher_chat.stop_ids = tuple(stop_ids)
         recipe = calibrated(fleet, 1)
         started = time.perf_counter()
         fleet.write(path, assignments(setup.questions, 1), find_method("motab"), recipe, 1)
@@ -135,6 +137,19 @@ def _spent(parts: dict[str, float]) -> str:
     return f"{sum(parts.values()):.1f} s ({detail})"
 
 
+def measure_smol(extra: list[str], folder: Path) -> None:
+    """The recipe's first round. The floor cannot give the teacher a prompt of its own."""
+    recipe = load_recipe("smol", ["teacher.prompt=null", "motab.stitch=true", *extra])
+    values = flatten(recipe.model_dump(exclude_defaults=True, exclude={"output_dir"}))
+    overrides = [f"{key}={json.dumps(value)}" for key, value in values.items()]
+    overrides += [f"data.limit={recipe.synthesis.questions_per_round}"]
+    row = in_fresh_process(ours, overrides, str(folder), None)
+    models, path = (recipe.student.model, recipe.teacher.model), folder / "trajectories.jsonl"
+    parts = in_fresh_process(floor, *models, str(path), recipe.max_length)
+    ratio = row["seconds"] / sum(parts.values())
+    print(f"round-smol: {row['seconds']:.1f} s; floor {_spent(parts)}: we take {ratio:.2f}x")
+
+
 def measure(case: str, extra: list[str], folder: Path) -> None:
     family, count, length, step, rate = CASES[case]
     student, teacher = DISTILGPT2, GPT2
@@ -158,7 +173,7 @@ def measure(case: str, extra: list[str], folder: Path) -> None:
         "of the generated tokens were discarded",
         flush=True,
     )
-    if rate:
+    if rate or family == "tiny":
         parts = in_fresh_process(floor, student, teacher, str(path), length)
         print(f"  floor {_spent(parts)}: we take {row['seconds'] / sum(parts.values()):.2f}x")
     else:
@@ -172,6 +187,12 @@ def measure(case: str, extra: list[str], folder: Path) -> None:
 
 if __name__ == "__main__":
     changes = [argument for argument in sys.argv[1:] if "=" in argument]
-    for name in [argument for argument in sys.argv[1:] if "=" not in argument] or CASES:
+    for name in [argument for argument in sys.argv[1:] if "=" not in argument] or [
+        *CASES,
+        "round-smol",
+    ]:
         with tempfile.TemporaryDirectory() as scratch:
-            measure(name, changes, Path(scratch))
+            if name == "round-smol":
+                measure_smol(changes, Path(scratch))
+            else:
+                measure(name, changes, Path(scratch))

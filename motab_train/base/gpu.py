@@ -1,4 +1,4 @@
-"""A GPU machine's own checks, and vLLM's settings there. docs/gpus.md lists all GPU-only code."""
+"""A GPU machine's own checks, and vLLM's settings there. docs/machines.md lists the rest."""
 
 import os
 import shutil

@@ -1,4 +1,4 @@
-"""A line of `trajectories.jsonl`. docs/file-formats.md describes each field."""
+"""A line of `trajectories.jsonl`. docs/reference.md describes each field."""
 
 from collections.abc import Iterator
 from pathlib import Path

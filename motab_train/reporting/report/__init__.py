@@ -1,4 +1,4 @@
-"""`report.html`: one offline page about one or several runs. docs/report.md describes it."""
+"""`report.html`: one offline page about one or several runs. docs/evaluating.md describes it."""
 
 from collections.abc import Sequence
 from pathlib import Path
