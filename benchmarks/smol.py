@@ -3,17 +3,17 @@
 The online run is the recipe. The others take questions from the top until the teacher has written
 as much as it did there, on the same seed, which also draws the questions.
 All drop wrong answers, and train for as many epochs.
-Each tries the same learning rates on the first seed, and keeps its best on validation questions.
+All use the recipe's learning rate, or with --rates each keeps its best on validation questions.
 Everything finished is kept in FOLDER, so running the command again resumes.
 
-usage: python -m benchmarks.smol [FOLDER] [key=value ...]
+usage: python -m benchmarks.smol [--folder FOLDER] [--rates RATE ...] [--set key=value ...]
 """
 
+import argparse
 import json
 import math
 import os
 import statistics
-import sys
 from dataclasses import dataclass
 from itertools import accumulate
 from pathlib import Path
@@ -27,7 +27,7 @@ from motab_train.methods import find_method
 from motab_train.store.run_dir import RunDir
 from motab_train.synthesis.writer import assignments
 
-RATES, SEEDS, VALIDATION_QUESTIONS = (1e-4, 3e-4), (0, 1), 64
+SEEDS, VALIDATION_QUESTIONS = (0, 1), 64
 METHODS = {"online": "motab", "offline": "motab", "sft": "sft"}
 Answers = list[dict]
 
@@ -37,6 +37,7 @@ class Study:
     bench: Bench
     base: Recipe
     folder: Path
+    rates: list[float]
 
     def recipe(self, arm: str, rate: float, seed: int) -> Recipe:
         values = {"method": METHODS[arm], "seed": seed, "eval.benchmarks": []}
@@ -92,7 +93,9 @@ class Study:
 
     def tune(self, arm: str, budget: float) -> tuple[float, dict[float, float]]:
         scores = {}
-        for rate in RATES:
+        if len(self.rates) == 1:
+            return self.rates[0], scores
+        for rate in self.rates:
             self.train(arm, rate, SEEDS[0], budget)
             recipe = self.recipe(arm, rate, SEEDS[0])
             scores[rate] = mean([self.answers(recipe, recipe.rounds, "validation")], "correct")
@@ -132,7 +135,7 @@ def compare(study: Study) -> list[str]:
             if arm not in rates:
                 rates[arm], scores = study.tune(arm, budgets.get(seed, 0))
                 tried = ", ".join(f"{score:.1%} at {rate:g}" for rate, score in scores.items())
-                notes.append(f"{arm} on validation: {tried}")
+                notes += [f"{arm} on validation: {tried}"] if tried else []
             costs[arm].append(study.train(arm, rates[arm], seed, budgets.get(seed, 0)))
             budgets.setdefault(seed, costs[arm][-1]["teacher_written"])
             recipe = study.recipe(arm, rates[arm], seed)
@@ -158,10 +161,13 @@ def compare(study: Study) -> list[str]:
 
 
 if __name__ == "__main__":
-    changes = [argument for argument in sys.argv[1:] if "=" in argument]
-    folder = Path(next((a for a in sys.argv[1:] if a not in changes), "runs/smol_comparison"))
-    base = load_recipe("smol", [*changes, f"output_dir={folder / 'engines'}"])
-    with started_bench(base, folder) as bench:
-        table = compare(Study(bench, base, folder))
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--folder", type=Path, default=Path("runs/smol_comparison"))
+    parser.add_argument("--rates", type=float, nargs="+")
+    parser.add_argument("--set", nargs="+", default=[], metavar="key=value")
+    args = parser.parse_args()
+    base = load_recipe("smol", [*args.set, f"output_dir={args.folder / 'engines'}"])
+    with started_bench(base, args.folder) as bench:
+        table = compare(Study(bench, base, args.folder, args.rates or [base.train.learning_rate]))
     print("\n".join(table), flush=True)
     os._exit(0)

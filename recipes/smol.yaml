@@ -45,8 +45,8 @@ train:
   epochs: 1
   global_batch_size: 4
   micro_batch_size: 4
-  learning_rate: 3e-4
-  min_learning_rate: 3e-5
+  learning_rate: 5e-5  # at 3e-4, one round leaves the student worse than it began
+  min_learning_rate: 5e-6
   gradient_checkpointing: false
 
 eval:
