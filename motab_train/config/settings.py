@@ -42,6 +42,7 @@ __all__ = [
 ]
 
 PAPER_MAX_LENGTH = 32_768
+_EVAL_PROMPT = 4096  # tokens allowed for a prompt beside `eval.max_tokens`
 
 
 class EvalSettings(Section):
@@ -128,6 +129,13 @@ class Recipe(Section):
     def loaded_from(self, name_or_file: str, overrides: Sequence[str]) -> Self:
         self._origin = _Origin((name_or_file, tuple(overrides)))
         return self
+
+    @property
+    def longest_text(self) -> int:
+        """The context that the student's engine needs: evaluation may write beyond `max_length`."""
+        if self.eval.max_tokens is None:
+            return self.max_length
+        return max(self.max_length, self.eval.max_tokens + min(self.max_length, _EVAL_PROMPT))
 
     @property
     def teacher_model(self) -> str:

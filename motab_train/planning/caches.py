@@ -49,7 +49,7 @@ def caches(job: Job) -> list[Cache]:
 
     per_token = job.student.kv_bytes_per_token(job.dtype_bytes)
     tokens = round_up(job.max_length, BLOCK)
-    found = [cache("student", per_token, job.max_length, tokens, job.ranks_sharing)]
+    found = [cache("student", per_token, job.student_context, tokens, job.ranks_sharing)]
     if job.teacher:
         per_token = job.teacher.kv_bytes_per_token(job.dtype_bytes, job.teacher_tp)
         tokens = round_up(job.teacher_length, BLOCK) * job.ranks_per_teacher

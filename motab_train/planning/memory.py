@@ -84,6 +84,10 @@ class Job:
         return 4 if self.dtype == "float32" else 2
 
     @property
+    def student_context(self) -> int:
+        return min(self.recipe.longest_text, self.student.context_length)
+
+    @property
     def teacher_length(self) -> int:
         """The teacher's tokens for one full-length trajectory."""
         if shows_solution(self.recipe):

@@ -181,5 +181,5 @@ def answering(
 ) -> float:
     """Seconds for the students alone to write that many responses."""
     student = replace(_engine(job, "student", 0, responses), held=FULL * student_kv_tokens)
-    lengths = [min(length_at(q, job.max_length), longest or job.max_length) for q in _QUANTILES]
+    lengths = [length_at(quantile, longest or job.max_length) for quantile in _QUANTILES]
     return responses * fmean(student.writing(0, length) for length in lengths)

@@ -66,6 +66,8 @@ def _teacher(recipe: Recipe) -> str:
     if recipe.method == "rft" or not recipe.teacher.model:
         return "none"
     if recipe.teacher.model == "self":
+        if recipe.teacher.ema is not None:
+            return f"a moving average of the student ({recipe.teacher.ema:g} a round)"
         return "the student itself" + (", renewed each round" if recipe.teacher.refresh else "")
     return f"`{_public(recipe.teacher.model)}`"
 

@@ -17,7 +17,7 @@ from motab_train.training.trainer import Trainer
 def prepare_teacher(fleet: Fleet, round: int, untrained: Trainer | None = None) -> None:
     """The first teacher is saved as a student is, so that their tensors have the same names."""
     run, ema, world = fleet.setup.run, fleet.setup.recipe.teacher.ema, fleet.world
-    if ema is None or fleet.teacher is None:
+    if ema is None:
         return
     if round > 1:
         world.on_main(lambda: advance_teacher(run, round, ema))

@@ -36,7 +36,8 @@ def evaluate(fleet: Fleet, benchmark: Benchmark, folder: Path, when: str) -> dic
         tokens: Counter[str] = Counter()
         voice = Voice(model, chat.prompt(item.prompt, item.history), seed, tokens)
         room = recipe.max_length - len(voice.prompt.ids)
-        room = min(room, recipe.eval.max_tokens or room)
+        if recipe.eval.max_tokens:
+            room = min(recipe.eval.max_tokens, student.context - len(voice.prompt.ids))
         ids, end = await voice.generate([], room) if room > 0 else ([], None)
         response = chat.decode(ids)
         graded = graded_text(chat, ids)

@@ -61,7 +61,7 @@ class Fleet:
             self._teacher(round)
             self.teacher.sleep()
         spec = engine_spec(
-            self.setup, recipe.student.model, plan.max_length, plan.student_kv_bytes, 1
+            self.setup, recipe.student.model, plan.job.student_context, plan.student_kv_bytes, 1
         )
         self.student = Engine(spec)
         self.world.each(lambda: self.loop.run(check_scorer(self.student, self.probe)))

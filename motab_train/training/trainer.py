@@ -107,7 +107,7 @@ class Trainer:
 
     def logprobs(self, *sequences: Sequence[int]) -> np.ndarray:
         """What an engine with these weights must give."""
-        with self.model.long_rope.as_in_engine(self.recipe.max_length):
+        with self.model.long_rope.as_in_engine(self.recipe.longest_text):
             return self._evaluate(sequences, loss.target_logprobs)
 
     def rehearse(self, ids: Sequence[int]) -> None:

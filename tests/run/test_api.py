@@ -28,6 +28,7 @@ def test_a_mistake_raises_and_nothing_imports_torch():
 @pytest.mark.slow
 def test_the_example_grader_from_inside_an_event_loop(tmp_path, toy_student, capsys):
     settings = SMALL | {"output_dir": tmp_path / "run", "student.temperature": 0}
+    settings |= {"eval.max_tokens": 7}
     settings |= {"grader": f"{support.ROOT}/examples/grader.py:every_step_is_right"}
 
     async def notebook_cell():
@@ -38,6 +39,7 @@ def test_the_example_grader_from_inside_an_event_loop(tmp_path, toy_student, cap
     assert [bool(t.loss_spans) for t in run.trajectories(1)] == right
     assert set(right) == {True, False} and "Round 1 training" in capsys.readouterr().out
     assert list(run.by_round("eval/test/pass@1")) == [0, 1] and run.path == tmp_path / "run"
+    assert run.by_round("eval/test/mean_length") == {0: 7, 1: 7}
     with pytest.raises(motab_train.UserError, match="made with another recipe"):
         motab_train.train("toy_rft", settings | {"seed": 1})
 

@@ -64,7 +64,7 @@ def test_a_teacher_apart_that_speculates_gives_the_same_samples(tmp_path, unbrok
 def test_an_averaged_teacher_survives_a_kill(tmp_path):
     model, folder = support.tiny_qwen(tmp_path / "model"), tmp_path / "run"
     changes = (f"student.model={model}", "teacher.model=self", "teacher.ema=0.75", "rounds=3")
-    changes += ("data.limit=6", "max_length=48", "eval.benchmarks=[]", "train.learning_rate=1e-2")
+    changes += ("data.limit=6", "max_length=48", "eval.max_tokens=70", "train.learning_rate=1e-2")
     job = kills.Job(folder, 1, *changes)
     job.wait_for(lambda run: (run / "round_02/teacher").exists())
     family = job.members()
@@ -72,6 +72,8 @@ def test_an_averaged_teacher_survives_a_kill(tmp_path):
     job.wait_until_gone(family["everything"])
     support.run(*support.small(folder, *changes))
 
+    responses = support.lines(folder / "round_00/eval/test.jsonl")
+    assert max(r["tokens"]["student_generated"] for r in responses) == 70  # beyond max_length
     expected = support.weights(model)
     for round in (2, 3):
         student = support.weights(folder / f"round_0{round - 1}/student")
