@@ -77,13 +77,13 @@ class Choice:
     rate_by_value: float
 
 
-def choose(sample: Sequence[Trace], alpha: float, rate: float) -> Choice:
+def choose(sample: Sequence[Trace], alpha: float, rate: float, lower: bool = True) -> Choice:
     """The boundary nearest to `rate`. It keeps as much of `alpha` as lets some gamma0 reach it."""
     choices = []
     for lowered in dict.fromkeys(round(alpha * share, 6) for share in _ALPHA_SHARES):
         gamma0, total, by_value = _nearest(sample, lowered, rate)
         choices.append(Choice(gamma0, lowered, total, by_value))
-        if total >= rate - max(_CLOSE_ENOUGH, 0.5 / len(sample)):
+        if not lower or total >= rate - max(_CLOSE_ENOUGH, 0.5 / len(sample)):
             break
     return min(choices, key=lambda choice: abs(choice.rate - rate))
 

@@ -1,6 +1,7 @@
 """`metrics.jsonl` and W&B get the same rows, each once, however often the run resumes."""
 
 import json
+from collections import defaultdict
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -27,10 +28,8 @@ def rewind(path: Path, total_steps: int) -> None:
         write_text(path, "".join(json.dumps(row) + "\n" for row in kept))
 
 
-def _identity(row: Row) -> tuple[object, ...]:
-    """Goes by the names' groups, since a later release may add a name to a row."""
-    groups = frozenset(name.rpartition("/")[0] for name in row)
-    return row.get("round"), row.get("batch"), row.get("train/step"), groups
+def _moment(row: Row) -> tuple[float | None, ...]:
+    return row.get("round"), row.get("batch"), row.get("train/step")
 
 
 class Metrics:
@@ -39,17 +38,20 @@ class Metrics:
     def __init__(self, path: Path | None = None, tracker: "Tracker | None" = None) -> None:
         self.path, self.tracker = path, tracker
         self.rows = read_rows(path) if path else []
-        self._seen = {_identity(row) for row in self.rows}
+        self._seen: dict[object, list[Row]] = defaultdict(list)
+        for row in self.rows:
+            self._seen[_moment(row)].append(row)
 
     def log(self, round: int, values: Row) -> bool:
         """Returns whether the row is new."""
         row = {"round": round, **values}
-        if self.path is None or _identity(row) in self._seen:
+        # A later release may have added names to the row.
+        if self.path is None or any(old.keys() <= row.keys() for old in self._seen[_moment(row)]):
             return False
         with self.path.open("a", encoding="utf-8") as file:
             file.write(json.dumps(row) + "\n")
         self.rows.append(row)
-        self._seen.add(_identity(row))
+        self._seen[_moment(row)].append(row)
         if self.tracker:
             self.tracker.log(row)
         return True

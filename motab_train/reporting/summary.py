@@ -66,9 +66,10 @@ def say_example(trajectories: Iterable[Trajectory], revision_text: str) -> None:
     for t in trajectories:
         if t.breach and t.finished and len(t.question + t.text) < _EXAMPLE_CHARACTERS:
             lines = [f"question    {t.question!r}"]
+            breach = "  breach" + ", for a wrong answer" * (t.breach_cause == "answer")
             for number, step in enumerate(t.steps, 1):
                 sign = "<" if (step.value or 0) < (step.boundary or 0) else ">="
-                note = "  breach" * (number == t.breach) + "  withdrawn" * step.withdrawn
+                note = breach * (number == t.breach) + "  withdrawn" * step.withdrawn
                 lines.append(
                     f"step {number:<6} {step.text!r}  V {step.value:.2f} {sign} "
                     f"{step.boundary:.2f}{note}"

@@ -23,6 +23,8 @@ _FEWEST, _MOST = 32, 100  # trajectories in the first look, which takes a quarte
 def sample(setup: Setup, round: int) -> list[Assignment]:
     """`motab.calibration_samples` trajectories, on as many different questions as there are."""
     wanted, questions = setup.recipe.motab.calibration_samples, setup.questions
+    if asked := setup.recipe.synthesis.questions_per_round:
+        wanted = min(wanted, asked * setup.recipe.synthesis.samples_per_question)
     draw = random.Random(f"{setup.recipe.seed}/calibration/{round}")
     chosen = draw.sample(questions, min(wanted, len(questions)))
     each = min(wanted // len(chosen), setup.recipe.synthesis.samples_per_question)
@@ -42,7 +44,9 @@ def calibrated(fleet: Fleet, round: int) -> Recipe:
     if target is None or recipe.method != "motab":
         return recipe
     traces = survey(fleet, fleet.setup.run.round(round) / "calibration" / "survey.jsonl", round)
-    choice = calibration.choose(traces, alpha, target)
+    # Release 0.1 never lowered alpha, and a round that it began must end under the same boundary.
+    lower = not fleet.world.on_main(fleet.setup.run.is_from_first_release)
+    choice = calibration.choose(traces, alpha, target, lower)
     lowered = f" (no gamma0 reaches the target at alpha={alpha:g})" * (choice.alpha < alpha)
     log.info(
         "Round %d uses gamma0=%.4g and alpha=%g%s, for a backtrack rate near %.0f%%.",

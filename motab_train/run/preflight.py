@@ -5,6 +5,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -18,10 +19,11 @@ from motab_train.methods import Method, find_method
 from motab_train.planning import Plan, check_access, make_plan
 from motab_train.planning.render import choices
 from motab_train.questions import Question, fill_prompt, recipe_questions
+from motab_train.run.first_release import benchmarks_as_first_asked, questions_as_first_read
 from motab_train.run.resources import check_disk, check_shared_memory, this_machine
 from motab_train.run.sources import built_in_name, located
 from motab_train.store import continuity
-from motab_train.store.run_dir import RULES, RunDir
+from motab_train.store.run_dir import RunDir
 from motab_train.training.kernels import choose_kernels
 
 if TYPE_CHECKING:
@@ -113,8 +115,7 @@ def prepare(written: Recipe, recipe: Recipe, plan: Plan, verb: Verb) -> Setup | 
         grader.check()
     teacher = uses_teacher(recipe, verb)
     usable = _usable(questions, recipe, plan, verb, date, teacher) if questions else []
-    first_wording = bool(verb.owns_run and info and info.rules < RULES and run.has_results())
-    benchmarks = load_benchmarks(recipe, first_wording) if verb in (Verb.TRAIN, Verb.EVAL) else []
+    benchmarks = _benchmarks(recipe, run, verb)
     for benchmark in benchmarks:
         if both := overlap(questions, benchmark):
             log.warning(
@@ -135,17 +136,19 @@ def _questions(written: Recipe, recipe: Recipe, run: RunDir, verb: Verb) -> list
     if kept is not None:
         log.info("Using the questions kept in %s.", run.path)
         return kept
-    questions = recipe_questions(recipe, built_in_name(written.data.path))
-    if verb.owns_run:
-        if first := continuity.questions_as_first_read(run, questions, Path(recipe.data.path)):
-            log.warning(
-                "This release reads %s differently (see `motab-train questions`). The run keeps "
-                "the questions that it began with; a new output_dir gets the new reading.",
-                written.data.path,
-            )
-            return first
-        continuity.check_questions(run, questions)
+    read = partial(recipe_questions, recipe, built_in_name(written.data.path))
+    if not verb.owns_run:
+        return read()
+    old = run.is_from_first_release()
+    questions = questions_as_first_read(run, read, Path(recipe.data.path)) if old else read()
+    continuity.check_questions(run, questions)
     return questions
+
+
+def _benchmarks(recipe: Recipe, run: RunDir, verb: Verb) -> list[Benchmark]:
+    if verb is Verb.TRAIN and run.is_from_first_release():
+        return benchmarks_as_first_asked(run, recipe)
+    return load_benchmarks(recipe) if verb in (Verb.TRAIN, Verb.EVAL) else []
 
 
 def _check_trainable(recipe: Recipe, plan: Plan, run: RunDir) -> None:

@@ -96,7 +96,7 @@ def _snapshot(run: RunDir) -> Path:
     return run.path / "questions.jsonl"
 
 
-def _stored_questions(run: RunDir) -> list[Question]:
+def stored_questions(run: RunDir) -> list[Question]:
     return msgspec.json.Decoder(Question).decode_lines(_snapshot(run).read_bytes())
 
 
@@ -105,37 +105,13 @@ def reusable_questions(run: RunDir, recipe: Recipe, path: str) -> list[Question]
     stored = _stored_recipe(run)
     same = stored is not None and stored.data == recipe.data
     local = Path(path).expanduser().exists() or is_glob(path)
-    return _stored_questions(run) if same and not local else None
-
-
-def questions_as_first_read(
-    run: RunDir, questions: Sequence[Question], source: Path
-) -> list[Question] | None:
-    """The run's own questions, if they differ only because it read its file by earlier rules."""
-    info = run.info()
-    if not (info and info.rules < RULES and run.has_results()):
-        return None
-    if (stored := _stored_questions(run)) == list(questions):
-        return None
-    files = source.rglob("*") if source.is_dir() else [source] if source.exists() else []
-    written = _snapshot(run).stat().st_mtime
-    untouched = all(file.stat().st_mtime < written for file in files)
-    fuller = len(stored) == len(questions) and all(map(_is_part_of, stored, questions))
-    return stored if untouched or fuller else None
-
-
-def _is_part_of(old: Question, new: Question) -> bool:
-    """Options, a passage or a dialogue may have joined it, and only then may its answer differ."""
-    texts = [new.question, *(text for _, text in new.history)]
-    same = (old.question, old.history) == (new.question, new.history)
-    answered_alike = old.answer in (None, new.answer, new.solution)
-    return any(old.question in text for text in texts) and (answered_alike or not same)
+    return stored_questions(run) if same and not local else None
 
 
 def check_questions(run: RunDir, questions: Sequence[Question]) -> None:
     if not run.has_results():
         return
-    stored = _stored_questions(run)
+    stored = stored_questions(run)
     for number, (old, new) in enumerate(itertools.zip_longest(stored, questions), 1):
         if old == new:
             continue

@@ -111,6 +111,10 @@ class RunDir:
         path = self.path / "run.json"
         return _read(path, RunInfo) if path.exists() else None
 
+    def is_from_first_release(self) -> bool:
+        info = self.info()
+        return info is not None and info.rules < RULES and self.has_results()
+
     def write_info(self, info: RunInfo) -> None:
         write_text(self.path / "run.json", msgspec.json.encode(info).decode() + "\n")
 

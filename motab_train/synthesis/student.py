@@ -86,6 +86,9 @@ class Draft:
                 return window
             await self._write()
 
+    async def aclose(self) -> None:
+        self.given = None
+
     def resume(self, after: Sequence[Step]) -> None:
         self.given = len(token_ids(after))
 

@@ -11,6 +11,8 @@ from motab_train.config import recipe as recipes
 from motab_train.config.recipe import load_recipe, recipe_yaml
 from motab_train.errors import UserError
 from motab_train.questions import Question
+from motab_train.reporting.metrics import Metrics
+from motab_train.run.first_release import benchmarks_as_first_asked, questions_as_first_read
 from motab_train.store import continuity
 from motab_train.store.run_dir import RunDir
 from motab_train.store.shipped import as_begun
@@ -63,12 +65,33 @@ def test_a_released_run_keeps_questions_that_are_now_read_more_fully(tmp_path):
     source.write_text("changed since")
 
     def kept(question):
-        return continuity.questions_as_first_read(run, [question], source)
+        return questions_as_first_read(run, lambda: [question], source) == [Question(**old)]
 
-    assert kept(Question("0", "Which?\n\nA. x\nB. y", "B")) == [Question(**old)]
-    assert kept(Question("0", "Which?", "2")) is None and kept(Question("0", "What?", "1")) is None
+    def refuse():
+        raise UserError("a tool's turn")
+
+    assert kept(Question("0", "Which?\n\nA. x\nB. y", "B"))
+    assert not kept(Question("0", "Which?", "2")) and not kept(Question("0", "What?", "1"))
+    with pytest.raises(UserError, match="tool"):
+        questions_as_first_read(run, refuse, source)
     os.utime(source, (0, 0))
-    assert kept(Question("0", "What?", "1")) == [Question(**old)]
+    assert kept(Question("0", "What?", "1"))
+    assert questions_as_first_read(run, refuse, source) == [Question(**old)]
+
+
+def test_a_released_run_keeps_its_benchmark_as_it_was_asked(tmp_path):
+    (tmp_path / "b.jsonl").write_text('{"question": "Which?", "options": ["x", "y"], "answer": 1}')
+    asked = {"sample": 0, "question_id": "0", "question": "Which?", "answer": "1"}
+    run = with_results(tmp_path / "run", {"round_00/eval/b.jsonl": json.dumps(asked)})
+    recipe = load_recipe("gpt2_math", [f"eval.benchmarks={tmp_path / 'b.jsonl'}"])
+    [item] = benchmarks_as_first_asked(run, recipe)[0].items
+    assert (item.prompt, item.answer) == ("Question: Which?\nAnswer:", "1")
+
+
+def test_a_row_that_has_gained_a_name_is_not_logged_twice(tmp_path):
+    metrics = Metrics(tmp_path / "metrics.jsonl")
+    assert metrics.log(1, {"my/a": 1}) and metrics.log(1, {"my/b": 2})
+    assert not Metrics(metrics.path).log(1, {"my/a": 1, "my/c": 3})
 
 
 @pytest.mark.slow
