@@ -32,7 +32,7 @@ def is_requested() -> bool:
 def _on_signal(number: int, _frame: Any) -> None:
     request(
         Interrupted(
-            f"Stopped by {signal.Signals(number).name}, with the progress saved. "
+            f"Stopped by {signal.Signals(number).name}, with all finished work saved. "
             "Run the same command again to resume."
         )
     )

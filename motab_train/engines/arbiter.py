@@ -29,9 +29,18 @@ class Arbiter:
             if self._waiting and not self._holders:
                 wanted = {kind for kinds, _ in self._waiting.values() for kind in kinds}
                 self._kind = min(wanted, key=KINDS.index)
-                await self._begin(self._kind)
+                await self._begin_or_fail()
             for waiter in [r for r, (kinds, _) in self._waiting.items() if self._kind in kinds]:
                 self._holders.add(waiter)
                 if not (future := self._waiting.pop(waiter)[1]).done():
                     future.set_result(self._kind)
         return await granted if wants else None
+
+    async def _begin_or_fail(self) -> None:
+        """Every rank that waits must hear of a failure, or it would wait for ever."""
+        try:
+            await self._begin(self._kind)
+        except Exception as error:
+            while self._waiting:
+                if not (future := self._waiting.popitem()[1][1]).done():
+                    future.set_exception(error)

@@ -1,6 +1,7 @@
 """What each phase keeps in memory. docs/machines.md lists the assumptions."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from motab_train.config.settings import Recipe
 from motab_train.planning.shape import ModelShape
@@ -25,7 +26,7 @@ STUDENT_KV = "student KV cache"
 TEACHER_KV = "teacher KV cache"
 ZERO_STATE = "ZeRO-3 state"
 TEACHER_PHASE = "teacher's turn"
-PINNED = 1.12  # the host's pinned blocks come in powers of two
+HOST_PROCESS = 2 * GIB  # a rank's or a teacher worker's share of a GPU node's RAM
 
 Phases = dict[str, dict[str, int]]
 """Bytes by phase and item: on one GPU, or on CPU in the whole host."""
@@ -188,15 +189,15 @@ def host_bytes(job: Job) -> dict[str, int]:
     """What a GPU node keeps in host RAM."""
     if not job.machine.cuda:
         return {}
-    size, need = job.dtype_bytes, {}
+    size, workers = job.dtype_bytes, job.teachers_per_node * job.teacher_tp
+    need = {"processes": (job.ranks_per_node + workers) * HOST_PROCESS}
     students = job.ranks_per_node * job.student.parameters * size
     if job.swaps:  # by then the ranks have loaded the student, and freed that memory
-        need["the sleeping students"] = int(PINNED * students)
+        need["the sleeping students"] = job.ranks_per_node * job.student.pinned_bytes(size)
     elif job.training:
         need["loading the student"] = students
     if job.teacher and not job.teacher_gpus and (job.training or job.swaps):
-        weights = job.teacher.weight_bytes(size, job.teacher_tp)
-        need["the sleeping teacher"] = int(PINNED * job.ranks_per_node * weights)
+        need["the sleeping teacher"] = workers * job.teacher.pinned_bytes(size, job.teacher_tp)
     if job.training and job.offload != "none":
         need["the optimiser"] = (
             job.trained_parameters * HOST_BYTES[job.offload] // job.machine.nodes
@@ -238,12 +239,20 @@ def _layer_width(model: ModelShape, tp: int) -> int:
 
 
 def _engine_activations(job: Job, model: ModelShape, tp: int) -> int:
-    return job.recipe.synthesis.prefill_chunk * _layer_width(model, tp) * job.dtype_bytes
+    chunk = _engine_args(job, model).get("max_num_batched_tokens")
+    return (chunk or job.recipe.synthesis.prefill_chunk) * _layer_width(model, tp) * job.dtype_bytes
 
 
 def _sampler(job: Job, model: ModelShape, ranks_served: int) -> int:
-    sequences = min(SAMPLED_SEQUENCES, job.recipe.synthesis.max_in_flight * ranks_served)
-    return sequences * model.vocabulary * SAMPLER_BYTES
+    arguments = _engine_args(job, model)
+    most = arguments.get("max_num_seqs") or SAMPLED_SEQUENCES
+    drafts = (arguments.get("speculative_config") or {}).get("num_speculative_tokens") or 0
+    sequences = min(most, job.recipe.synthesis.max_in_flight * ranks_served)
+    return sequences * (1 + drafts) * model.vocabulary * SAMPLER_BYTES
+
+
+def _engine_args(job: Job, model: ModelShape) -> dict[str, Any]:
+    return (job.recipe.teacher if model is job.teacher else job.recipe.student).engine_args
 
 
 def _scoring(job: Job, model: ModelShape, tp: int) -> int:

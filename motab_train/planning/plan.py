@@ -69,7 +69,7 @@ def _notes(job: Job) -> Iterator[str]:
     if job.max_length < job.recipe.max_length:
         yield f"max_length is lowered to the student's context, {job.max_length:,} tokens."
     if (job.recipe.eval.max_tokens or 0) >= job.student_context:
-        yield f"The student's context, {job.student_context:,} tokens, is less than eval.max_tokens."
+        yield f"The student's context of {job.student_context:,} tokens cuts eval.max_tokens."
     if job.teacher_context < job.max_length:
         yield (
             f"The teacher's context is {job.teacher_context:,} tokens, less than max_length, "

@@ -66,6 +66,18 @@ class ModelShape:
         others = self.parameters - self.expert_parameters
         return others * dtype_bytes // tp + int(experts * MXFP4_BITS / 8)
 
+    def pinned_bytes(self, dtype_bytes: int, tp: int = 1) -> int:
+        """Asleep in host memory, where each of a device's matrices takes a power of two."""
+        if self.experts or self.quantisation:
+            return self.weight_bytes(dtype_bytes, tp) * 3 // 2
+
+        def pinned(rows: int) -> int:
+            return 1 << (rows * self.hidden * dtype_bytes // tp - 1).bit_length()
+
+        heads = self.heads + 2 * self.kv_heads, self.heads
+        layer = [*(count * self.head_size for count in heads), 2 * self.mlp, self.mlp]
+        return self.layers * sum(map(pinned, layer)) + pinned(self.vocabulary) * (2 - self.tied)
+
     def adapter_parameters(self, rank: int) -> int:
         """With LoRA on every linear layer but the output layer. Routed experts get none."""
         attention = 4 * self.hidden + 2 * (self.heads + self.kv_heads) * self.head_size

@@ -14,6 +14,7 @@ import sys
 import tempfile
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -68,14 +69,18 @@ def train(
     folder = Path(load_recipe(os.fspath(recipe), changes).output_dir).expanduser().absolute()
     launcher = ["-m", "torch.distributed.run", "--standalone", f"--nproc-per-node={ranks}"]
     program = [sys.executable, *(launcher if ranks > 1 else []), "-m", "motab_train", "train"]
+    command, peers = [*program, f"--recipe={os.fspath(recipe)}", *changes], _Peers()
     with tempfile.TemporaryDirectory() as scratch:
         outcome = Path(scratch, "outcome.json")
-        status = _run([*program, f"--recipe={os.fspath(recipe)}", *changes], outcome)
+        status = _run(command, outcome, peers.environment())
+        message = f"The run ended with status {status}. See {RunDir(folder).log('*')}."
         if outcome.exists():
             status, message = json.loads(outcome.read_bytes())
-            raise {2: UserError, 143: Interrupted}.get(status, RunError)(message)
+        elif status:
+            status = 1
     if status:
-        raise RunError(f"The run ended with status {status}. See {RunDir(folder).log('*')}.")
+        raise {2: UserError, 143: Interrupted}.get(status, RunError)(message)
+    peers.wait_for_rank_0()
     return RunResult(folder)
 
 
@@ -91,10 +96,10 @@ def _override(key: str, value: Any) -> str:
     return f"{key}={json.dumps(value, default=plain, ensure_ascii=False)}"
 
 
-def _run(command: list[str], outcome: Path) -> int:
+def _run(command: list[str], outcome: Path, rendezvous: dict[str, str]) -> int:
     """Passes the output through `sys.stdout`, which is where a notebook looks."""
     path = os.pathsep.join(entry or os.getcwd() for entry in sys.path)
-    environment = os.environ | _own_rendezvous()
+    environment = os.environ | rendezvous
     environment |= {"PYTHONPATH": path, CALLER: json.dumps([os.getpid(), str(outcome)])}
     with subprocess.Popen(
         command,
@@ -116,16 +121,32 @@ def _run(command: list[str], outcome: Path) -> int:
     return process.returncode
 
 
-def _own_rendezvous() -> dict[str, str]:
-    """A launcher's store still holds the last call's addresses, so each call gets its own."""
-    if os.environ.get("TORCHELASTIC_USE_AGENT_STORE") != "True":
-        return {}
-    from torch.distributed import TCPStore
+class _Peers:
+    """The other ranks' calls, where a launcher runs the user's script."""
 
-    store = TCPStore(os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"]))
-    key = f"motab_train/port/{next(_calls)}"
-    if os.environ["RANK"] == "0":
+    def __init__(self) -> None:
+        self.store, self.key = None, f"motab_train/{next(_calls)}"
+        if os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True":
+            from torch.distributed import TCPStore
+
+            address = os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"])
+            self.store = TCPStore(*address, timeout=timedelta(days=20))
+
+    def environment(self) -> dict[str, str]:
+        """The launcher's store still holds the last call's addresses, so each gets its own."""
+        if self.store is None:
+            return {}
         with socket.create_server(("127.0.0.1", 0)) as free:
-            port = free.getsockname()[1]
-        store.set(key, str(port))
-    return {"MASTER_PORT": store.get(key).decode(), "TORCHELASTIC_USE_AGENT_STORE": "False"}
+            port = str(free.getsockname()[1])
+        return {"MASTER_PORT": self._share("port", port), "TORCHELASTIC_USE_AGENT_STORE": "False"}
+
+    def wait_for_rank_0(self) -> None:
+        """A rank that was launched on a teacher's GPU leaves the run at once."""
+        if self.store is not None:
+            self._share("done", "yes")
+
+    def _share(self, name: str, value: str) -> str:
+        assert self.store is not None
+        if os.environ["RANK"] == "0":
+            self.store.set(f"{self.key}/{name}", value)
+        return self.store.get(f"{self.key}/{name}").decode()

@@ -12,10 +12,22 @@ from motab_train.run.fleet import Fleet
 
 
 def rehearse_synthesis(fleet: Fleet, round: int) -> None:
-    """Call with the optimiser's state where the run will keep it.
+    """Call with the optimiser's state where the run will keep it."""
+    try:
+        _rehearse(fleet, round)
+    except (RuntimeError, RunError) as error:
+        if "out of memory" not in str(error).lower():
+            raise
+        raise RunError(
+            "Synthesis would run out of memory. Set student.kv_cache_gib and "
+            f"teacher.kv_cache_gib below the sizes that `plan` prints. ({error})"
+        ) from error
 
-    vLLM is told the size of its cache, and then measures nothing. So each engine wakes as it will
-    in synthesis, scores a whole chunk and samples its largest batch.
+
+def _rehearse(fleet: Fleet, round: int) -> None:
+    """vLLM is told the size of its cache, and then measures nothing.
+
+    So each engine wakes as it will in synthesis, scores a whole chunk and samples a full batch.
     """
     turns, student, teacher = fleet.turns(round)
     recipe, cuda = fleet.setup.recipe, fleet.world.cuda
@@ -37,13 +49,6 @@ def rehearse_synthesis(fleet: Fleet, round: int) -> None:
             await strain(student, fleet.probe)
             if teacher and fleet.teacher_chat and not recipe.teacher.url:
                 await strain(teacher, fleet.teacher_chat.encode(PROBE_TEXT))
-        except (RuntimeError, RunError) as error:
-            if "out of memory" not in str(error).lower():
-                raise
-            raise RunError(
-                "Synthesis would run out of memory. Set student.kv_cache_gib and "
-                f"teacher.kv_cache_gib below the sizes that `plan` prints. ({error})"
-            ) from error
         finally:
             await turns.close()
 

@@ -37,7 +37,7 @@ FREE_KEYS = (
 _MODEL_KEYS = tuple(
     f"{role}.engine_args.{name}"
     for role in ("student", "teacher")
-    for name in ("hf_overrides", "quantization")
+    for name in ("hf_overrides", "quantization", "kv_cache_dtype")
 )
 # These may change in a round that `motab.min_backtrack_rate` has stopped.
 _BOUNDARY_KEYS = ("gamma0", "alpha", "target_backtrack_rate")

@@ -327,7 +327,7 @@ def test_time_against_a_hand_calculation():
 def test_the_text_labels_its_estimate_and_gives_the_host_ram():
     text = plan().render()
     assert "per 1,000 trajectories" in text and "an estimate" in text and "TFLOP/s" in text
-    assert "68.3 GiB for the sleeping teacher" in text
+    assert "68.0 GiB for the sleeping teacher" in text
     assert "for 4,000 trajectories" in plan().render(800)
     assert "student writing" not in plan(recipe="qwen3_4b_limo_sft").render()
     assert "--recipe toy" in plan(machine=LAPTOP).render()

@@ -55,3 +55,18 @@ def test_the_example_sweep(tmp_path, toy_student, toy_teacher):
         )
         assert f"gamma0 {gamma0}: {sum(bool(t['breach']) for t in samples)} corrected" in output
         assert samples[0]["steps"][0]["boundary"] == pytest.approx(gamma0, rel=0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_every_rank_of_a_launched_script_calls_it_twice(tmp_path, toy_student):
+    """The second call finds the run finished, and so is quick, but its ranks still meet."""
+    settings = SMALL | {"output_dir": str(tmp_path / "run"), "eval.benchmarks": []}
+    (tmp_path / "mine.py").write_text(
+        "import motab_train\n"
+        f"runs = [motab_train.train('toy_rft', {settings}) for _ in range(2)]\n"
+        "print('trajectories:', len(list(runs[1].trajectories())))\n"
+    )
+    output = support.run(module="mine", ranks=2, cwd=tmp_path)
+    assert output.count("trajectories: 12") == 2 and "on 2 rank(s)" in output
+    assert "has finished" in output

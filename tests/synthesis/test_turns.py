@@ -132,6 +132,21 @@ def test_a_failed_change_of_turn_reaches_every_request():
         node.run([[[("student", 1)]] * 3])
 
 
+def test_a_teacher_that_cannot_wake_fails_every_waiting_rank():
+    async def begin(kind):
+        if kind != STUDENT:
+            raise RunError("out of memory")
+
+    async def two_ranks():
+        arbiter = Arbiter(begin)
+        await arbiter.switch(0, [STUDENT])
+        waits = (arbiter.switch(rank, ["teacher"]) for rank in (1, 0))
+        return await asyncio.gather(*waits, return_exceptions=True)
+
+    with asyncio.Runner(loop_factory=SimulatedLoop) as runner:
+        assert list(map(str, runner.run(two_ranks()))) == ["out of memory"] * 2
+
+
 @pytest.mark.long
 def test_the_plans_time_agrees_with_the_simulation():
     assert simulate([])["plan over simulation"] == pytest.approx(1, abs=0.2)

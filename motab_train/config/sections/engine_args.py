@@ -9,6 +9,8 @@ _KEYS = {
     "dtype": "dtype",
     "max_model_len": "max_length",
     "kv_cache_memory_bytes": "kv_cache_gib",
+    "num_gpu_blocks_override": "kv_cache_gib",
+    "model_weights": "model",
     "tensor_parallel_size": "teacher.tensor_parallel_size",
     "trust_remote_code": "trust_remote_code",
 }
@@ -41,7 +43,7 @@ def check_engine_args(arguments: dict[str, Any]) -> dict[str, Any]:
     named = {name.lstrip("-").replace("-", "_"): value for name, value in arguments.items()}
     for name in sorted(named.keys() & REFUSED.keys()):
         raise ValueError(f"{name} cannot be set: {REFUSED[name]}")
-    if named.get("load_format") == "dummy":
+    if str(named.get("load_format")).lower() == "dummy":
         raise ValueError("load_format cannot be dummy: the weights would be random")
     for name in ("hf_overrides", "speculative_config"):
         if not isinstance(named.get(name) or {}, dict):
@@ -53,4 +55,9 @@ def check_engine_args(arguments: dict[str, Any]) -> dict[str, Any]:
             "speculative_config needs `method: ngram` and no `model`. A draft model runs before "
             "the scorer, and on a GPU can overwrite the hidden states that V and H come from"
         )
+    if speculation and speculation.get("rejection_sample_method") == "synthetic":
+        raise ValueError("rejection_sample_method cannot be synthetic: it ignores the model")
+    for name in ("max_num_seqs", "max_num_batched_tokens"):
+        if not isinstance(named.get(name) or 0, int):
+            raise ValueError(f"{name} must be a whole number")
     return named
