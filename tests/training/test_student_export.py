@@ -44,6 +44,7 @@ def source(tmp_path):
 
 def export(source, dtype, *overrides):
     """Moves each weight and exports. ZeRO-3's part in this is in `family_programs`."""
+    from motab_train.toy.tokenizer import build_tokenizer
     from motab_train.training.export import export_student
     from motab_train.training.trainer import Trainer
 
@@ -55,7 +56,7 @@ def export(source, dtype, *overrides):
     zero = SimpleNamespace(gather=torch.Tensor.detach)
     trainer = SimpleNamespace(recipe=recipe, dtype=dtype, model=model, world=world, zero=zero)
     trainer.weights = MethodType(Trainer.weights, trainer)
-    export_student(trainer, SimpleNamespace(end_of_turn=END), folder)
+    export_student(trainer, SimpleNamespace(end_of_turn=END, tokenizer=build_tokenizer()), folder)
 
     loaded = AutoModelForCausalLM.from_pretrained(folder)
     if not model.adapter:
