@@ -30,6 +30,7 @@ TUNING_SEED, SEEDS, VALIDATION_QUESTIONS = 100, (0, 1, 2), 200
 SETTINGS = {
     "motab": {},
     "motab online, 2 rounds": {"rounds": 2, "synthesis.questions_per_round": QUESTIONS // 2},
+    "motab online, every question twice": {"rounds": 2},
     "motab, alpha=0": {"motab.alpha": 0},
     "motab, no backtrack": {"motab.backtrack": False},
     "motab, no stitch": {"motab.stitch": False},
@@ -67,7 +68,13 @@ def result(bench: Bench, folder: Path, setting: str, rate: float, seed: int) -> 
     if not path.exists():
         remove(run.path)
         recipe = recipe_for(setting, rate, seed, run.path)
+        # No rate changes a first round, unless the method trains in the middle of it.
+        shared = folder / "first_rounds" / re.sub(r"\W+", "_", f"{setting} {QUESTIONS} {seed}")
+        if shared.exists() and recipe.method != "opd":
+            bench.begin(recipe)
+            write_text(run.trajectories(1), shared.read_text())
         cost = bench.train(recipe)
+        write_text(shared, run.trajectories(1).read_text())
         split = "validation" if seed == TUNING_SEED else "test"
         scores = examine(bench, str(run.student(recipe.rounds)), split, run.path / "eval")
         first = read_trajectories(run.trajectories(1))

@@ -17,7 +17,8 @@ from pathlib import Path
 import pytest
 import torch
 from peft import PeftModel
-from transformers import AutoConfig, AutoModelForCausalLM
+from tokenizers import Tokenizer
+from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
 import family_models
 import oracle
@@ -67,9 +68,17 @@ def target_logprobs(model):
 def exported(trainer, model, folder):
     """The export's log-probabilities in plain transformers, once they are the trainer's."""
     export_student(trainer, support.chat(model), folder)
+    text = "So x = 12345, isn't it?\n\n  Then é ≤ 中.\n"
+    spelt = Tokenizer.from_file(f"{model}/tokenizer.json").encode(text, add_special_tokens=False)
+    source, ours = (
+        AutoTokenizer.from_pretrained(path).encode(text, add_special_tokens=False)
+        for path in (model, folder)
+    )
+    assert ours == spelt.ids
+    changed = ["model.safetensors", *["tokenizer_config.json"] * (source != spelt.ids)]
     for path in Path(model).iterdir():
         same = path.read_bytes() == (folder / path.name).read_bytes()
-        assert same == (path.name != "model.safetensors"), path.name
+        assert same == (path.name not in changed), path.name
     before, after = support.weights(model), support.weights(folder)
     assert {k: t.shape for k, t in before.items()} == {k: t.shape for k, t in after.items()}
     for name in before:

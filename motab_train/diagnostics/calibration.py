@@ -61,7 +61,7 @@ def _rates(sample: Sequence[Trace], alpha: float) -> list[tuple[float, float, fl
 
 
 def _nearest(sample: Sequence[Trace], alpha: float, rate: float) -> tuple[float, float, float]:
-    return min(_rates(sample, alpha), key=lambda r: (abs(r[1] - rate), abs(r[2] - rate)))
+    return min(_rates(sample, alpha), key=lambda r: (abs(r[1] - rate), r[1] == 0, abs(r[2] - rate)))
 
 
 def gamma0_for(sample: Sequence[Trace], alpha: float, rate: float) -> float:
@@ -85,7 +85,7 @@ def choose(sample: Sequence[Trace], alpha: float, rate: float, lower: bool = Tru
         choices.append(Choice(gamma0, lowered, total, by_value))
         if not lower or total >= rate - max(_CLOSE_ENOUGH, 0.5 / len(sample)):
             break
-    return min(choices, key=lambda choice: abs(choice.rate - rate))
+    return min(choices, key=lambda choice: (abs(choice.rate - rate), choice.rate == 0))
 
 
 def why_missed(sample: Sequence[Trace], choice: Choice, rate: float) -> str | None:

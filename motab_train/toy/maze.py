@@ -97,7 +97,7 @@ def rows(split: str) -> list[dict[str, Any]]:
 def arrives(response: str, row: Mapping[str, Any]) -> bool:
     """The grader. A revision goes back to the cell that the next step starts from."""
     start, goal = re.findall(r"[a-z]\d", row["question"])
-    *steps, rest = response.split(DELIMITER)
+    *steps, rest = f"{response.strip()}\n\n".split(DELIMITER)
     path = [start]
     for step in steps:
         move = re.fullmatch(rf"({REVISION})?([a-z]\d) to ([a-z]\d)", step)

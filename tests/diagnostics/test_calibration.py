@@ -71,3 +71,7 @@ def test_a_target_that_cannot_be_met_has_its_reason():
     assert "80% of the answers are wrong" in why_missed(sample, choice, 0.5)
     alike = [Trace([1.0], [0], None)] * 30
     assert "score alike" in why_missed(alike, choose(alike, 1.0, 0.5), 0.5)
+
+
+def test_between_none_and_all_an_idle_teacher_is_not_suggested():
+    assert choose([Trace([0.5], [2.0], None)] * 3, 1.0, 0.5).rate == 1

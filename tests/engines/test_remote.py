@@ -74,6 +74,7 @@ def test_the_start_up_check(server, monkeypatch, changes, message):
         asyncio.run(teacher.connect(probe, top_k))
 
 
+@pytest.mark.long
 def test_a_run_matches_the_local_teacher_across_a_restart(server, unbroken, tmp_path, monkeypatch):
     monkeypatch.setenv("VLLM_API_KEY", KEY)
     folder = tmp_path / "run"

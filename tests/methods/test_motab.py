@@ -81,6 +81,7 @@ def test_recorded_scores_of_sampled_siblings(toy_teacher):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_real_text_with_gpt2():
     recipe = load_recipe(
         "gpt2_math",

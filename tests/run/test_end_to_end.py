@@ -79,7 +79,7 @@ def test_one_rank_and_two_take_the_same_steps(unbroken):
     assert 0 < peak < len(rates) / 4 and rates[peak:] == sorted(rates[peak:], reverse=True)
 
 
-@pytest.mark.parametrize("tied", [True, False])
+@pytest.mark.parametrize("tied", [pytest.param(True, marks=pytest.mark.long), False])
 def test_self_distillation_with_a_renewed_teacher(tmp_path, tied):
     """Also `synthesize` before `train`, and the weight sync with each kind of embedding."""
     model = support.tiny_qwen(tmp_path / "model", tie_word_embeddings=tied)
@@ -180,12 +180,17 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
     assert (tmp_path / "site/motab_train/accelerate_configs/gpu_8.yaml").exists()
+    assert (tmp_path / "site/motab_train/config/released_recipes.json").exists()
     outside = dict(cwd=tmp_path, PYTHONPATH=str(tmp_path / "site"))
     listed = support.run("recipes", **outside)
     assert [line.split()[0] for line in listed.splitlines()] == recipe_names()
     small = ("max_length=48", "data.limit=2", "rounds=1", "wandb.mode=online")
     output = support.run("--recipe", "gpt2_math", *small, WANDB_MODE="offline", **outside)
-    assert str(tmp_path / "site") in output  # the wheel's own example questions
+    assert "2 from example:math" in output
+    where = "from motab_train.run.sources import locate; print(locate('example:math'))"
+    env = support.environment(PYTHONPATH=outside["PYTHONPATH"])
+    found = subprocess.check_output([sys.executable, "-c", where], cwd=tmp_path, env=env, text=True)
+    assert found.startswith(str(tmp_path / "site"))  # the wheel's own example questions
     assert any((tmp_path / "runs/gpt2_math/wandb").rglob("*.wandb"))
     assert (
         AutoModelForCausalLM.from_pretrained(tmp_path / "runs/gpt2_math/final").config.n_layer == 6

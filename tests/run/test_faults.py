@@ -19,6 +19,7 @@ def test_a_killed_run_ends_with_the_weights_of_an_unbroken_one(tmp_path, unbroke
     kills.assert_same_run(tmp_path / "run", unbroken(ranks)[0])
 
 
+@pytest.mark.long
 def test_sigterm_a_rival_a_full_disk_and_a_dead_teacher_lose_nothing(tmp_path, unbroken):
     folder = tmp_path / "run"
     job = kills.Job(folder, 1, "train.save_steps=1000")

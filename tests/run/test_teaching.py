@@ -111,7 +111,7 @@ def test_a_dialogue_goes_through_two_new_families_and_lora(tmp_path):
     (tmp_path / "q.json").write_text(json.dumps([row] * 3))
     changes = (f"student.model={student}", f"teacher.model={teacher}", "train.lora.rank=4")
     changes += (f"data.path={tmp_path / 'q.json'}", "max_length=160", "eval.benchmarks=[]")
-    output = support.run(*support.small(tmp_path / "run", *changes, "rounds=1"))
+    output = support.run(*support.small(tmp_path / "run", *changes, "rounds=1", "motab.alpha=0"))
     assert "unpacked" in output and (tmp_path / "run/final/adapter").is_dir()
     [t, *_] = support.lines(tmp_path / "run/round_01/trajectories.jsonl")
     own = AutoTokenizer.from_pretrained(tmp_path / "run/final").decode(t["token_ids"])

@@ -14,6 +14,7 @@ def walk(*moves):
     ("response", "right"),
     [
         (walk("a1 to b1", "b1 to c1", "c1 to c2"), True),
+        (walk("a1 to b1", "b1 to c1", "c1 to c2").strip(), True),
         (walk("a1 to a2", "a2 to b2", "b2 to c2"), False),  # b2 is a wall
         (walk("a1 to a2", "a2 to b2", "However,\n\na1 to b1", "b1 to c1", "c1 to c2"), True),
         (walk("a1 to a2", "a1 to b1", "b1 to c1", "c1 to c2"), False),  # back without a revision
