@@ -25,12 +25,11 @@ from motab_train.store.run_dir import RunDir
 from motab_train.store.trajectory import read_trajectories
 
 QUESTIONS, TRAINED_TOKENS = 256, 14_000  # about two epochs of the teacher's walks
-GRID, FIRST_RATES = (3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1), (3e-4, 1e-3, 3e-3)
+GRID, FIRST_RATES = (3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1), (1e-3, 3e-3, 1e-2)
 TUNING_SEED, SEEDS, VALIDATION_QUESTIONS = 100, (0, 1, 2), 200
 SETTINGS = {
     "motab": {},
     "motab online, 2 rounds": {"rounds": 2, "synthesis.questions_per_round": QUESTIONS // 2},
-    "motab online, every question twice": {"rounds": 2},
     "motab, alpha=0": {"motab.alpha": 0},
     "motab, no backtrack": {"motab.backtrack": False},
     "motab, no stitch": {"motab.stitch": False},

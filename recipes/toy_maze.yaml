@@ -12,6 +12,9 @@ data:
   path: toy:maze_train
   limit: null
 
+motab:
+  gamma0: 0.5
+
 train:
   global_batch_size: 4
 

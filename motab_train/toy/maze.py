@@ -2,13 +2,13 @@ r"""Walks through one maze: a task on which each part of the method makes a diff
 
     From c2 to c7.
 
-    c2 to b2.
+    d2 from c2.
 
-    b2 to b3.
+    d3 from d2.
 
-Several routes are shortest, so the teacher's entropy varies. The student heads straight for the
-goal, so a wrong turn is a legal move, and shows only when it later walks through a wall. The
-teacher's own walks never enter such a pocket.
+Several routes are shortest, and a step opens with its choice, so H varies. The student heads
+straight for the goal, so a wrong turn is a legal move, and shows only when it later walks through
+a wall. The teacher's own walks never enter such a pocket.
 """
 
 import re
@@ -38,7 +38,7 @@ NAMES = {cell: f"{chr(ord('a') + cell[0])}{cell[1] + 1}" for cell in CELLS}
 PHRASES = (
     *("Q: ", "\nA: ", "From ", DELIMITER, REVISION),
     *NAMES.values(),
-    *(f" to {name}" for name in NAMES.values()),
+    *(f" {word} {name}" for word in ("to", "from") for name in NAMES.values()),
 )
 WRONG_TURNS = 0.08  # the teacher's probability for all the legal moves that lead away
 _CELL_NAMED = {name: cell for cell, name in NAMES.items()}
@@ -100,12 +100,12 @@ def arrives(response: str, row: Mapping[str, Any]) -> bool:
     *steps, rest = f"{response.strip()}\n\n".split(DELIMITER)
     path = [start]
     for step in steps:
-        move = re.fullmatch(rf"({REVISION})?([a-z]\d) to ([a-z]\d)", step)
-        if move is None or move[2] not in (path if move[1] else path[-1:]):
+        move = re.fullmatch(rf"({REVISION})?(?P<to>[a-z]\d) from (?P<at>[a-z]\d)", step)
+        if move is None or move["at"] not in (path if move[1] else path[-1:]):
             return False
         if move[1]:
-            del path[path.index(move[2]) + 1 :]
-        path.append(move[3])
+            del path[path.index(move["at"]) + 1 :]
+        path.append(move["to"])
     cells = [_CELL_NAMED.get(name) for name in path]
     legal = all(a and b in OPEN and b in neighbours(a) for a, b in pairwise(cells))
     return legal and path[-1] == goal and not rest

@@ -41,12 +41,13 @@ def _batch(
         prompt = "Q: ", "From ", maze.NAMES[cell], f" to {maze.NAMES[goal]}", ".", "\nA: "
         row, rows = [token[phrase] for phrase in prompt], wanted[walk].numpy()
         while cell != goal and len(row) < ids.shape[1]:
-            rows[len(row) - 1, token[maze.NAMES[cell]]] = rows[len(row) + 1, token[DELIMITER]] = 1
+            origin = token[f" from {maze.NAMES[cell]}"]
+            rows[len(row), origin] = rows[len(row) + 1, token[DELIMITER]] = 1
             for move, probability in policy(cell, goal).items():
-                rows[len(row), token[f" to {maze.NAMES[move]}"]] = probability
+                rows[len(row) - 1, token[maze.NAMES[move]]] = probability
             moves = walker(cell, goal) or maze.student_moves(cell, goal)
             [move] = rng.choices(list(moves), list(moves.values()))
-            row += token[maze.NAMES[cell]], token[f" to {maze.NAMES[move]}"], token[DELIMITER]
+            row += token[maze.NAMES[move]], origin, token[DELIMITER]
             cell = move
         rows[len(row) - 1, tokenizer.eos_token_id] = cell == goal
         ids[walk, : len(row)] = torch.tensor(row)

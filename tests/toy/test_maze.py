@@ -13,14 +13,20 @@ def walk(*moves):
 @pytest.mark.parametrize(
     ("response", "right"),
     [
-        (walk("a1 to b1", "b1 to c1", "c1 to c2"), True),
-        (walk("a1 to b1", "b1 to c1", "c1 to c2").strip(), True),
-        (walk("a1 to a2", "a2 to b2", "b2 to c2"), False),  # b2 is a wall
-        (walk("a1 to a2", "a2 to b2", "However,\n\na1 to b1", "b1 to c1", "c1 to c2"), True),
-        (walk("a1 to a2", "a1 to b1", "b1 to c1", "c1 to c2"), False),  # back without a revision
-        (walk("a1 to c1", "c1 to c2"), False),
-        (walk("a1 to b1", "b1 to c1"), False),
-        (walk("a1 to b1", "b1 to c1", "c1 to c2") + "c2 to", False),
+        (walk("b1 from a1", "c1 from b1", "c2 from c1"), True),
+        (walk("b1 from a1", "c1 from b1", "c2 from c1").strip(), True),
+        (walk("a2 from a1", "b2 from a2", "c2 from b2"), False),  # b2 is a wall
+        (
+            walk("a2 from a1", "b2 from a2", "However,\n\nb1 from a1", "c1 from b1", "c2 from c1"),
+            True,
+        ),
+        (
+            walk("a2 from a1", "b1 from a1", "c1 from b1", "c2 from c1"),
+            False,
+        ),  # back without a revision
+        (walk("c1 from a1", "c2 from c1"), False),
+        (walk("b1 from a1", "c1 from b1"), False),
+        (walk("b1 from a1", "c1 from b1", "c2 from c1") + "c3 from", False),
     ],
 )
 def test_the_grader_follows_a_walk_through_its_revisions(response, right):
