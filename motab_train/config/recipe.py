@@ -7,6 +7,7 @@ from typing import Any, Literal, get_args, get_origin
 from pydantic import BaseModel, ValidationError
 
 from motab_train.config import plain_yaml
+from motab_train.config.mappings import merged
 from motab_train.config.plain_yaml import Unquoted
 from motab_train.config.settings import Recipe
 from motab_train.errors import UserError, nearest
@@ -44,7 +45,7 @@ def from_overrides(overrides: Sequence[str]) -> Recipe:
 
 def _overridden(data: dict[str, Any], overrides: Sequence[str]) -> dict[str, Any]:
     for key, value in _parse_overrides(overrides).items():
-        data = _merge(data, _nest({key: value}))
+        data = merged(data, _nest({key: value}))
     return _read_scalars(data, "")
 
 
@@ -61,7 +62,7 @@ def validate(data: dict[str, Any]) -> Recipe:
 
 def with_values(recipe: Recipe, values: dict[str, Any]) -> Recipe:
     """A copy with dotted keys replaced, such as `{"motab.gamma0": 0.5}`."""
-    return validate(_merge(recipe.model_dump(), _nest(values)))
+    return validate(merged(recipe.model_dump(), _nest(values)))
 
 
 def flatten(data: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -102,7 +103,7 @@ def _inherit(path: Path, children: tuple[Path, ...], shipped: Mapping[str, str])
         return _nest(data)
     if not isinstance(parent, str):
         raise UserError(f"{path}: `extends` takes one recipe name or file.")
-    return _merge(
+    return merged(
         _inherit(_find(parent, path.parent, path), (*children, path), shipped), _nest(data)
     )
 
@@ -120,14 +121,8 @@ def _nest(data: dict[str, Any]) -> dict[str, Any]:
             value = {part: value}
         if repeated := flatten(nested).keys() & flatten(value).keys():
             raise UserError(f"The key '{min(repeated)}' is repeated. Keep one of them.")
-        nested = _merge(nested, value)
+        nested = merged(nested, value)
     return nested
-
-
-def _merge(base: Any, update: Any) -> Any:
-    if not (isinstance(base, dict) and isinstance(update, dict)):
-        return update
-    return base | {key: _merge(base.get(key), value) for key, value in update.items()}
 
 
 def _parse_overrides(overrides: Sequence[str]) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from vllm import EngineArgs, LLMEngine, SamplingParams
 from vllm.sampling_params import RequestOutputKind
 
 from motab_train.base import gpu
-from motab_train.base.mappings import merged
+from motab_train.config.mappings import merged
 from motab_train.engines import scorer
 from motab_train.engines.backend import EngineSpec, Generation, Sampling, Scores, TopTokens
 from motab_train.engines.environment import resume_garbage_collection

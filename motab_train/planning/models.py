@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from motab_train.base.mappings import merged
+from motab_train.config.mappings import merged
 from motab_train.errors import UserError, nearest
 from motab_train.planning.known import KNOWN
 from motab_train.planning.shape import ModelShape, read_shape
