@@ -1,5 +1,5 @@
 # SmolLM2-360M teaches SmolLM2-135M arithmetic word problems. Real chat models, on two CPU cores.
-rounds: 2
+rounds: 3
 max_length: 160
 
 student:
@@ -8,17 +8,27 @@ student:
 teacher:
   model: HuggingFaceTB/SmolLM2-360M-Instruct
   temperature: 0
-  # The examples make the teacher's answers half as long, and so the whole run twice as fast.
+  # With the examples, the teacher's answers are half as long, and more of them are right.
   prompt: |-
-    Question: Jo has 15 nuts, gets 4 more and eats 6. How many are left?
-    Jo gets 4, so she has 15 + 4 = 19.
-    She eats 6, so she has 19 - 6 = 13.
+    Question: Jo has 15 nuts, eats 6 and then picks 4. How many are there now?
+    Jo eats 6: 15 - 6 = 9
+    Jo picks 4: 9 + 4 = 13
     The answer is 13.
 
     Question: Al has 2 packs of 7 figs and finds 3 more. How many in all?
-    Al has 2 packs of 7, so he has 2 * 7 = 14.
-    He finds 3, so he has 14 + 3 = 17.
+    2 packs of 7: 2 * 7 = 14
+    Al finds 3: 14 + 3 = 17
     The answer is 17.
+
+    Question: Ed has $20 and buys 3 hats for $4 each. How much money is left?
+    3 hats for $4: 3 * 4 = 12
+    Ed pays 12: 20 - 12 = 8
+    The answer is 8.
+
+    Question: Bo has 24 pins, drops 5 and then lends 8. How many are left?
+    Bo drops 5: 24 - 5 = 19
+    Bo lends 8: 19 - 8 = 11
+    The answer is 11.
 
     Question: {question}
 
@@ -43,8 +53,8 @@ motab:
 
 train:
   epochs: 1
-  global_batch_size: 4
-  micro_batch_size: 4
+  global_batch_size: 2
+  micro_batch_size: 2
   learning_rate: 5e-5  # at 3e-4, one round leaves the student worse than it began
   min_learning_rate: 5e-6
   gradient_checkpointing: false
