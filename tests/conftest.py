@@ -10,6 +10,8 @@ from motab_train import toy
 from motab_train.engines.environment import defer_garbage_collection, set_rank_environment
 
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false")
+# vLLM's default. Importing trl would lower it, for every process that later tests start.
+os.environ["VLLM_LOGGING_LEVEL"] = "INFO"
 set_rank_environment()  # which also turns vLLM's usage statistics off
 defer_garbage_collection()
 pytest.register_assert_rewrite("support", "oracle", "kills")
