@@ -18,6 +18,7 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.bench import Bench, started_bench
+from motab_train import toy
 from motab_train.base.files import remove, write_text
 from motab_train.config.recipe import load_recipe, with_values
 from motab_train.config.settings import Recipe
@@ -46,6 +47,7 @@ Result = dict
 def recipe_for(setting: str, rate: float, seed: int, folder: Path) -> Recipe:
     values = {"rounds": 1, **SETTINGS[setting], "seed": seed, "output_dir": str(folder)}
     values |= {"data.limit": QUESTIONS, "eval.benchmarks": [], "wandb.mode": "disabled"}
+    values |= {"teacher.model": toy.resolve("toy:maze_teacher")}  # it stays loaded under rft
     values |= {"train.learning_rate": rate, "train.min_learning_rate": rate / 30}
     values |= {"train.tokens_per_round": TRAINED_TOKENS // values["rounds"]}
     return with_values(load_recipe("toy_maze"), values)
