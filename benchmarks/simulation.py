@@ -87,6 +87,7 @@ class Node:
 
     async def in_turns(self) -> None:
         job, rooms = self.plan.job, []
+        paused = not (job.swaps or job.teacher_gpus)
 
         async def begin(kind: str) -> None:
             if job.swaps:
@@ -102,6 +103,7 @@ class Node:
                 None if job.teacher_gpus else sharing,
             )
             rooms.append(turns.room)
+            engine.before_step = turns.pause_student if paused else None
             engine.backlog = lambda: turns.room.queued("student") > 0
             both = turns.backend("student", engine), turns.backend("teacher", self.teacher)
 
@@ -114,6 +116,7 @@ class Node:
             await turns.close()
 
         arbiter = Arbiter(begin)
+        self.teacher.before_step = arbiter.pause_teacher if paused else None
         self.teacher.backlog = lambda: any(room.queued("teacher") for room in rooms)
         await asyncio.gather(*map(rank, self.students))
 
@@ -171,6 +174,7 @@ if __name__ == "__main__":
     awake = [*changes, "synthesis.sleep_between_turns=false", "train.offload=none"]
     runs = {"as planned": partial(simulate, changes)}
     if "--all" in sys.argv:
+        runs["teacher.gpus=4"] = partial(simulate, [*changes, "teacher.gpus=4"])
         runs["turns, both awake"] = partial(simulate, awake)
         runs["time-sliced, admitted by max_length"] = partial(simulate, awake, sliced=True)
     for name, run in runs.items():

@@ -3,14 +3,14 @@
 import asyncio
 import selectors
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
 from motab_train.engines.backend import Generation, Sampling, Scores
 from motab_train.planning.shape import ModelShape
 from motab_train.planning.timing import GPU
 
-MOST_SEQUENCES, SLICE_SECONDS = 256, 1.0
+MOST_SEQUENCES, SLICE_SECONDS, STEP_SECONDS = 256, 1.0, 0.1
 
 
 class SimulatedLoop(asyncio.SelectorEventLoop):
@@ -59,6 +59,7 @@ class StandIn:
         self.model, self.gpus, self.capacity, self.context = model, gpus, capacity, 2**15
         self.slowdown: Callable[[], float] = lambda: 1
         self.backlog: Callable[[], bool] = lambda: False  # whether work waits outside the engine
+        self.before_step: Callable[[], Awaitable[bool]] | None = None
         self.running: list[_Request] = []
         self.waiting: deque[_Request] = deque()
         self.cached: dict[int, int] = {}
@@ -109,6 +110,8 @@ class StandIn:
                 await asyncio.sleep(0)
             if not (self.running or self.waiting):
                 return
+            if self.before_step and await self.before_step():
+                continue
             prefill = self._admit()
             spent = {"prefill": prefill, **self._decode()}
             held, total = sum(r.held for r in self.running), sum(spent.values())
@@ -118,11 +121,19 @@ class StandIn:
                 self.filled += total * min(1, held / self.capacity)
             for name, seconds in spent.items():
                 self.seconds[name] += seconds
-            await asyncio.sleep(total * self.slowdown())
+            await self._spend(total * self.slowdown())
             for request in [r for r in self.running if r.held >= r.goal]:
                 self.running.remove(request)
                 self.cached[request.owner] = request.held
                 request.reply.set_result(None)
+
+    async def _spend(self, seconds: float) -> None:
+        """A slice stands for many steps, and the end of a turn can fall between any two."""
+        while self.before_step and seconds > STEP_SECONDS:
+            await asyncio.sleep(STEP_SECONDS)
+            seconds -= STEP_SECONDS
+            await self.before_step()
+        await asyncio.sleep(seconds)
 
     def _admit(self) -> float:
         held, seconds = sum(r.held for r in self.running), 0.0

@@ -1,6 +1,7 @@
 """Tiny models, real engines in this process, and the command line in others."""
 
 import asyncio
+import contextlib
 import datetime
 import functools
 import json
@@ -131,15 +132,16 @@ def together(coroutines):
     return asyncio.run(gather())
 
 
-def synthesize(recipe, questions, student=None, teacher=None, round=1, method=None):
-    """Runs the recipe's method on all questions at once, on real engines by default."""
+@contextlib.contextmanager
+def writer(recipe, student=None, teacher=None, round=1, method=None):
+    """For the recipe's method, on real engines by default."""
     from motab_train.chat import Bridge
     from motab_train.synthesis.voice import Model
-    from motab_train.synthesis.writer import Writer, assignments
+    from motab_train.synthesis.writer import Writer
 
     chats = chat(recipe.student.model), chat(recipe.teacher_model)
     with Grader() as grader:
-        writer = Writer(
+        yield Writer(
             recipe,
             method or find_method(recipe.method),
             round,
@@ -148,8 +150,19 @@ def synthesize(recipe, questions, student=None, teacher=None, round=1, method=No
             Bridge(*chats),
             grader,
         )
-        jobs = assignments(list(enumerate(questions)), recipe.synthesis.samples_per_question)
-        return [parse_trajectory(r.line, "test") for r in together(map(writer, jobs))]
+
+
+def jobs(recipe, questions):
+    from motab_train.synthesis.writer import assignments
+
+    return assignments(list(enumerate(questions)), recipe.synthesis.samples_per_question)
+
+
+def synthesize(recipe, questions, *args, **options):
+    """Runs a `writer` on all questions at once."""
+    with writer(recipe, *args, **options) as write:
+        results = together(map(write, jobs(recipe, questions)))
+    return [parse_trajectory(result.line, "test") for result in results]
 
 
 def toy_recipe(*overrides):

@@ -57,6 +57,7 @@ async def _serve(engine: "Engine", socket: Path) -> None:
             engine.set_awake(kind != STUDENT)
 
     arbiter = Arbiter(begin)
+    engine.before_step = arbiter.pause_teacher
     engine.on_worker_death(_die)
 
     async def reply(writer: asyncio.StreamWriter, number: int, *request: Any) -> None:

@@ -21,6 +21,7 @@ from motab_train.methods import Method
 from motab_train.run.preflight import Setup
 from motab_train.run.teachers import LocalTeacher, ServedTeacher, engine_spec
 from motab_train.synthesis.dispatch import Admission, Job, Pilot, Result, run_jobs
+from motab_train.synthesis.drafts import Drafts
 from motab_train.synthesis.turns import Sharing, Turns
 from motab_train.synthesis.voice import Model
 from motab_train.synthesis.writer import Assignment, Writer
@@ -119,6 +120,7 @@ class Fleet:
         if isinstance(teacher, TeacherClient) and not self.setup.plan.job.teacher_gpus:
             sharing = self._sharing(teacher)
         turns = Turns(capacities, sharing)
+        self.student.before_step = turns.pause_student
         student = turns.backend("student", self.student)
         return turns, student, teacher and turns.backend("teacher", teacher)
 
@@ -139,14 +141,20 @@ class Fleet:
         if judge and self.teacher_chat:
             teacher = Model.of("teacher", judge, self.teacher_chat, recipe)
         writer = Writer(recipe, method, round, student, teacher, self.bridge, self.grader, purpose)
-        self.run(
-            path,
-            [assignment.id for assignment in assignments],
-            lambda index: writer(assignments[index]),
-            f"Round {round} {purpose}",
-            pilot=pilot,
-            turns=turns,
-        )
+        ids, drafts = [assignment.id for assignment in assignments], Drafts(path)
+        description = f"Round {round} {purpose}"
+        if drafts and not path.exists():
+            log.info("%s: going on from the drafts of %d.", description, len(drafts))
+
+        async def job(index: int) -> Result:
+            with drafts.of(ids[index]) as replies:
+                return await writer(assignments[index], replies)
+
+        try:
+            self.run(path, ids, job, description, pilot=pilot, turns=turns)
+        finally:
+            drafts.save()
+        self.world.on_main(drafts.discard)
 
     def run(
         self,
@@ -177,8 +185,8 @@ class Fleet:
         async def set_awake(awake: bool) -> None:
             self.student.set_awake(awake)
 
-        def switch(wants: list[str]) -> Awaitable[str | None]:
-            return teacher.call("switch", self.world.rank, wants)
+        def switch(wants: list[str], yields: bool) -> Awaitable[str | None]:
+            return teacher.call("switch", self.world.rank, wants, yields)
 
         return Sharing(switch, set_awake if self.swaps else None)
 

@@ -17,13 +17,14 @@ _ticket: ContextVar[Ticket] = ContextVar("ticket")
 _STAYING = 0.85  # some end before the turn does
 _LOOP_TURNS = 6  # for a finished job's successor to reach its first request
 _PATIENCE_SECONDS = 1.0  # with a trajectory that is between requests, being graded perhaps
+_TURN_SECONDS = 2.0  # while work waits for room, if both engines keep their caches
 
 
 @dataclass(frozen=True)
 class Sharing:
     """How a rank gets the devices that it shares with its teacher."""
 
-    switch: Callable[[list[str]], Awaitable[str | None]]  # as `Arbiter.switch`
+    switch: Callable[[list[str], bool], Awaitable[str | None]]  # as `Arbiter.switch`
     # If the engines do not fit together: wakes the student's, or puts it to sleep.
     set_awake: Callable[[bool], Awaitable[None]] | None = None
 
@@ -66,6 +67,15 @@ class Turns:
             await asyncio.gather(self._driver, return_exceptions=True)
             await self._switch([])
             self._driver = None
+            self._opened[STUDENT].set()  # for an engine that was paused
+            self._opened[STUDENT].clear()
+
+    async def pause_student(self) -> bool:
+        """For `Engine.before_step`: requests that outlive their turn wait for the next."""
+        paused = self._driver and self.kind != STUDENT and self._requests[STUDENT]
+        if not paused or self._opened[STUDENT].is_set():  # set, too, by a failure
+            return False
+        return await self._opened[STUDENT].wait()
 
     @asynccontextmanager
     async def request(self, role: str, writes: bool, tokens: int) -> AsyncIterator[None]:
@@ -96,7 +106,7 @@ class Turns:
         others = self._requests[STUDENT] + self._requests[SCORING]
         return (
             bool(self.sharing)
-            and not self.swaps
+            and not (self.swaps or self._crowded())
             and self._requests[TEACHER] > others + self._between
         )
 
@@ -118,10 +128,12 @@ class Turns:
     async def _drive(self) -> None:
         try:
             while True:
-                await self._drained()
+                yields = await self._turn_over()
                 wants = [kind for kind in KINDS if self._requests[kind]]
+                if yields and TEACHER in wants[1:] and not self.room.queued(TEACHER):
+                    wants.remove(TEACHER)  # corrections gather while there is room for them
                 if wants or self.kind:
-                    await self._switch(wants)
+                    await self._switch(wants, yields)
                 else:
                     await self._change()
         except Exception:
@@ -132,6 +144,20 @@ class Turns:
     async def _change(self) -> None:
         self._changed.clear()
         await self._changed.wait()
+
+    def _crowded(self) -> bool:
+        """A batch then cannot grow, and would only shrink while its longest request goes on."""
+        return not self.swaps and any(map(self.room.queued, self.room.capacities))
+
+    async def _turn_over(self) -> bool:
+        """Waits for the end of this rank's turn, and returns whether it is crowded."""
+        while True:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(None if self.swaps else _TURN_SECONDS):
+                    await self._drained()
+                    return bool(self.kind) and self._crowded()
+            if self.kind and self._crowded():
+                return True
 
     async def _drained(self) -> None:
         """Returns when every trajectory is waiting for another kind of turn."""
@@ -147,14 +173,14 @@ class Turns:
             if not (self.kind and self._requests[self.kind]):
                 return
 
-    async def _switch(self, wants: list[str]) -> None:
+    async def _switch(self, wants: list[str], yields: bool = False) -> None:
         assert self.sharing
         left, self.kind = self.kind, None
         if left:
             self._opened[left].clear()
         if self.sharing.set_awake:
             await self.sharing.set_awake(False)
-        kind = await self.sharing.switch(wants)
+        kind = await self.sharing.switch(wants, yields)
         if self.sharing.set_awake and kind == STUDENT:
             await self.sharing.set_awake(True)
         if kind:

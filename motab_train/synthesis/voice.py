@@ -12,6 +12,7 @@ from motab_train.config.settings import Recipe
 from motab_train.engines.backend import Backend, Sampling, TopTokens
 from motab_train.errors import RunError
 from motab_train.methods.protocols import ScoredStep, Step
+from motab_train.synthesis.drafts import Replies, request_key
 
 
 @dataclass(frozen=True)
@@ -38,8 +39,16 @@ class Model:
 
 
 class Voice:
-    def __init__(self, model: Model, prompt: Prompt, seed: str, tokens: Counter[str]) -> None:
+    def __init__(
+        self,
+        model: Model,
+        prompt: Prompt,
+        seed: str,
+        tokens: Counter[str],
+        replies: Replies | None = None,
+    ) -> None:
         self.model, self.prompt = model, prompt
+        self._replies = {} if replies is None else replies
         self.footprint = 0  # the longest sequence that the engine has held
         self._seeds = random.Random(f"{seed}/{model.role}")
         self._tokens = tokens
@@ -64,9 +73,11 @@ class Voice:
             stop_ids=model.chat.stop_ids,
             stop_text=stop_text,
         )
-        result = await model.backend.generate(ids, sampling)
+        key = request_key(model.role, ids, sampling)
+        result = self._replies.get(key) or await model.backend.generate(ids, sampling)
         if not result.ids:
             raise RunError(f"The {model.role} was asked to write and returned nothing.")
+        self._replies[key] = result
         self._bill(len(ids), result.prefilled, len(result.ids))
         ended = result.ids[-1] in model.chat.stop_ids
         return (result.ids[:-1], result.ids[-1]) if ended else (result.ids, None)

@@ -16,6 +16,7 @@ from motab_train.methods.protocols import token_ids
 from motab_train.questions import Question, fill_prompt
 from motab_train.store.trajectory import StepRecord, Trajectory, trajectory_line
 from motab_train.synthesis.dispatch import Result
+from motab_train.synthesis.drafts import Replies
 from motab_train.synthesis.student import StudentView
 from motab_train.synthesis.teacher import TeacherView
 from motab_train.synthesis.voice import Model, Voice
@@ -59,17 +60,18 @@ class Writer:
     grader: Grader
     purpose: str = "synthesis"  # keeps the seeds of a calibration apart from its round's
 
-    async def __call__(self, assignment: Assignment) -> Result:
+    async def __call__(self, assignment: Assignment, replies: Replies | None = None) -> Result:
         recipe, question = self.recipe, assignment.question
         seed = f"{recipe.seed}/{self.purpose}/{self.round}/{assignment.id}"
         tokens: Counter[str] = Counter()
         message = fill_prompt(recipe.data.prompt, question)
         prompt = self.student.chat.prompt(message, question.history)
-        voice = Voice(self.student, prompt, seed, tokens)
+        voice = Voice(self.student, prompt, seed, tokens, replies)
         student, teacher = StudentView(voice, recipe), None
         if self.teacher and self.bridge:
             prompt = self.teacher.chat.prompt(teacher_message(recipe, question), question.history)
-            teacher = TeacherView(Voice(self.teacher, prompt, seed, tokens), student, self.bridge)
+            judge = Voice(self.teacher, prompt, seed, tokens, replies)
+            teacher = TeacherView(judge, student, self.bridge)
 
         async def is_correct(sample: Sample) -> bool:
             reply = graded_text(self.student.chat, sample.ids)

@@ -54,6 +54,37 @@ def test_sigterm_a_rival_a_full_disk_and_a_dead_teacher_lose_nothing(tmp_path, u
     kills.assert_same_run(folder, unbroken(1)[0])
 
 
+STOPPED_BEFORE_ANY_ENDS = """
+import asyncio, os, signal
+from motab_train.methods import Method, motab
+
+async def write(task):
+    sample = await motab.write(task)
+    if os.environ.get("STOP"):
+        await asyncio.sleep(5)
+        os.kill(os.getpid(), signal.SIGTERM) if task.question.id == "train-0" else None
+        await asyncio.sleep(600)
+    return sample
+
+METHOD = Method(write)
+"""
+
+
+@pytest.mark.long
+def test_a_stop_keeps_unfinished_trajectories(tmp_path, unbroken):
+    (tmp_path / "mine.py").write_text(STOPPED_BEFORE_ANY_ENDS)
+    folder = tmp_path / "run"
+    command = ("synthesize", *support.small(folder, f"method={tmp_path / 'mine.py'}:METHOD"))
+    support.run(*command, status=143, STOP="1")
+    assert "going on from the drafts of 8" in support.run(*command)
+    assert not any(folder.rglob("*.drafts"))
+    resumed, whole = (
+        [t["token_ids"] for t in support.lines(run / "round_01/trajectories.jsonl")]
+        for run in (folder, unbroken(1)[0])
+    )
+    assert resumed == whole
+
+
 def test_a_finished_run_says_so_refuses_changes_and_extends_on_other_ranks(tmp_path, unbroken):
     folder = shutil.copytree(unbroken(2)[0], tmp_path / "run")
     command, before = support.small(folder), support.weights(folder / "final")

@@ -1,12 +1,14 @@
 """Turns and room, with stand-in engines on a simulated clock. Real runs are in tests/run."""
 
 import asyncio
+from collections import Counter
 from functools import partial
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import support
 from benchmarks.simulation import simulate
 from benchmarks.stand_ins import SimulatedLoop
 from motab_train.engines.arbiter import STUDENT, Arbiter
@@ -22,14 +24,19 @@ class Watched:
 
     def __init__(self, role, node):
         self.role, self.node, self.awake = role, node, True
+        self.before_step = None
 
-    async def work(self, kind, seconds):
-        assert self.awake and all(role == self.role for role in self.node.working)
-        self.node.working.append(self.role)
+    async def work(self, kind, steps):
         self.node.log.append(kind)
-        self.node.most = max(self.node.most, len(self.node.working))
-        await asyncio.sleep(seconds)
-        self.node.working.remove(self.role)
+        for _ in range(steps):
+            while await self.before_step():
+                pass
+            assert self.awake and all(role == self.role for role in self.node.working)
+            self.node.working.append(self.role)
+            self.node.most = max(self.node.most, len(self.node.working))
+            await asyncio.sleep(1)
+            self.node.working.remove(self.role)
+        self.node.done.append((kind, steps))
 
     async def generate(self, ids, sampling):
         await self.work(self.role, sampling.max_tokens)
@@ -49,19 +56,22 @@ class Watched:
 class Node:
     def __init__(self, ranks, swaps, capacity=100):
         self.working, self.log, self.most, self.swaps, self.capacity = [], [], 0, swaps, capacity
-        self.teacher = Watched("teacher", self)
+        self.done, self.teacher = [], Watched("teacher", self)
         self.students = [Watched("student", self) for _ in range(ranks)]
 
     def run(self, jobs):
         """`jobs` has a list of trajectories for each rank, each a list of requests."""
 
         async def begin(kind):
+            while self.working:  # a real step blocks its process, and so the change of turn
+                await asyncio.sleep(0.1)
             if self.swaps:
                 await self.teacher.set_awake(kind != STUDENT)
 
         async def rank(engine, trajectories):
             sharing = Sharing(partial(arbiter.switch, engine), self.swaps and engine.set_awake)
             turns = Turns(dict.fromkeys(("student", "teacher"), self.capacity), sharing)
+            engine.before_step = turns.pause_student
             student, teacher = (
                 turns.backend("student", engine),
                 turns.backend("teacher", self.teacher),
@@ -79,7 +89,7 @@ class Node:
                             await teacher.score(ids, [], 1)
                         else:
                             model = student if kind == "student" else teacher
-                            await model.generate(ids, Sampling(1 + length % 7))
+                            await model.generate(ids, Sampling(1 + length % 9))
 
             try:
                 await asyncio.gather(*map(trajectory, trajectories))
@@ -93,6 +103,7 @@ class Node:
         for student in self.students:
             student.awake = not self.swaps
         arbiter = Arbiter(begin)
+        self.teacher.before_step = arbiter.pause_teacher
         with asyncio.Runner(loop_factory=SimulatedLoop) as runner:
             runner.run(everything())
         return self
@@ -119,6 +130,51 @@ def test_corrections_wait_for_the_whole_wave_on_every_rank():
 @pytest.mark.parametrize(("length", "at_once"), [(10, 9), (30, 3), (500, 1)])
 def test_trajectories_are_admitted_by_the_tokens_that_they_hold(length, at_once):
     assert Node(1, swaps=False).run([[[("scoring", length)]] * 20]).most == at_once
+
+
+@pytest.mark.parametrize(("capacity", "first"), [(1000, "student"), (60, "scoring")])
+def test_a_long_request_holds_the_turn_unless_work_waits_for_room(capacity, first):
+    long, short = [("student", 17)], [("student", 18), ("scoring", 18)]  # 9 steps, and 1
+    done = Node(1, swaps=False, capacity=capacity).run([[long, *[short] * 8]]).done
+    assert next(kind for kind, steps in done if steps == 9 or kind == "scoring") == first
+
+
+@pytest.mark.slow
+def test_real_engines_that_are_paused_write_the_same(toy_student, toy_teacher, monkeypatch):
+    monkeypatch.setattr("motab_train.synthesis.turns._TURN_SECONDS", 0.01)
+    engines = {"student": support.engine(toy_student), "teacher": support.engine(toy_teacher)}
+    prompts = [support.chat(toy_student).prompt(q.question).ids for q in support.toy_questions(8)]
+    pauses = Counter()
+
+    async def write(ids, backends):
+        first = 3 + prompts.index(ids) % 3 * 20
+        for role, tokens in [("student", first), ("teacher", 50 - first), ("student", 5)]:
+            ids = [*ids, *(await backends[role].generate(ids, Sampling(tokens))).ids]
+        return ids
+
+    async def in_turns():
+        arbiter = Arbiter(lambda kind: asyncio.sleep(0))
+        turns = Turns(dict.fromkeys(engines, 150), Sharing(partial(arbiter.switch, 0)))
+
+        async def counted(role, pause):
+            pauses[role] += (waited := await pause())
+            return waited
+
+        for role, pause in [("student", turns.pause_student), ("teacher", arbiter.pause_teacher)]:
+            monkeypatch.setattr(engines[role], "before_step", partial(counted, role, pause))
+
+        async def trajectory(ids):
+            with turns.trajectory():
+                return await write(ids, {r: turns.backend(r, e) for r, e in engines.items()})
+
+        try:
+            return await asyncio.gather(*map(trajectory, prompts))
+        finally:
+            await turns.close()
+
+    alone = support.together([write(ids, engines) for ids in prompts])
+    assert asyncio.run(in_turns()) == alone
+    assert pauses["student"] and pauses["teacher"]
 
 
 def test_a_failed_change_of_turn_reaches_every_request():

@@ -1,0 +1,62 @@
+"""What the models wrote for unfinished trajectories, kept when a run stops.
+
+Thousands can be under way at once. A resumed method makes the same seeded requests again, so it
+is given the old replies, and only the scores are computed anew.
+"""
+
+import hashlib
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import msgspec
+
+from motab_train.base.files import remove
+from motab_train.engines.backend import Generation, Sampling
+
+log = logging.getLogger(__name__)
+Replies = dict[bytes, Generation]  # by `request_key`
+
+
+def request_key(role: str, ids: Sequence[int], sampling: Sampling) -> bytes:
+    return hashlib.sha256(msgspec.msgpack.encode((role, ids, sampling))).digest()
+
+
+class Drafts:
+    """A file for each trajectory, since any rank may be the one to resume it."""
+
+    def __init__(self, trajectories: Path) -> None:
+        self.folder = trajectories.with_suffix(".drafts")
+        self._stored = {file.name for file in self.folder.glob("*")}
+        self._open: dict[str, Replies] = {}
+
+    def __len__(self) -> int:
+        return len(self._stored)
+
+    @contextmanager
+    def of(self, name: str) -> Iterator[Replies]:
+        """The caller adds its replies. They are forgotten if its block ends without an error."""
+        self._open[name] = self._read(name) if name in self._stored else {}
+        yield self._open[name]
+        del self._open[name]
+
+    def save(self) -> None:
+        """Called on the way out of a failure, which it must not hide."""
+        try:
+            for name, replies in self._open.items():
+                if replies:
+                    self.folder.mkdir(parents=True, exist_ok=True)
+                    (self.folder / name).write_bytes(msgspec.msgpack.encode(replies))
+        except OSError as error:
+            log.warning("The unfinished trajectories could not all be kept: %s", error)
+
+    def discard(self) -> None:
+        remove(self.folder)
+
+    def _read(self, name: str) -> Replies:
+        try:
+            return msgspec.msgpack.decode((self.folder / name).read_bytes(), type=Replies)
+        except msgspec.DecodeError:
+            log.warning("%s is damaged, so that trajectory starts again.", self.folder / name)
+            return {}
