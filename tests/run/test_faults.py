@@ -62,7 +62,8 @@ async def write(task):
     sample = await motab.write(task)
     if os.environ.get("STOP"):
         await asyncio.sleep(5)
-        os.kill(os.getpid(), signal.SIGTERM) if task.question.id == "train-0" else None
+        if task.question.id == "train-0":
+            os.kill(os.getpid(), signal.SIGTERM)
         await asyncio.sleep(600)
     return sample
 
