@@ -10,7 +10,7 @@ from pathlib import Path
 
 import msgspec
 
-from motab_train.base.files import atomic, write_text
+from motab_train.base.files import atomic, remove, write_text
 from motab_train.config.recipe import flatten, load_recipe, recipe_yaml
 from motab_train.config.settings import Recipe
 from motab_train.errors import UserError
@@ -147,9 +147,19 @@ def record(run: RunDir, recipe: Recipe, questions: Sequence[Question]) -> RunInf
         record_shipped(run)
         with atomic(_snapshot(run)) as partial:
             partial.write_bytes(msgspec.json.Encoder().encode_lines(questions))
+        _discard_drafts_of_another_recipe(run, recipe)
     _set_aside_idle_trajectories(run, recipe)
     write_text(run.path / "recipe.yaml", recipe_yaml(recipe))
     return info
+
+
+def _discard_drafts_of_another_recipe(run: RunDir, recipe: Recipe) -> None:
+    """Until a trajectory has finished, anything may change, and so may the models."""
+    drafts = list(run.path.glob("round_*/**/*.drafts"))
+    if drafts and (run.path / "recipe.yaml").read_text("utf-8") != recipe_yaml(recipe):
+        log.info("The recipe has changed, so the unfinished trajectories start again.")
+        for folder in drafts:
+            remove(folder)
 
 
 def _set_aside_idle_trajectories(run: RunDir, recipe: Recipe) -> None:

@@ -104,7 +104,7 @@ class RunDir:
         return bool(self.checkpoints() or self.rounds_done())
 
     def has_results(self) -> bool:
-        files = [*self.path.glob("round_*/**/*.jsonl"), *self.path.glob("round_*/**/*.drafts/*")]
+        files = self.path.glob("round_*/**/*.jsonl")
         return self.has_trained() or any(file.stat().st_size for file in files)
 
     def info(self) -> RunInfo | None:

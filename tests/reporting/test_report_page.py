@@ -80,6 +80,24 @@ def test_a_corrected_trajectory_shows_its_marks_and_its_loss(browser, two_runs):
     assert browser.texts(".values") == []
 
 
+def test_withdrawn_steps_are_struck_out_and_followed_by_the_revision(browser, tmp_path):
+    steps = [
+        StepRecord(start=3, end=5, text="one", value=0.9, boundary=0.3),
+        StepRecord(start=5, end=7, text="slip", value=0.5, boundary=0.3, withdrawn=True),
+        StepRecord(
+            start=7, end=9, text="no", value=0.1, boundary=0.3, withdrawn=True, revised=True
+        ),
+        StepRecord(start=11, end=13, text="two", value=0.9, boundary=0.3),
+    ]
+    one = trajectory([0.9] * 5, steps=steps, loss_spans=[(3, 7), (9, 14)])
+    browser.open(write_report([make_run(tmp_path / "run", [one])]))
+    struck = "getComputedStyle(node).textDecorationLine == 'line-through'"
+    rows = "[...document.querySelectorAll('.row .prose')]"
+    assert browser.run(f"{rows}.filter((node) => {struck}).length") == 2
+    assert browser.texts(".withdrawn .prose") == ["slip", "no"]
+    assert browser.texts(".row.trained .prose") == ["one", "slip", "However,", "two"]
+
+
 def test_runs_are_compared_and_the_figures_follow_the_round(browser, two_runs):
     browser.open(two_runs)
     assert browser.texts("#progress figure:first-child .legend span") == ["one", "two"]

@@ -5,7 +5,9 @@ import asyncio
 import pytest
 
 import support
+from motab_train.config.recipe import load_recipe
 from motab_train.engines.backend import Generation
+from motab_train.store.continuity import record
 from motab_train.store.run_dir import RunDir
 from motab_train.synthesis.drafts import Drafts
 
@@ -59,11 +61,14 @@ def stopped(run):
     return drafts.folder
 
 
-def test_drafts_bind_a_run_to_its_recipe(tmp_path):
+def test_only_unfinished_drafts_are_kept_and_only_for_the_same_recipe(tmp_path):
     run = RunDir(tmp_path)
-    assert not run.has_results()
-    assert [file.name for file in stopped(run).iterdir()] == ["1-0"]
-    assert run.has_results()
+    record(run, load_recipe("toy"), [])
+    folder = stopped(run)
+    record(run, load_recipe("toy"), [])
+    assert [file.name for file in folder.iterdir()] == ["1-0"]
+    record(run, load_recipe("toy", ["student.model=another"]), [])
+    assert not folder.exists()
 
 
 def test_a_draft_that_a_kill_cut_short_is_reported_and_starts_again(tmp_path, caplog):
