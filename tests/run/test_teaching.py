@@ -87,6 +87,7 @@ def test_an_averaged_teacher_survives_a_kill(tmp_path):
 @pytest.mark.long
 def test_smols_student_answers_in_plain_transformers(tmp_path):
     changes = ("rounds=1", "synthesis.questions_per_round=3", "eval.limit=2", "eval.max_tokens=5")
+    changes += ("student.kv_cache_gib=0.1", "teacher.kv_cache_gib=0.2")
     output = support.run("--recipe", "smol", f"output_dir={tmp_path}", *changes)
     assert "100% never end, 5 tokens" in output and "line 1" not in output
     tokenizer = AutoTokenizer.from_pretrained(tmp_path / "final")
