@@ -65,7 +65,7 @@ def test_every_rank_of_a_launched_script_calls_it_twice(tmp_path, toy_student):
     (tmp_path / "mine.py").write_text(
         "import motab_train\n"
         f"runs = [motab_train.train('toy_rft', {settings}) for _ in range(2)]\n"
-        "print('trajectories:', len(list(runs[1].trajectories())))\n"
+        "print(f'trajectories: {len(list(runs[1].trajectories()))}')\n"
     )
     output = support.run(module="mine", ranks=2, cwd=tmp_path)
     assert output.count("trajectories: 12") == 2 and "on 2 rank(s)" in output
