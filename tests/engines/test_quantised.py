@@ -1,4 +1,4 @@
-"""Quantised teachers in real vLLM, against plain transformers on the weights that they stand for."""
+"""Quantised teachers in real vLLM, against plain transformers on the weights they stand for."""
 
 import asyncio
 import itertools
