@@ -52,10 +52,10 @@ def _decoded(value: Any, kind: pa.DataType) -> Any:
 
 
 @contextmanager
-def _damage_reported(source: Source, kind: str) -> Iterator[None]:
+def _damage_reported(source: Source, kind: str, *others: type[Exception]) -> Iterator[None]:
     try:
         yield
-    except (pa.ArrowException, OSError, ValueError, KeyError) as error:
+    except (pa.ArrowException, OSError, ValueError, KeyError, *others) as error:
         raise UserError(
             f"{source.path} cannot be read as {kind} ({error}). Save or download it again."
         ) from None
@@ -79,7 +79,8 @@ def read_arrow(source: Source) -> Rows:
 
 
 def read_saved(folder: Path, source: Source) -> Rows:
-    with _damage_reported(source, "a saved data set"):
+    # TypeError comes of a state.json or dataset_dict.json that holds something else.
+    with _damage_reported(source, "a saved data set", TypeError):
         if (index := folder / "dataset_dict.json").is_file():
             folder /= choose_split(source, json.loads(index.read_bytes())["splits"])
         else:

@@ -16,7 +16,7 @@ QUESTION_COLUMNS = (
 )  # fmt: skip
 PASSAGE_COLUMNS = (
     "background", "situation", "scenario", "context", "contexts", "passage", "paragraph",
-    "article", "story", "document", "body", "table",
+    "paragraphs", "para", "article", "story", "narrative", "puzzle", "document", "body", "table",
 )  # fmt: skip
 OPTION_COLUMNS = ("options", "choices", "answer_choices", "answer_options", "endings")
 SYSTEM_COLUMNS = ("system", "system_prompt", "system_message")
@@ -28,16 +28,20 @@ ANSWER_COLUMNS = (
 )  # fmt: skip
 # Beside options, these name the right one. Anywhere else they could mean anything.
 LETTER_COLUMNS = ("answer_key", "answer_letter", "correct_option", "correct_choice")
-INDEX_COLUMNS = ("answer_index", "answer_idx", "correct", "cop")
+INDEX_COLUMNS = (
+    "answer_index", "answer_idx", "correct_index", "correct_answer_num", "correct", "cop",
+    "answer_choice",
+)  # fmt: skip
 LAST_RESORTS = ("target", "label", "gold")
 USUAL_COLUMNS = (*QUESTION_COLUMNS, "answer", "solution", "id")
 
-_ONE_OPTION = re.compile(r"(option|choice|answer|ending|opt?|ans|sol|)([a-z]|\d+)")
-_WRONG_OPTION = re.compile(r"(?:incorrectanswer|wronganswer|distractor)\d+")
+_ONE_OPTION = re.compile(r"(option|choice|(?:mc)?answer|ending|opt?|ans|sol|)([a-z]|\d+)")
+_WRONG_OPTION = re.compile(r"(?:incorrectanswer|wronganswer|distractor)(\d+|s)")
 _MAY_BELONG = re.compile(
-    r"\w*(?:context|passage|option|choice|candidate|alternative|distractor|image|figure|diagram)"
-    r"s?\d*|(?:option|choice)[a-z]|(?:pre|post)?text|hints?|premises?|hypothesis|facts?\d*|ctx"
-    r"|support|evidence|instructions|startercode|tools|audio|video|mc\dtargets|targetscores"
+    r"\w*(?:context|passage|option|choice|candidate|alternative|distractor)s?\d*"
+    r"|\w*(?:image|img|picture|photo|figure|diagram)s?(?:\d*|paths?|urls?|files?)|(?:option|choice)[a-z]"
+    r"|(?:pre|post)?text|hints?|premises?|hypothesis|facts?\d*|ctx|support|evidence|instructions"
+    r"|(?:starter)?code|tools|audio|video|mc\dtargets|targetscores"
 )
 
 
@@ -127,7 +131,7 @@ def choose_columns(location: str, columns: Collection[str], data: DataSettings) 
     options = _option_columns(free, spare, data)
     passages = _find(spare, PASSAGE_COLUMNS)
     solution = find_column(free, "solution")
-    answers = _answer_columns(free, data, bool(options), bool(solution))
+    answers = _answer_columns(free, data, options, bool(solution))
     known = {*passages, *options, *answers}
     return Columns(
         question=question,
@@ -141,8 +145,12 @@ def choose_columns(location: str, columns: Collection[str], data: DataSettings) 
         options=options,
         system=next(iter(_find(spare, SYSTEM_COLUMNS)), None),
         history=next(iter(_find(spare, HISTORY_COLUMNS)), None),
-        unread=tuple(c for c in spare if c not in known and _MAY_BELONG.fullmatch(plain_name(c))),
+        unread=tuple(c for c in spare if c not in known and may_belong(c)),
     )
+
+
+def may_belong(column: str) -> bool:
+    return bool(_MAY_BELONG.fullmatch(plain_name(column)))
 
 
 def is_wrong_option(column: str) -> bool:
@@ -159,13 +167,14 @@ def _find(columns: Collection[str], names: Iterable[str]) -> tuple[str, ...]:
 
 
 def _answer_columns(
-    columns: list[str], data: DataSettings, has_options: bool, has_solution: bool
+    columns: list[str], data: DataSettings, options: tuple[str, ...], has_solution: bool
 ) -> tuple[str, ...]:
     if data.answer_column:
         return _find(columns, [data.answer_column])
-    names = (*LETTER_COLUMNS, *ANSWER_COLUMNS, *INDEX_COLUMNS) if has_options else ANSWER_COLUMNS
-    found = _find(columns, names)
-    return found or (_find(columns, LAST_RESORTS) if has_options or not has_solution else ())
+    if options:
+        others = [column for column in columns if (column,) != options]
+        return _find(others, (*LETTER_COLUMNS, *ANSWER_COLUMNS, *INDEX_COLUMNS, *LAST_RESORTS))
+    return _find(columns, ANSWER_COLUMNS) or (() if has_solution else _find(columns, LAST_RESORTS))
 
 
 def _option_columns(columns: list[str], spare: list[str], data: DataSettings) -> tuple[str, ...]:
@@ -176,6 +185,10 @@ def _option_columns(columns: list[str], spare: list[str], data: DataSettings) ->
     wrong = [column for column in spare if is_wrong_option(column)]
     if wrong and (right := find_column(columns, "correct_answer")):
         return (right, *wrong)
+    # `answers`, or `answer1` and `answer2`, are accepted answers unless a column picks one.
+    picked = bool(_find(columns, (*LETTER_COLUMNS, *INDEX_COLUMNS, "correct_answer", "label")))
+    if picked and (found := _find(spare, ["answers"])):
+        return found
     families: dict[str, dict[str, str]] = {}
     for column in spare:
         if match := _ONE_OPTION.fullmatch(plain_name(column).strip("().")):
@@ -184,11 +197,10 @@ def _option_columns(columns: list[str], spare: list[str], data: DataSettings) ->
         for labels in (ascii_lowercase, *([str(n) for n in range(s, 27)] for s in (0, 1))):
             count = next((n for n, label in enumerate(labels) if label not in family), len(labels))
             run = tuple(family[label] for label in labels[:count])
-            if count >= 2 and _are_options(prefix, run):
+            if count >= 2 and (_are_options(prefix, run) or (picked and "answer" in prefix)):
                 return run
     return ()
 
 
 def _are_options(prefix: str, run: tuple[str, ...]) -> bool:
-    """`answer1` and `answer2` are more often two people's answers."""
     return not run[0][-1].isdigit() or prefix in ("option", "choice", "ending", "opt", "sol")

@@ -25,7 +25,8 @@ DATA_SUFFIXES = (
     ".xlsx",
 )
 _NOT_DATA = re.compile(
-    r"(?:readme|licen[sc]e|notice|citation|changelog)(?:[-_.].*)?|requirements\.txt|~\$.*|_success"
+    r"(?:readme|licen[sc]e|notice|citation|changelog)(?:-[a-z\d.]+(?<=[.\d]\d)|-[a-z]+)?"
+    r"(?:\.(?:txt|rst|cff|bib))?|requirements\.txt|~\$.*|_success"
     r"|(?:dataset_infos?|dataset_dict|state|config)\.json|.*\.(?:md|py|sh|ya?ml|lock|ipynb|crc)",
     re.IGNORECASE,
 )

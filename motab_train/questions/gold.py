@@ -21,6 +21,15 @@ _PACKED = re.compile(r"""\[\s*'|\["[^"]*"\]$|\{["'](?:text|spans)["']:""")
 _FORMS = "data.answer_form (from_0, from_1 or text)"
 
 Note = Callable[[str, str], None]
+_Kind = tuple[bool, bool]
+"""Whether the answer is typed as a number, and whether the options' columns count from 1."""
+_PREFERRED: dict[_Kind, tuple[str, ...]] = {
+    (True, False): ("from_0", "text"),
+    (False, False): ("text", "from_0"),
+    (True, True): ("from_1", "from_0", "text"),
+    (False, True): ("text", "from_1", "from_0"),
+}
+_READ_AS = {"text": "text, not as an index", "from_1": "a position counted from 1"}
 
 
 def answer_text(value: Any, column: str = "answer") -> str | None:
@@ -60,7 +69,7 @@ class _Undecided(str):
     """The letter of an answer that is a whole number, which other rows may yet overrule."""
 
     readings: dict[str, str]
-    typed: bool
+    kind: _Kind
 
 
 class Letters:
@@ -73,9 +82,8 @@ class Letters:
 
     def __init__(self, form: str, note: Note) -> None:
         self._form, self._note = form, note
-        # By whether the source typed the answer as a number.
-        self._fitting = {True: ["from_0", "text"], False: ["text", "from_0"]}
-        self._first_doubt: dict[bool, str] = {}
+        self._fitting = {kind: list(forms) for kind, forms in _PREFERRED.items()}
+        self._first_doubt: dict[_Kind, str] = {}
         self._first_misfit: str | None = None
 
     def letter(self, location: str, value: Any, options: Options) -> str | None:
@@ -91,6 +99,8 @@ class Letters:
             typed = isinstance(value, (Number, int, float))
             return self._of_number(location, int(index[1]), typed, by_text, options)
         if text in options.letters and not (by_text and self._form == "text"):
+            if by_text not in (None, text):
+                self._note(location, f"has an answer read as a letter, not as text; see {_FORMS}")
             return text
         if by_text:
             return by_text
@@ -113,14 +123,15 @@ class Letters:
                 self._first_misfit,
                 f"shows that some answers are an index and others an option's text; see {_FORMS}",
             )
-        if (doubt := self._first_doubt.get(False)) and len(self._fitting[False]) > 1:
-            self._note(doubt, f"has an answer that is read as text, not as an index; see {_FORMS}")
+        for kind, doubt in self._first_doubt.items():
+            if len(forms := self._fitting[kind]) > 1 and (read_as := _READ_AS.get(forms[0])):
+                self._note(doubt, f"has an answer that is read as {read_as}; see {_FORMS}")
         return [self._settled(question) for question in questions]
 
     def _settled(self, question: Question) -> Question:
         if not isinstance(answer := question.answer, _Undecided):
             return question
-        forms = self._fitting[answer.typed]
+        forms = self._fitting[answer.kind]
         return replace(question, answer=answer.readings[forms[0]] if forms else str(answer))
 
     def _of_number(
@@ -135,7 +146,8 @@ class Letters:
         for first in (0, 1):
             if 0 <= number - first < count:
                 readings[f"from_{first}"] = options.letters[number - first]
-        forms = ["from_0", "text"][:: 1 if typed else -1] if self._form == "auto" else [self._form]
+        kind = typed, options.from_one
+        forms = _PREFERRED[kind] if self._form == "auto" else (self._form,)
         possible = [form for form in forms if form in readings]
         if not possible:
             if self._form == "text" or (self._form == "auto" and not typed and number != count):
@@ -146,13 +158,13 @@ class Letters:
             )
         if self._form != "auto":
             return readings[self._form]
-        self._fitting[typed] = [form for form in self._fitting[typed] if form in possible]
-        if not self._fitting[typed]:
+        self._fitting[kind] = [form for form in self._fitting[kind] if form in possible]
+        if not self._fitting[kind]:
             self._first_misfit = self._first_misfit or location
         if len({readings[form] for form in possible}) > 1:
-            self._first_doubt.setdefault(typed, location)
+            self._first_doubt.setdefault(kind, location)
         letter = _Undecided(readings[possible[0]])
-        letter.readings, letter.typed = readings, typed
+        letter.readings, letter.kind = readings, kind
         return letter
 
     def _unmatched(self, location: str, text: str) -> str:

@@ -3,7 +3,7 @@
 import random
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from string import ascii_uppercase
 from typing import Any, Self
 
@@ -21,6 +21,8 @@ class Options:
     texts: tuple[str, ...]
     numbers: tuple[str, ...] = ()
     """The source's own labels, where they are numbers."""
+    from_one: bool = False
+    """Whether their columns are numbered from 1, which the answers may or may not follow."""
 
     @classmethod
     def of(cls, texts: Sequence[Any], labels: Sequence[Any] = ()) -> Self:
@@ -74,12 +76,14 @@ def read_options(value: Any) -> Options | None:
 
 
 def options_in_columns(cells: dict[str, Any]) -> Options:
-    numbers = [match[0] for column in cells if (match := re.search(r"\d+$", column))]
-    return Options.of(list(cells.values()), numbers)
+    from_one = next(iter(cells)).rstrip("). ").endswith("1")
+    return replace(Options.of(list(cells.values())), from_one=from_one)
 
 
 def shuffled_options(texts: Sequence[Any], question: str) -> tuple[Options, str | None]:
     """Options of which the first is right, in an order that the question fixes, and its letter."""
+    if len(texts) == 2 and isinstance(wrong := unpacked(texts[1]), list):
+        texts = [texts[0], *wrong]
     order = [number for number, text in enumerate(texts) if as_text(text)]
     random.Random(question).shuffle(order)
     options = Options.of([texts[number] for number in order])

@@ -13,6 +13,7 @@ from motab_train.questions.columns import (
     choose_columns,
     is_wrong_option,
     listed,
+    may_belong,
     named_columns,
     no_column,
     require_named,
@@ -33,6 +34,7 @@ from motab_train.questions.values import as_text, plain
 
 log = logging.getLogger(__name__)
 
+NO_ANSWER = "notfound"  # NuminaMath's word for one that it could not extract
 SURROGATE = re.compile("[\ud800-\udfff]")
 # What JSON makes of \boxed and \frac when the backslash is not doubled.
 LOST_BACKSLASH = re.compile("[\b\f][a-z]")
@@ -97,6 +99,7 @@ class RowParser:
         for column in columns.unread:
             if row[column] and as_text(row[column]) and not self.prompts.shows(column):
                 self.note(location, _left_out(column))
+        self._note_nested(location, columns, row)
         return question
 
     def note(self, location: str, what: str) -> None:
@@ -106,6 +109,18 @@ class RowParser:
     def log_notes(self) -> None:
         for what, count in self._notes.items():
             log.warning("%s %s (rows like this: %d).", self._first_noted[what], what, count)
+
+    def _note_nested(self, location: str, columns: Columns, row: Row) -> None:
+        """Fields such as `meta.context`, in objects that are not shown whole."""
+        whole = (*columns.passages, *columns.options, *columns.answers, *columns.unread)
+        for column, value in row.items():
+            if not isinstance(value, dict) or column in (*whole, *self.data.ignore_columns):
+                continue
+            read = (*columns.used, *self.data.ignore_columns, f"{columns.question}.choices")
+            for key, inner in value.items():
+                left_out = inner and may_belong(key) and (path := f"{column}.{key}") not in read
+                if left_out and not self.prompts.shows(column):
+                    self.note(location, _left_out(path))
 
     def _warn(self, message: str) -> None:
         if message not in self._warned:
@@ -232,7 +247,7 @@ class RowParser:
                 answer = self.letters.letter(location, value, options)
             else:
                 answer = answer_text(value, column)
-            if answer is not None:
+            if answer not in (None, NO_ANSWER):
                 return answer, solution
         return solution, solution
 
@@ -273,6 +288,6 @@ def _paragraphs(value: Any) -> str | None:
 
 def _left_out(column: str) -> str:
     return (
-        f"has a column '{column}' that the models are not shown. If it is text, add "
-        f"{{row.{column}}} to data.prompt; if they do not need it, list it in data.ignore_columns"
+        f"has a column '{column}' that the models are not shown. If it is text that they need, "
+        f"add {{row.{column}}} to data.prompt; if not, list it in data.ignore_columns"
     )

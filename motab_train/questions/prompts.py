@@ -19,12 +19,19 @@ class Prompts:
         self._shown = _roots(prompt)
 
     def shows(self, *columns: str) -> bool:
-        """Whether `data.prompt` places one of the columns, so that the question need not."""
-        return any(plain_name(column) in self._shown for column in columns)
+        """Whether `data.prompt` places all the columns, so that the question need not."""
+        return bool(columns) and all(plain_name(column) in self._shown for column in columns)
 
     def doubts(self, columns: Collection[str], belonging: Collection[str]) -> Iterator[str]:
         """Warnings about the prompts, given a source's columns and those that are asked with it."""
         yield from _bare("data.prompt", self._prompt, columns, ("question",))
+        placed = {plain_name(path) for path in ROW_FIELD.findall(self._prompt)}
+        for column in belonging:
+            if self.shows(column) and plain_name(column) not in placed:
+                yield (
+                    f"data.prompt places a part of '{column}', and the models are not shown the "
+                    f"rest. For all of it, write {{row.{column}}}."
+                )
         for prompt in self._others:
             yield from _bare("teacher.prompt", prompt, columns, ("question", "answer", "solution"))
             for column in belonging:

@@ -173,3 +173,15 @@ def test_other_arrow_layouts_are_read_whole(new):
     table = pa.table({"kind": pa.array(["a", "b"]).dictionary_encode(), "input": ["x", "y"]})
     (batch,) = ranged_batches(io.BytesIO(arrow_bytes(table, new)), lambda _: ["kind"])
     assert batch.to_pydict() == {"kind": ["a", "b"]}
+
+
+def test_a_data_file_is_read_though_its_name_begins_like_a_licence(tmp_path):
+    for name in ("algebra.jsonl", "license_exam.jsonl", "notice-periods.jsonl", "LICENSE-MIT"):
+        (tmp_path / name).write_text('{"question": "Why?"}')
+    assert len(load_questions(DataSettings(path=str(tmp_path)))) == 3
+
+
+def test_a_state_file_that_holds_something_else_is_a_users_error(tmp_path):
+    (tmp_path / "state.json").write_text("[]")
+    with pytest.raises(UserError, match="saved data set"):
+        load_questions(DataSettings(path=str(tmp_path)))

@@ -61,7 +61,11 @@ CHOICES = {
     "ceval": Q | {"A": "cat", "B": "dog", "C": "hen", "D": None, "answer": "(B)"},
     "lower": Q | {"a": "cat", "b": "dog", "c": "hen", "answer": "b"},
     "lettered": Q | {"Option A": "cat", "Option B": "dog", "Option C": "hen", "Answer": " Dog"},
-    "numbered": Q | {"option1": "cat", "option2": "dog", "option3": "hen", "answer": "2"},
+    "numbered": Q | {"option1": "cat", "option2": "dog", "option3": "hen", "answer": "dog"},
+    "reclor": Q | {"answers": PETS, "label": 1},
+    "cosmos": Q | {"answer0": "cat", "answer1": "dog", "answer2": "hen", "label": 1},
+    "musr": Q | {"choices": PETS, "answer_index": 1, "answer_choice": "dog"},
+    "agieval_raw": Q | {"options": PETS, "answer": None, "label": "B"},
     "agieval": {"query": "Barks?", "choices": ["(A)cat", "(B)dog", "(C)hen"], "gold": 1},
     "listed": {"question": "Barks?\n\n(A) cat\n(B) dog\n(C) hen", "options": PETS, "label": "B"},
 }
@@ -74,6 +78,49 @@ def test_multiple_choice(load, name, kind, caplog):
         Question("0", "Barks?\n\n(A) cat\n(B) dog\n(C) hen", "B")
     ]
     assert not caplog.text
+
+
+@pytest.mark.parametrize("kind", ["jsonl", "parquet", "csv"])
+@pytest.mark.parametrize(
+    ("answers", "letters", "warns"),
+    [([1, 0], "BA", False), ([1, 2], "AB", False), ([1], "A", True)],
+    ids=["piqa", "winogrande", "either"],
+)
+def test_columns_numbered_from_one_do_not_say_how_answers_count(
+    load, caplog, kind, answers, letters, warns
+):
+    rows = [Q | {"sol1": "cat", "sol2": "dog", "label": answer} for answer in answers]
+    assert "".join(question.answer for question in load(rows, kind)) == letters
+    assert ("counted from 1" in caplog.text) == warns
+
+
+def test_numbered_columns_may_be_answered_by_their_text(load):
+    rows = [Q | {"option1": n, "option2": 1, "answer": n} for n in (2, 10)]
+    assert [question.answer for question in load(rows, "csv")] == ["A", "A"]
+
+
+def test_a_list_of_wrong_answers_is_shuffled_in(load):
+    [question] = load([Q | {"correct_answer": "dog", "incorrect_answers": ["cat", "hen"]}])
+    assert f"({question.answer}) dog" in question.question
+    assert ") cat" in question.question and ") hen" in question.question
+
+
+@pytest.mark.parametrize(
+    ("more", "prompt", "warning"),
+    [
+        ({"image_path": "a.png"}, "{question}", "'image_path'"),
+        ({"meta": {"context": "Rex is a dog."}}, "{question}", "'meta.context'"),
+        ({"context": {"title": "Rex", "text": "A dog."}}, "{row.context.title} {question}", "part"),
+    ],
+)
+def test_what_is_not_shown_is_named(load, caplog, more, prompt, warning):
+    load([Q | more], prompt=prompt)
+    assert warning in caplog.text
+
+
+def test_a_prompt_that_places_some_options_loses_none(load):
+    [question] = load([CHOICES["lettered"]], prompt="{question} Not {row.Option A}.")
+    assert "(C) hen" in question.question
 
 
 def test_options_inside_the_question(load):
