@@ -19,16 +19,21 @@ _MARKER = re.compile(
     r"|(?P<hashes>####)(?= *\$?-?[\d,./]+ *$))[\s*]*",
     re.IGNORECASE | re.MULTILINE,
 )
-_DELIMITED = r"\$\$(.{1,500}?)\$\$|\$([^$\n]{1,500})\$|\\\((.{1,500}?)\\\)|\\\[(.{1,500}?)\\\]"
+# A dollar sign before a digit opens a price, and closes nothing.
+_DELIMITED = (
+    r"\$\$(.{1,500}?)\$\$|\$([^$\n]{1,500})\$(?!\d)|\\\((.{1,500}?)\\\)|\\\[(.{1,500}?)\\\]"
+)
 _POWER = r"[eE][-+]?\d+|\s*(?:[x*·\u00d7]|\\times)\s*10(?:\^\{?\(?-?\d+\)?\}?|[⁻⁰-⁹¹²³]+)"
-_NUMBER = rf"\$?(-?(?:\d+(?:,\d{{3}})*(?:\.\d+)?|\.\d+)(?:{_POWER}|/\d+)?%?)"
+_SCALE = r" (?:thousand|[mb]illion|trillion)\b"
+_NUMBER = rf"\$?(-?(?:\d+(?:,\d{{3}})*(?:\.\d+)?|\.\d+)(?:{_POWER}|/\d+|{_SCALE})?%?)"
 _MATHS = re.compile(_DELIMITED, re.DOTALL)
 _MATHS_LIST = re.compile(rf"(?:{_DELIMITED})(?:(?:,|,? and|,? or) (?:{_DELIMITED}))*", re.DOTALL)
 _MATHS_OR_NUMBER = re.compile(rf"{_DELIMITED}|(?<![A-Za-z0-9_.^]){_NUMBER}")
-_QUANTITY = re.compile(rf"{_NUMBER}(?:,? [A-Za-z]{{2}}| ?[\u4e00-\u9fff])")
+_QUANTITY = re.compile(rf"{_NUMBER}(?:,? [A-Za-z]{{2}}| \(| ?[\u4e00-\u9fff]|$)")
 _LETTER = re.compile(r"(?:[Oo]ption |[Cc]hoice )?(?:\(([A-Z])\)|([A-Z])(?:[):]|$))")
 _SENTENCE_END = re.compile(
     r"[.!](?:[\s*]|$)|\n|\*\*(?![-(\d])|</|<\||, (?=[a-z]{2,} )| because | since "
+    r"| \(?(?:i\.e|e\.g)\."
 )
 _WORD = re.compile(
     rf"(?<![\\A-Za-z])(?!(?:{NAMES}|and|or)(?![A-Za-z]))[A-Za-z]{{2,}}|[\u4e00-\u9fff]"
@@ -41,6 +46,15 @@ _REMARK = re.compile(
     r"(?:indeed |also |still )?(?:right|correct|valid|consistent|confirmed|verified|reasonable"
     r"|the same|unchanged|as|in|given|based|because)\b"
 )
+_SIGN_OFF = re.compile(
+    r"(?:\s*(?:```|\n\}|(?:I )?hope (?:this|that) helps\W*|(?:Let me know|Feel free)[^\n\d]*))+\Z",
+    re.IGNORECASE,
+)
+_INITIAL = re.compile(r"\b[A-Z]\.")
+_DISPLAY = re.compile(r"(?:\\\[((?:(?!\\\[).)+)\\\]|\$\$([^$]+)\$\$)\Z", re.DOTALL)
+_DENIED = re.compile(rf"\bnot {_NUMBER}")
+_CORRECTS = re.compile(r"=|\b(?:so|but|however|total|then|leaves?)\b", re.IGNORECASE)
+_BOLD = re.compile(r"\*\*([^*\n]+)\*\*(?!\d)")
 _LONGEST_STATEMENT = 600
 
 
@@ -69,6 +83,8 @@ def last_statement(reply: str, expected: str) -> str | None:
         line = reply[marker.end() : marker.end() + _LONGEST_STATEMENT].partition("\n")[0]
         # The expected words may hold a full stop or a comma of their own.
         skip = len(expected) if unmarked(line).casefold().startswith(expected.casefold()) else 0
+        if initials := _INITIAL.search(expected) and list(_INITIAL.finditer(line)):
+            skip = skip or initials[: len(_INITIAL.findall(expected))][-1].end()
         phrase = line[:skip] + _SENTENCE_END.split(line[skip:], maxsplit=1)[0]
         is_remark = marked and not marker["final"] and _REMARK.match(phrase)
         if phrase.strip() and not (marker["check"] or is_remark or BOX.search(line)):
@@ -81,7 +97,14 @@ def _end(mark: tuple[str, int]) -> int:
 
 
 def _last_expression(text: str) -> str | None:
-    line = text.rstrip().rpartition("\n")[2]
+    text = text.rstrip()
+    text = text[:-_LONGEST_STATEMENT] + _SIGN_OFF.sub("", text[-_LONGEST_STATEMENT:])
+    if display := _DISPLAY.search(text[-_LONGEST_STATEMENT:]):
+        return _content(display)
+    line = _DENIED.sub("", text.rpartition("\n")[2])
+    stressed = [bold for bold in _BOLD.findall(line) if _QUANTITY.match(bold)]
+    if len(stressed) == 1 and not _CORRECTS.search(line.rpartition("**")[2]):
+        line = stressed[0]
     if not _MATHS.search(line):
         tail = _WORD_OR_EQUALS.split(line[-_LONGEST_STATEMENT:].rstrip(".!* "))[-1].strip(" *")
         if _FORMULA.search(tail) and tail.count("(") == tail.count(")"):
@@ -98,8 +121,9 @@ def gold_answer(gold: str) -> str | None:
     if stated := _last_marked(gold):
         return stated
     gold = gold.strip()
-    if maths := _MATHS.fullmatch(gold):
+    if maths := _MATHS.fullmatch(gold.removesuffix(".")):
         gold = _content(maths)
+    gold = re.sub(r"(?<=\})\.\Z", "", gold)
     # The LaTeX parser would accept a sentence, as a product of its letters.
     is_prose = _PROSE.search(gold) and "\\text" not in gold
     return None if is_prose else gold or None

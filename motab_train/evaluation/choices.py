@@ -11,25 +11,32 @@ _LETTERS = re.compile(
     r"(?P<rest>.*)"
 )
 # What may follow a letter. Anything else makes it mathematics, as in C + 1 and C(5, 2).
-_AFTER = re.compile(r"$|[).:,;!]|\s+(?:[(\d\\]|[-—] ?[^\W\d]{2}|- \d+ \w|[^\W\d])|[\u4e00-\u9fff]")
+_AFTER = re.compile(
+    r"$|[).:,;!]|</|\s+(?:[(\d\\]|[-—] ?[^\W\d]{2}|- \d+ \w|[^\W\d])|[\u4e00-\u9fff]"
+)
 _ARTICLE = re.compile(r"[AI] (?!(?:and|or|because|since|as|which|is|with|based|given|here)\b)[a-z]")
 _OPERATOR = re.compile(r"\s*\\(?:cup|cap|cdot|times|le|ge|ne|in|subset|to|pm|sqrt|sin|cos|pi)")
 _STATEMENT = re.compile(
-    r"(?P<aside>\b(?:incorrect|wrong|another|other|next|first|second|last|possible|tempting) )?"
-    r"\b(?:answer|option|choice)s?\b(?: (?:to|for) (?:the|this) \w+| here| letter)?[*\"]*"
-    r"(?:,? (?:is|are|(?:would|should|must) be)\b(?: actually| therefore| thus)?\**:?| ?:| *\n)"
+    r"(?P<aside>\b(?:incorrect|wrong|another|other|next|first|second|last|possible|tempting"
+    r"|eliminated|excluded|rejected|remaining) )?"
+    r"\b(?:answer|option|choice|(?<=correct )statement)s?\b"
+    r"(?: (?:to|for) (?:the|this) \w+| here| letter)?[*\"]*"
+    r"(?:,? (?:is|are|(?:would|should|must|(?:seems|appears) to) be)\b"
+    r"(?: actually| therefore| thus| (?:most )?likely| probably| clearly)?\**:?| ?:| - | *\n)"
     r"|答案(?:应该?)?[是为為选:]+|故选:?|####",
     re.IGNORECASE,
 )
 _HINT = re.compile(
     r"(?<!not )(?<!n't )\b(?:choose|select|pick|go with|corresponds? to|match(?:es|ing)?|which is"
     r"|i\.e\.,?|so|therefore,?|thus,?|hence,?|it is|it's)\**:? (?=\W*(?:[Oo]ption|[Cc]hoice|[A-Z]"
-    r"\W*$))|(?=(?:\(|\b)[A-Z]\W{0,3} is (?:the )?(?:correct|right|best|answer))|选",
+    r"\W*$))|(?=(?:\(|\b)[A-Z]\W{0,3} is (?:the )?(?:correct|right|best|answer))|选"
+    r"|\((?=option [A-Z]\)\W*\Z)",
     re.IGNORECASE | re.MULTILINE,
 )
 _DENIED = re.compile(r"\W*(?:is|are|would be|can be|cannot) (?:not|wrong|incorrect|false|ruled|be)")
 _REVISION = re.compile(r"\b(?:however|wait|actually|but|no|mistake|instead)\b", re.IGNORECASE)
 _OPTION_LINE = re.compile(r"(?:- )?\(?[A-Z][).:]")
+_EXPLANATION = re.compile(r"#* ?(?:Explanation|Reason(?:ing)?|Rationale)\b")
 _EMPHASIS = re.compile(r"\*\*[^*\n]+\*\*|(?<!\w)\([A-Z]\)")
 _LONGEST = 300
 
@@ -75,7 +82,8 @@ def chosen_letters(reply: str) -> str | None:
 
 def _letters_after(reply: str, position: int) -> str | None:
     lines = [line for line in reply[position : position + _LONGEST].split("\n") if unmarked(line)]
-    if not lines or (len(lines) > 1 and all(map(_is_option_line, lines[:2]))):
+    is_list = len(lines) > 1 and all(map(_is_option_line, lines[:2]))
+    if not lines or (is_list and unmarked(lines[0]) < unmarked(lines[1])):
         return None  # "The options are:", and then all of them.
     opening = opening_letters(unmarked(lines[0]).replace('"', ""))
     return opening[0] if opening and not _DENIED.match(opening[1]) else None
@@ -100,7 +108,8 @@ def _unmarked_letters(reply: str) -> str | None:
         opening = opening_letters(line)
         if not opening or _DENIED.match(opening[1]):
             continue
-        if not opening[1] or (_is_option_line(line) and not is_list):
+        apart = line is lines[0] and len(lines) > 1 and _EXPLANATION.match(unmarked(lines[1]))
+        if not opening[1] or (_is_option_line(line) and (apart or not is_list)):
             return opening[0]
     stressed = {o[0] for text in _EMPHASIS.findall(lines[-1]) if (o := opening_letters(text))}
     doubted = _is_option_line(lines[-1]) or re.search(r"\b(?:not|wrong|incorrect)\b", lines[-1])

@@ -5,19 +5,28 @@ import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import product
+from itertools import permutations, product
 from typing import Literal
 
 from motab_train.evaluation import words
 from motab_train.evaluation.answers import gold_answer, last_answer
 from motab_train.evaluation.choices import chosen_letters, opening_letters
 from motab_train.evaluation.marks import last_box, unmarked
-from motab_train.evaluation.notation import as_latex, keyboard_signs, readings, without_unit
+from motab_train.evaluation.notation import (
+    as_latex,
+    keyboard_signs,
+    readings,
+    with_variables_kept,
+    without_unit,
+)
 
 _INTEGER = re.compile(r"([+-]?)([0-9]+)(?:\.0*)?")
 _BOLD_INTEGER = re.compile(r"\\(?:textbf|mathbf)\{\(([0-9]+)\) ?\}")
 _LABEL = re.compile(r"(?:\\(?:text|math)\w*\s*\{\s*)?(?:\([A-J]\)|[A-J][).:])(?:\\?[ ,;~]|\})+")
 _JSON_NUMBERS = re.compile(r"\[(-?[\d.]+(?:, -?[\d.]+)+)\]")
+# A date, a time, a score, a range or a row of numbers, which math-verify would work out.
+_ROW = re.compile(r"\d+(?: \d+)+|\d+(?:-\d+){2}|\d+(?:/\d+){2}")
+_NO_SUM = re.compile(rf"{_ROW.pattern}|\d+-\d+|\d{{1,2}}:[0-5]\d")
 _LONGEST_ANSWER = 5_000
 
 
@@ -82,7 +91,7 @@ class Comparison:
 
     def _of_value(self, gold: str, reply: str) -> Verdict:
         gold, extracted = words.spelled_number(gold), last_answer(reply)
-        if words.is_words(gold) or words.has_word(gold):
+        if words.is_words(gold) or words.has_word(gold) or _NO_SUM.fullmatch(gold):
             stated = words.stated_words(gold, reply)
             if stated and words.same_words(gold, stated):
                 return Verdict(True, stated, "ok")
@@ -105,6 +114,8 @@ class Comparison:
             return True
         pairs = list(product(readings(gold), readings(given)))
         left, right = pairs[0]
+        if _NO_SUM.fullmatch(left) or _ROW.fullmatch(right):
+            return _numbers(left) == _numbers(right) and not re.search(r"[+*^.]|sqrt", left + right)
         if (without_unit(left) == left) != (without_unit(right) == right):
             pairs.insert(0, (without_unit(left), without_unit(right)))
         for pair in pairs:
@@ -120,7 +131,7 @@ class Comparison:
         gold, given = _canonical(gold), _canonical(given)
         if gold == given or (_INTEGER.fullmatch(gold) and _INTEGER.fullmatch(given)):
             return gold == given
-        return self._ask(gold, given)
+        return self._ask(*with_variables_kept(gold, given))
 
     def _readable(self, gold: str | None) -> bool:
         if gold is None:
@@ -132,13 +143,18 @@ class Comparison:
         return self._parsed[gold]
 
 
+def _numbers(text: str) -> list[str]:
+    return [digits.lstrip("0") for digits in re.findall(r"\d+", text)]
+
+
 def _accepted(answer: str) -> list[str]:
-    """A JSON list of texts accepts any one of them, or all together."""
+    """A JSON list of texts accepts any one of them, or all together; up to three in any order."""
     if re.match(r'\s*\[\s*"', answer):
         with suppress(ValueError, RecursionError):
             texts = json.loads(answer)
             if all(isinstance(text, str) for text in texts):
-                return [*texts, ", ".join(texts)] if len(texts) > 1 else texts
+                orders = permutations(texts) if len(texts) <= 3 else [texts]
+                return [*texts, *map(", ".join, orders)] if len(texts) > 1 else texts
     return [answer]
 
 

@@ -8,7 +8,8 @@ from motab_train.errors import UserError
 from motab_train.evaluation.grading import Grader
 from motab_train.evaluation.pass_at_k import pass_rates
 from motab_train.questions import Question, read_rows
-from motab_train.questions.gold import answer_text
+from motab_train.questions.gold import Letters, answer_text
+from motab_train.questions.options import read_options
 from motab_train.questions.values import plain
 
 logger = logging.getLogger(__name__)
@@ -51,10 +52,16 @@ def grade_file(path: Path, grader: Grader | str | None = None) -> dict[str, floa
 def _read(path: Path, grader: Grader) -> list[tuple[Question, list[str]]]:
     if not path.expanduser().exists() or path.expanduser().is_dir():
         raise UserError(f"{path} is not a file. Give JSON Lines of `answer` and `responses`.")
-    rows = []
+    rows, letters = [], Letters("auto", lambda where, what: logger.warning("%s %s.", where, what))
     for location, row in read_rows(str(path)):
         answer, responses = answer_text(row.get("answer")), row.get("responses")
-        question = Question(location, "", answer, row=plain(row) if grader.function else {})
+        text = asked if isinstance(asked := row.get("question"), str) else ""
+        if options := read_options(row.get("options") or row.get("choices")):
+            text, answer = (
+                f"{text}\n\n{options}",
+                letters.letter(location, row.get("answer"), options),
+            )
+        question = Question(location, text, answer, row=plain(row) if grader.function else {})
         if not grader.can_judge(question):
             raise UserError(f"{location} has no `answer`. Add one, or remove the row.")
         is_list = isinstance(responses, list) and all(isinstance(r, str) for r in responses)
@@ -63,4 +70,5 @@ def _read(path: Path, grader: Grader) -> list[tuple[Question, list[str]]]:
         rows.append((question, responses))
     if not rows:
         raise UserError(f"{path} has no rows. Give JSON Lines of `answer` and `responses`.")
-    return rows
+    questions = letters.settle([question for question, _ in rows])
+    return list(zip(questions, (responses for _, responses in rows), strict=True))

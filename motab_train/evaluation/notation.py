@@ -52,9 +52,24 @@ _NUMBER = (
 _SCALED = re.compile(rf"({_NUMBER})\s*(?:\\text\{{)?\s*({'|'.join(_SCALES)})\b[a-z }}]*")
 _UNIT = r"(?:[kcm]?m|ft|in|[km]?g|mol|[km]?s|h|[kM]?(?:J|W|Hz|Pa|eV)|[CKNV]|m?L)(?:\^\{-?\d\})?"
 _COUNTED = r"(?!(?:more|less|fewer|times|plus|minus|squared|cubed|factorial|percent)\b)[a-z]{4,}"
-_QUANTITY = re.compile(
-    rf"({_NUMBER})(?: +{_UNIT}(?:/{_UNIT})?| +\(?{_COUNTED}(?: {_COUNTED})?\)?| ?[\u4e00-\u9fff]+)"
+_GAP = r"(?: |\\[ ,;]|~)*"
+_SYMBOL = (
+    rf"\^\{{?\\circ\}}?{_GAP}[CF]|(?:[kM]|\\text\{{ ?[kM]\}})?(?:\\Omega|Ω)"
+    rf"|\\mu{_GAP}(?:[msgFCAL]|\\(?:text|mathrm)\{{ ?[A-Za-z]\}})"
 )
+_QUANTITY = re.compile(
+    rf"({_NUMBER})(?: +{_UNIT}(?:/{_UNIT})?| +\(?{_COUNTED}(?: {_COUNTED})?\)?| ?[\u4e00-\u9fff]+"
+    rf"|{_GAP}(?:{_SYMBOL}))"
+)
+_BEFORE_A_NUMBER = re.compile(r"\A(?:\\approx|[€£¥₹]) *(?=-?\d)")
+_GROUPED = re.compile(r"(?<![\d.^_])(?<!\d )\d{1,3}(?:(?: |\\[ ,;])\d{3})+(?!\d| \d)")
+_MIXED = re.compile(r"\A(-?\d+) (\d+)/(\d+)\Z")
+_LAST_VARIABLE = re.compile(
+    r"(?<=[\d} ])(?:[a-df-hj-z]|ab|bc|by|[lm]t|mp|[cdght]s)(?<!\d{3}0s)"
+    r"(?=\s*(?:\\text\{[^{}]*\}(?:\^\S+)?)?\Z)"
+)
+_VARIABLE = re.compile(r"(?<![\\A-Za-z])[A-Za-z]{1,2}(?![A-Za-z])")
+_TEXT = re.compile(r"\\(?:text|mbox|mathrm)\s*\{[^}]*\}")
 
 
 def keyboard_signs(text: str) -> str:
@@ -65,6 +80,8 @@ def keyboard_signs(text: str) -> str:
 def as_latex(text: str) -> str:
     text = _from_unicode(text) if not text.isascii() else text
     text = re.sub(r"\b(?:np|numpy|math|sp|sympy)\.(?=[a-z])", "", text)
+    text = _GROUPED.sub(lambda m: re.sub(r"\D", "", m[0]), _BEFORE_A_NUMBER.sub("", text))
+    text = _MIXED.sub(r"\1\\frac{\2}{\3}", text)
     text = text.replace("**", "^").replace("<=", r"\le ").replace(">=", r"\ge ")
     text = _NAME.sub(lambda m: f"\\{_RENAMED.get(m[1], m[1])} " if m[1] else m[0], text)
     text = _E_NOTATION.sub(_power_of_ten, text.replace(r"\cbrt ", r"\sqrt[3]"))
@@ -86,6 +103,19 @@ def without_unit(latex: str) -> str:
     """The number in "9 apples" or "5 m/s", whose units math-verify would take for variables."""
     quantity = _QUANTITY.fullmatch(latex)
     return quantity[1] if quantity else latex
+
+
+def with_variables_kept(gold: str, given: str) -> tuple[str, str]:
+    """Braces a last variable, since math-verify drops the h of `r^2 h` as a unit.
+
+    Where the gold has no variable, the m of `5m` is a unit indeed.
+    """
+
+    def kept(latex: str) -> str:
+        return latex if _QUANTITY.fullmatch(latex) else _LAST_VARIABLE.sub(r"{\g<0>}", latex)
+
+    is_algebra = _VARIABLE.search(_TEXT.sub("", without_unit(gold)).rpartition("=")[2])
+    return kept(gold), kept(given) if is_algebra or given[-1:] not in "mshgl" else given
 
 
 def _power_of_ten(number: re.Match[str]) -> str:

@@ -3,12 +3,12 @@
 import re
 
 _OPEN = re.compile(
-    r"<think(?:ing)?>|\[THINK\]|<\|begin_of_thought\|>"
+    r"<(?:seed:)?think(?:ing)?>|◁think▷|\[THINK\]|<\|begin_of_thought\|>"
     r"|<\|channel\|>(?:analysis|commentary)|\Aanalysis(?=<\|message\|>|[A-Z])"
 )
 # Decoded without its special tokens, gpt-oss's header runs together as "assistantfinal".
 _CLOSE = re.compile(
-    r"</think(?:ing)?>|\[/THINK\]|<\|end_of_thought\|>|assistantfinal"
+    r"</(?:seed:)?think(?:ing)?>|◁/think▷|\[/THINK\]|<\|end_of_thought\|>|assistantfinal"
     r"|<\|channel\|>final ?(?:<\|constrain\|>\w*)?<\|message\|>"
 )
 _END_OF_TURN = re.compile(r"(?:<[|\uff5c][\w\u2581]+[|\uff5c]>|</s>|<end_of_turn>|<eos>)\Z")

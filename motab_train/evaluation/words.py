@@ -9,7 +9,7 @@ from motab_train.evaluation.notation import NAMES
 
 _WORDS = re.compile(
     r"(?:[A-Z]\. ?)*[^\W\d_]{2,}(?:[ '-][^\W\d_]+|[,.] [^\W\d_]+)*"
-    r"|[^\W\d_](?: [^\W\d_]{2,})+"
+    r"|[^\W\d_](?: [^\W\d_]{2,})+|(?:[A-Z]\.)+[A-Z]"
 )
 _HAS_WORD = re.compile(rf"(?<![\\\w])(?!(?:{NAMES})\b)[^\W\d_]{{3,}}")
 _MATHEMATICS = re.compile(rf"(?:{NAMES})\b.*|.*[\u0370-\u03ff²³¹\u2070-\u209f¼-¾].*|[a-z]{{2}}-.*")
@@ -20,6 +20,10 @@ _SMALL_NUMBERS = (  # noqa: SIM905
 ).split()
 _SYNONYMS = {"true": "yes", "false": "no"} | {w: str(n) for n, w in enumerate(_SMALL_NUMBERS)}
 _YES_OR_NO = re.compile(r"(yes|no|true|false)(?:[,.:;!]| -|$)", re.IGNORECASE)
+_LEAD_IN = re.compile(r"^(?:(?:So|Therefore|Thus|Hence),?|(?:Based on|According to) [\w ]+,) ")
+_MONTH_FIRST = re.compile(
+    r"\b((?:jan|febr)uary|march|april|may|june|july|august|october|(?:sept|nov|dec)ember) (\d\d?)\b"
+)
 # The parts of a sentence that can be its answer: "It falls on Monday", "Paris is the capital".
 _COMPLEMENT = re.compile(r".*\b(?:is|are|was|were|be|on|in|at|get|gives|becomes)\b:? (.+)")
 _SUBJECT = re.compile(r"(.+?) (?:is|are|was|were) the .*")
@@ -52,7 +56,7 @@ def spelled_number(text: str) -> str:
 
 
 def same_words(gold: str, given: str) -> bool:
-    """Equal but for fonts, case, punctuation and an article."""
+    """Equal but for fonts, case, punctuation, an article, "and" and the order of day and month."""
     letters = unmarked(gold)
     if letters.isalpha() and letters.isupper() and re.sub("[ ,]", "", unmarked(given)) == letters:
         return True  # An order, written A, C, B.
@@ -66,9 +70,9 @@ def stated_words(gold: str, reply: str) -> str | None:
     if not lines:
         return None
     candidates = [lines[-1], re.sub(r" ?\(.*\)\.?$", "", lines[-1])]
-    sentence = re.split(r"(?<=[.!?]) ", lines[-1])[-1]
+    sentence = re.split(r"(?<=[.!?])(?<!\b[A-Z]\.) ", lines[-1])[-1]
     if _plain(gold) in ("yes", "no"):
-        for text in (re.sub(r"^(?:So|Therefore|Thus|Hence),? ", "", sentence), lines[0]):
+        for text in (_LEAD_IN.sub("", sentence), lines[0]):
             if verdict := _YES_OR_NO.match(text):
                 return verdict[1]
     if not _DOUBT.search(sentence):
@@ -81,10 +85,11 @@ def stated_words(gold: str, reply: str) -> str | None:
 
 def _plain(text: str) -> str:
     text = unicodedata.normalize("NFKC", unmarked(text)).casefold()
+    text = _MONTH_FIRST.sub(r"\2 \1", re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", text))
     # Signs and decimal points stay, since they change a number.
     words = re.findall(
         r"(?:(?<!\w)-)?\d+(?:[.,/]\d+)*|[^\W\d_]+|[-+*/^=<>](?= |$|\d)|[+^=<>]", text
     )
     if len(words) > 1 and words[0] in ("a", "an", "the"):
         del words[0]
-    return " ".join(_SYNONYMS.get(word, word) for word in words)
+    return " ".join(_SYNONYMS.get(word, word) for word in words if word != "and" or len(words) == 1)

@@ -228,3 +228,13 @@ def test_math500_solutions_match_their_own_answers_only(public_data, tmp_path, s
         for index, problem in enumerate(problems)
     ]
     assert least <= grade_file(write_rows(tmp_path, rows))["pass@1"] <= most
+
+
+@pytest.mark.slow
+def test_grade_reads_options_as_a_run_does(tmp_path):
+    responses = ["Answer: B", r"\boxed{Paris}", "Answer: A", r"\boxed{Rome}"]
+    rows = [
+        {"choices": ["Rome", "Paris"], "answer": 1, "responses": responses},
+        {"question": "Which?\n(A) Rome\n(B) Paris", "answer": "B", "responses": responses},
+    ]
+    assert grade_file(write_rows(tmp_path, rows))["pass@1"] == 0.5
