@@ -159,6 +159,11 @@ class Engine:
         return (result[0], result[1], len(ids) - 1 - output.num_cached_tokens), output
 
     async def _request(self, key: str, ids: Sequence[int], **options: Any) -> tuple[Any, Any]:
+        if self.llm.is_sleeping():  # vLLM would hold the request for ever
+            raise RunError(
+                "A sleeping engine got a request. Ask through Fleet.turns, or keep both engines "
+                "awake with synthesis.sleep_between_turns=false."
+            )
         defaults = {"max_tokens": 1, "temperature": 0.0, "detokenize": False}
         params = SamplingParams(
             **(defaults | options), ignore_eos=True, output_kind=RequestOutputKind.FINAL_ONLY

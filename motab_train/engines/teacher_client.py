@@ -38,8 +38,9 @@ class TeacherClient:
 
     async def close(self) -> None:
         self._on_lost = None
-        self._writer.close()
-        await self._reading
+        if hasattr(self, "_writer"):  # a failure to connect must stay the error that is shown
+            self._writer.close()
+            await self._reading
 
     async def generate(self, ids: Sequence[int], sampling: Sampling) -> Generation:
         return msgspec.convert(await self.call("generate", ids, sampling), Generation)

@@ -76,7 +76,9 @@ async def _serve(engine: "Engine", socket: Path) -> None:
         for task in tasks:
             task.cancel()
 
-    async with await asyncio.start_unix_server(connected, socket) as server:
+    # Ranks connect as soon as the file is there, so it must be listening by then.
+    async with await asyncio.start_unix_server(connected, socket.with_name("new")) as server:
+        socket.with_name("new").rename(socket)
         await server.serve_forever()
 
 

@@ -130,6 +130,8 @@ def test_through_the_teachers_process(model, tmp_path, monkeypatch, changes, bac
         client = TeacherClient(process.wait_for_socket(), process.log)
         await client.connect()
         await client.call("sleep")
+        with pytest.raises(RunError, match="sleeping engine"):
+            await client.score(ids, offsets, 20)
         await client.call("wake")
         return client.scoring_backend, await client.score(ids, offsets, 20)
 
