@@ -67,8 +67,12 @@ class Turns:
             await asyncio.gather(self._driver, return_exceptions=True)
             await self._switch([])
             self._driver = None
-            self._opened[STUDENT].set()  # for an engine that was paused
-            self._opened[STUDENT].clear()
+            self._release(STUDENT)  # for an engine that was paused
+
+    def _release(self, kind: str) -> None:
+        """Ends every wait for that kind of turn, without opening one."""
+        self._opened[kind].set()
+        self._opened[kind].clear()
 
     async def pause_student(self) -> bool:
         """For `Engine.before_step`: requests that outlive their turn wait for the next."""
@@ -132,6 +136,8 @@ class Turns:
                 wants = [kind for kind in KINDS if self._requests[kind]]
                 if yields and TEACHER in wants[1:] and not self.room.queued(TEACHER):
                     wants.remove(TEACHER)  # corrections gather while there is room for them
+                if not self._requests[TEACHER] and self.kind != TEACHER:
+                    self._release(TEACHER)  # the corrections that newcomers waited for are over
                 if wants or self.kind:
                     await self._switch(wants, yields)
                 else:

@@ -121,6 +121,35 @@ def test_any_requests_finish_and_the_two_engines_never_work_at_once(jobs, swaps)
     assert len(Node(len(jobs), swaps).run(jobs).log) == len(requests) + requests.count("both")
 
 
+def test_a_newcomer_goes_on_when_the_corrections_end_in_a_scoring_turn():
+    async def begin(kind):
+        pass
+
+    async def wave():
+        turns = Turns({"student": 99, "teacher": 99}, Sharing(partial(Arbiter(begin).switch, 0)))
+        turns._crowded = lambda: crowded
+
+        async def trajectory(delay, role, writes, seconds):
+            await asyncio.sleep(delay)
+            with turns.trajectory():
+                async with turns.request(role, writes, 1):
+                    await asyncio.sleep(seconds)
+            return turns.kind
+
+        crowded = True
+        corrections = [("teacher", True, 6)] * 3
+        jobs = [*((0, *c) for c in corrections), (1, "teacher", False, 9), (4, "student", True, 1)]
+        tasks = [asyncio.create_task(trajectory(*job)) for job in jobs]
+        await asyncio.sleep(3)
+        crowded = False
+        kinds = await asyncio.gather(*tasks)
+        await turns.close()
+        return kinds
+
+    with asyncio.Runner(loop_factory=SimulatedLoop) as runner:
+        assert runner.run(wave()) == ["scoring"] * 4 + ["student"]
+
+
 def test_corrections_wait_for_the_whole_wave_on_every_rank():
     early, late = ([("student", 3), ("scoring", 3)] * n + [("teacher", 3)] for n in (1, 3))
     node = Node(2, swaps=False).run([[early, early], [early, late]])
