@@ -42,8 +42,8 @@ async def correct(
     kept = breach if stitch else backtrack - 1
     context, ids = attempt.standing(before=backtrack), token_ids(steps[:kept])
     # A correction that begins inside the reasoning must find the sample's reasoning still open.
-    reasoning = task.student.before_close(token_ids(context)) is None
-    kept_tokens = task.student.before_close(ids) if reasoning else None
+    before_close = getattr(task.student, "before_close", lambda ids: None)  # new since 0.1
+    kept_tokens = before_close(ids) if before_close(token_ids(context)) is None else None
     revision = task.student.encode(settings.revision_text) if stitch else []
     correction = await task.teacher.write(after=context, follows=ids[:kept_tokens] + revision)
     return Sample(
