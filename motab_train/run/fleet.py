@@ -20,6 +20,7 @@ from motab_train.evaluation.grading import Grader
 from motab_train.methods import Method
 from motab_train.run.preflight import Setup
 from motab_train.run.teachers import LocalTeacher, ServedTeacher, engine_spec
+from motab_train.store.continuity import models_digest
 from motab_train.synthesis.dispatch import Admission, Job, Pilot, Result, run_jobs
 from motab_train.synthesis.drafts import Drafts
 from motab_train.synthesis.turns import Sharing, Turns
@@ -141,10 +142,13 @@ class Fleet:
         if judge and self.teacher_chat:
             teacher = Model.of("teacher", judge, self.teacher_chat, recipe)
         writer = Writer(recipe, method, round, student, teacher, self.bridge, self.grader, purpose)
-        ids, drafts = [assignment.id for assignment in assignments], Drafts(path)
+        ids = [assignment.id for assignment in assignments]
+        drafts = Drafts(path, self.world.on_main(lambda: models_digest(recipe)))
         description = f"Round {round} {purpose}"
         if drafts and not path.exists():
             log.info("%s: going on from the drafts of %d.", description, len(drafts))
+        elif drafts.of_other_models:
+            log.info("%s: the models have changed, so the drafts are not used.", description)
 
         async def job(index: int) -> Result:
             with drafts.of(ids[index]) as replies:

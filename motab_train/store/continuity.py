@@ -1,6 +1,7 @@
 """Making sure that a resumed run is still the same experiment."""
 
 import datetime
+import hashlib
 import itertools
 import logging
 import uuid
@@ -10,7 +11,7 @@ from pathlib import Path
 
 import msgspec
 
-from motab_train.base.files import atomic, remove, write_text
+from motab_train.base.files import atomic, write_text
 from motab_train.config.recipe import flatten, load_recipe, recipe_yaml
 from motab_train.config.settings import Recipe
 from motab_train.errors import UserError
@@ -147,19 +148,22 @@ def record(run: RunDir, recipe: Recipe, questions: Sequence[Question]) -> RunInf
         record_shipped(run)
         with atomic(_snapshot(run)) as partial:
             partial.write_bytes(msgspec.json.Encoder().encode_lines(questions))
-        _discard_drafts_of_another_recipe(run, recipe)
     _set_aside_idle_trajectories(run, recipe)
     write_text(run.path / "recipe.yaml", recipe_yaml(recipe))
     return info
 
 
-def _discard_drafts_of_another_recipe(run: RunDir, recipe: Recipe) -> None:
-    """Until a trajectory has finished, anything may change, and so may the models."""
-    drafts = list(run.path.glob("round_*/**/*.drafts"))
-    if drafts and (run.path / "recipe.yaml").read_text("utf-8") != recipe_yaml(recipe):
-        log.info("The recipe has changed, so the unfinished trajectories start again.")
-        for folder in drafts:
-            remove(folder)
+def models_digest(recipe: Recipe) -> str:
+    """Changes with whatever decides a model's reply to a given request."""
+    names = recipe.student.model, recipe.teacher_model or recipe.student.model
+    files = [file for name in names for file in sorted(Path(name).glob("*")) if file.is_file()]
+    values = flatten(recipe.model_dump(mode="json"))
+    facts = (
+        (*names, recipe.dtype),
+        sorted((key, value) for key, value in values.items() if key.startswith(_MODEL_KEYS)),
+        [(file.name, file.stat().st_mtime_ns) for file in files],
+    )
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:10]
 
 
 def _set_aside_idle_trajectories(run: RunDir, recipe: Recipe) -> None:

@@ -233,6 +233,8 @@ class _Worker:
                 # Rank 0 stays to keep the clock and the progress bar going.
                 over = done == len(self.todo) or not (self.running or self.world.is_main)
                 halted = self.halt(int(stopping.is_requested())) > 0
+                if halted:
+                    self._write_finished(file)
                 self._flush(file, now=over or halted)
                 if over or halted:
                     return
@@ -247,6 +249,13 @@ class _Worker:
             file.flush()
             self.admission.record(result.footprint)
             self.count_done(1)
+
+    def _write_finished(self, file: BinaryIO) -> None:
+        """One engine step can finish many, and a stop must not lose them."""
+        for task in self.running:
+            if task.done() and not task.cancelled() and not task.exception():
+                file.write(task.result().line + b"\n")
+        file.flush()
 
     def _fill(self) -> None:
         while (

@@ -26,10 +26,15 @@ def request_key(role: str, ids: Sequence[int], sampling: Sampling) -> bytes:
 class Drafts:
     """A file for each trajectory, since any rank may be the one to resume it."""
 
-    def __init__(self, trajectories: Path) -> None:
-        self.folder = trajectories.with_suffix(".drafts")
+    def __init__(self, trajectories: Path, models: str) -> None:
+        """`models` tells the models apart, so that none is given another's replies."""
+        self.folder = trajectories.with_suffix(".drafts") / models
         self._stored = {file.name for file in self.folder.glob("*")}
         self._open: dict[str, Replies] = {}
+
+    @property
+    def of_other_models(self) -> bool:
+        return any(folder != self.folder for folder in self.folder.parent.glob("*"))
 
     def __len__(self) -> int:
         return len(self._stored)
@@ -52,7 +57,7 @@ class Drafts:
             log.warning("The unfinished trajectories could not all be kept: %s", error)
 
     def discard(self) -> None:
-        remove(self.folder)
+        remove(self.folder.parent)
 
     def _read(self, name: str) -> Replies:
         try:

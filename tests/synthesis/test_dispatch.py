@@ -55,6 +55,27 @@ def test_results_are_in_the_jobs_order_and_within_the_cache(tmp_path):
     assert run(path) == ([], 0)
 
 
+def test_a_stop_keeps_all_that_finished_in_the_last_step(tmp_path, monkeypatch):
+    finished = []
+    monkeypatch.setattr("motab_train.synthesis.dispatch._TICK_SECONDS", 1e-9)
+    monkeypatch.setattr("motab_train.base.stopping.is_requested", lambda: bool(finished))
+
+    def stop():
+        raise InterruptedError
+
+    async def job(index):
+        await asyncio.sleep(0 if index < 20 else 60)
+        finished.append(IDS[index])
+        return Result(json.dumps({"id": IDS[index]}).encode(), footprint=1)
+
+    world = lone_world()
+    world.stop_if_requested = stop
+    with asyncio.Runner() as loop, pytest.raises(InterruptedError):
+        run_jobs(world, loop, tmp_path / "out.jsonl", IDS, job, Admission(99, 1, 99), "test")
+    kept = [row["id"] for row in support.lines(tmp_path / "out.rank0.jsonl")]
+    assert sorted(kept) == sorted(IDS[:20])
+
+
 def test_a_second_attempt_makes_only_what_is_missing_or_torn(tmp_path):
     path, partial = tmp_path / "out.jsonl", tmp_path / "out.rank0.jsonl"
     with pytest.raises(RunError):

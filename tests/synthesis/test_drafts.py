@@ -7,7 +7,7 @@ import pytest
 import support
 from motab_train.config.recipe import load_recipe
 from motab_train.engines.backend import Generation
-from motab_train.store.continuity import record
+from motab_train.store.continuity import models_digest
 from motab_train.store.run_dir import RunDir
 from motab_train.synthesis.drafts import Drafts
 
@@ -35,7 +35,7 @@ def test_a_resumed_trajectory_is_the_same_and_nothing_is_written_twice(tmp_path)
 
     def attempt(name, requests=None):
         student = Counted(support.engine(recipe.student.model), requests)
-        drafts, line = Drafts(tmp_path / name / "trajectories.jsonl"), None
+        drafts, line = Drafts(tmp_path / name / "trajectories.jsonl", "toy"), None
         try:
             with support.writer(recipe, student) as writer, drafts.of(job.id) as replies:
                 line = support.parse_trajectory(asyncio.run(writer(job, replies)).line, "test")
@@ -51,7 +51,7 @@ def test_a_resumed_trajectory_is_the_same_and_nothing_is_written_twice(tmp_path)
 
 
 def stopped(run):
-    drafts = Drafts(run.trajectories(1))
+    drafts = Drafts(run.trajectories(1), "toy")
     with drafts.of("0-0") as replies:
         replies[b"finished"] = Generation([1], 0)
     with pytest.raises(InterruptedError), drafts.of("1-0") as replies:
@@ -61,18 +61,27 @@ def stopped(run):
     return drafts.folder
 
 
-def test_only_unfinished_drafts_are_kept_and_only_for_the_same_recipe(tmp_path):
+def test_only_unfinished_drafts_are_kept_and_only_for_the_same_models(tmp_path):
     run = RunDir(tmp_path)
-    record(run, load_recipe("toy"), [])
-    folder = stopped(run)
-    record(run, load_recipe("toy"), [])
-    assert [file.name for file in folder.iterdir()] == ["1-0"]
-    record(run, load_recipe("toy", ["student.model=another"]), [])
-    assert not folder.exists()
+    assert [file.name for file in stopped(run).iterdir()] == ["1-0"]
+    same, other = (Drafts(run.trajectories(1), models) for models in ("toy", "another"))
+    assert (len(same), same.of_other_models, len(other), other.of_other_models) == (1, 0, 0, 1)
+
+
+def test_models_differ_by_name_weights_and_arguments_but_not_by_speed(tmp_path):
+    def digest(*changes):
+        return models_digest(load_recipe("toy", [f"student.model={tmp_path}", *changes]))
+
+    first = digest()
+    assert digest("synthesis.max_in_flight=3", "wandb.mode=disabled") == first
+    assert digest("teacher.model=another") != first
+    assert digest("student.engine_args.hf_overrides.rope_theta=5") != first
+    (tmp_path / "model.safetensors").touch()
+    assert digest() != first
 
 
 def test_a_draft_that_a_kill_cut_short_is_reported_and_starts_again(tmp_path, caplog):
     file = stopped(RunDir(tmp_path)) / "1-0"
     file.write_bytes(file.read_bytes()[:-3])
-    with Drafts(RunDir(tmp_path).trajectories(1)).of("1-0") as replies:
+    with Drafts(RunDir(tmp_path).trajectories(1), "toy").of("1-0") as replies:
         assert replies == {} and "is damaged" in caplog.text
