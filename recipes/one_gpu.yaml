@@ -9,6 +9,7 @@ teacher:
 
 synthesis:
   samples_per_question: 1
+  max_in_flight: 128  # so that it fits an A10G or an L4, which report 22 GiB
 
 motab:
   calibration_samples: 64

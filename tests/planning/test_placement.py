@@ -26,6 +26,7 @@ def plan(gpus, gib, *overrides, recipe="qwen3_4b_limo", host=None):
         ("qwen3_4b_limo", 2, 79),
         ("qwen3_1_7b_limo", 1, 47.4),
         ("one_gpu", 1, 23.5),
+        ("one_gpu", 1, 21.95),
     ],
 )
 def test_recipes_fit_what_cards_of_their_size_report(recipe, gpus, gib):
