@@ -34,6 +34,8 @@ class Learner:
         named = format = detect_format(source, self._template.render([_USER], {}), tokens)
         variables = {_SWITCH: True} if _SWITCH in source else {}
         markers = self._reasoning(variables)
+        if source and not (markers or variables or named.thinks or named.template_kwargs):
+            markers = self._without_a_switch()
         if markers and markers[1].strip() != named.reasoning_close.strip():
             format = Format(LEARNED, *markers, named.end_of_turn, named.other_stops, variables)
         elif variables and not named.thinks:
@@ -90,6 +92,25 @@ class Learner:
                 or _mirrored(opened)
             )
         return self._from_discarded(prompt)
+
+    def _without_a_switch(self) -> Markers | None:
+        """Tags around rendered reasoning, if the prompt asks for them, as Ministral's does."""
+        prompt = self._render([_USER], {}, prompt=True)
+        blocks = [{"type": "thinking", "thinking": _REASONING}, {"type": "text", "text": _ANSWER}]
+        for change in (dict.fromkeys(REASONING_FIELDS, _REASONING), {"content": blocks}):
+            text = self._render([_USER, {**_ASSISTANT, **change}], {})
+            if not (found := re.search(rf"({_TAG}\s*){_REASONING}(\s*{_TAG}\s*)", text)):
+                continue
+            asked_for = all(tag.strip() in prompt for tag in found.groups())
+            if asked_for and text[found.end() :].startswith(_ANSWER):
+                return found[1], found[2]
+            logger.warning(
+                "The template of %s can show reasoning between %r and %r, but does not ask for "
+                "it, so the model is taken not to think. If it should, describe its format.",
+                *(self._template.name, *found.groups()),
+            )
+            break
+        return None
 
     def _opened(self, prompt: str, variables: Mapping[str, Any]) -> str:
         """The tag that the prompt ends with, unless it begins every turn of the assistant's."""

@@ -121,6 +121,13 @@ class ChatModel:
         messages = [turn | {"content": text} for turn, text in zip(messages, masked, strict=True)]
         text = self.template.render(messages, variables)
         opening = self.format.reasoning_open
+        empty = opening.strip() + self.format.reasoning_close.strip()
+        if opening.strip() and "".join(text[-200:].split()).endswith(empty):
+            raise UserError(
+                f"The template of {self.name} has closed the reasoning in the prompt, but its "
+                "format thinks. Remove what switches thinking off, in the system message or "
+                "format.template_kwargs, or set a format that does not think."
+            )
         if not text.rstrip().endswith(opening.strip()):
             text += opening
         if self._bos is not None and not text.startswith(self.tokenizer.bos_token):
@@ -163,16 +170,19 @@ class ChatModel:
         return None
 
     def tokens_before_close(self, ids: Sequence[int]) -> int | None:
-        """How many tokens lie wholly before the close and its own newline; None without one."""
+        """How many tokens lie wholly before the close; None without one.
+
+        The close's own newline counts only where it ends a line, so that what follows starts one.
+        """
         response = self.vocabulary.spell(ids)
         if (close := self.find_close(response)) is None:
             return None
         before = len(response.within(0, close[0]))
         written = self.format.reasoning_close
         padding = written[: len(written) - len(written.lstrip())].encode()
-        if before and response.data[response.offsets[before - 1] : close[0]] == padding:
-            return before - 1
-        return before
+        last = response.offsets[max(0, before - 1)]
+        spare = response.data[last : close[0]] == padding and response.data[:last][-1:] in b"\n"
+        return before - 1 if before and spare else before
 
     def ends_turn(self, token_id: int) -> bool:
         """Whether a response that stops on this token is finished. A call to a tool is not."""

@@ -52,8 +52,8 @@ class StudentView:
     def passage(self, ids: Sequence[int], end: int | None, full: bool) -> Passage:
         """The whole steps in `ids`; all of `ids` if the turn has ended or the sample is full."""
         over = full or end is not None
-        if end is not None and not self.model.chat.ends_turn(end):
-            end = None  # it stopped to call a tool
+        if end is not None:  # whichever stop it wrote, unless that calls a tool
+            end = self.model.chat.end_of_turn if self.model.chat.ends_turn(end) else None
         if over and end is None:
             ids = ids[: self.model.splitter.whole_characters(ids)]
         return Passage(self.model.steps(ids, final=over), over, end)

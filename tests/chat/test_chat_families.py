@@ -4,6 +4,7 @@
 
 import json
 import logging
+from types import SimpleNamespace
 
 import pytest
 from tokenizers import Tokenizer, normalizers
@@ -19,8 +20,9 @@ from family_tokenizers import (
     trl_template,
 )
 from motab_train.chat import Bridge, ChatModel, relabel_tokenizer
-from motab_train.config.settings import CustomFormat
+from motab_train.config.settings import CustomFormat, Recipe
 from motab_train.errors import UserError
+from motab_train.synthesis.student import StudentView
 
 QUESTION = "What is the sum of ½ and 🦩 ?\n\n  So."
 THINK = "\n</think>\n\n"
@@ -225,12 +227,12 @@ def test_a_copy_is_relabelled_only_if_it_would_be_misread(family, changed, tmp_p
 @pytest.mark.parametrize(
     ("family", "response", "before"),
     [
-        ("qwen3", "So\n</think>\n\n4", "So"),
+        ("qwen3", "So\n</think>\n\n4", "So\n"),
         ("qwen3", "So.\n\n</think>\n\n4", "So.\n\n"),
         ("qwen3", "</think>4", ""),
         ("qwen3", "So", None),
         ("qwen2.5", "So</think>", None),
-        ("olmo3_think", "So\n</think>\n\n4", "So"),
+        ("olmo3_think", "So\n</think>\n\n4", "So\n"),
         ("olmo3_think", "So.</think>\n\n4", "So"),  # ".</" is one token
         ("gpt_oss", f"So\n{FINAL}4", "So\n"),
     ],
@@ -259,3 +261,31 @@ def test_a_close_of_ordinary_tokens_crosses_as_it_was_written(chats):
     chat = chats["olmo3_think"]
     ids = published(chat.name)("So.</think>\n\nFour.")
     assert Bridge(chat, chat).to_student(ids, before=[], finished=True) == ids
+
+
+BLOCKS = (
+    "{{ system }}{% for m in messages %}{% if m.content is string %}{{ m.content }}{% else %}"
+    "[THINK]{{ m.content[0].thinking }}[/THINK]{{ m.content[1].text }}{% endif %}"
+    "{{ eos_token if m.role == 'assistant' else '[/INST]' }}{% endfor %}"
+)
+
+
+@pytest.mark.parametrize(("system", "close"), [("Use [THINK] and [/THINK].", "[/THINK]"), ("", "")])
+def test_reasoning_in_content_blocks_is_learned_or_reported(tmp_path, caplog, system, close):
+    chat = load("mistral", tmp_path, template=BLOCKS.replace("{{ system }}", system))
+    assert chat.format.reasoning_close == close
+    assert ("taken not to think" in caplog.text) == (not close)
+
+
+def test_reasoning_that_the_template_has_closed_is_not_opened_again(tmp_path):
+    described = CustomFormat(reasoning_open="<think>\n", reasoning_close=THINK)
+    with pytest.raises(UserError, match="has closed the reasoning"):
+        load("qwen3", tmp_path, described, trl_template("qwen3_5_nothink")).prompt("Why?")
+
+
+def test_a_student_that_stops_on_another_token_is_taught_its_templates(chats):
+    chat = chats["phi4_mini"]
+    model = SimpleNamespace(chat=chat, steps=lambda ids, final: [])
+    view = StudentView(SimpleNamespace(model=model, prompt=chat.prompt("Why?")), Recipe())
+    end = view.passage([], chat.vocabulary.markers["<|endoftext|>"], full=False).end
+    assert chat.decode([end]) == "<|end|>"
