@@ -108,6 +108,12 @@ FAMILIES = {
     "r1_qwen": Family("r1_qwen", "qwen2", dict(sliding_window=WINDOW, use_sliding_window=False)),
     "r1_llama": Family("r1_llama", "llama", dict(rope_parameters=LLAMA_ROPE)),
     "mistral": Family("mistral", "mistral", dict(sliding_window=WINDOW)),
+    "mistral3_vision": Family(
+        "mistral",
+        "mistral3",
+        dict(model_type="mistral", sliding_window=None),
+        dict(vision_config=SIGLIP | dict(model_type="pixtral"), image_token_index=VOCABULARY - 1),
+    ),
     "gemma3": Family("gemma3", "gemma3_text", GEMMA3),
     "gemma3_vision": Family(
         "gemma3",

@@ -18,7 +18,7 @@ import pytest
 import torch
 from peft import PeftModel
 from tokenizers import Tokenizer
-from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
+from transformers import AutoConfig, AutoTokenizer
 
 import family_models
 import oracle
@@ -42,7 +42,7 @@ def trained(world, model, folder, *overrides):
     trainer.rehearse(IDS[:40])
     row = trainer.step(sample_file(folder, world), PACKS, 3e-3)
 
-    plain, samples = AutoModelForCausalLM.from_pretrained(model), support.random_samples(LENGTHS)
+    plain, samples = oracle.load(model), support.random_samples(LENGTHS)
     chosen = [samples[index] for pack in PACKS for index in pack]
     tokens = sum(end - start for sample in chosen for start, end in sample.loss_spans)
     mean = sum(support.plain_loss(plain, sample) for sample in chosen) / tokens
@@ -84,7 +84,7 @@ def exported(trainer, model, folder):
     for name in before:
         if any(part in name for part in ("vision", "visual", "multi_modal")):
             assert torch.equal(before[name], after[name]), name
-    expected = target_logprobs(AutoModelForCausalLM.from_pretrained(folder))
+    expected = target_logprobs(oracle.load(folder))
     assert abs(expected - target_logprobs(oracle.model(model))).mean() > 0.01
     assert abs(trainer.logprobs(IDS) - expected).max() < 1e-3
     return expected
@@ -130,11 +130,11 @@ def overridden(world, family, folder):
     trainer = make_trainer(world, model, "float32", *settings)
     config = AutoConfig.from_pretrained(model)
     config.rope_parameters = YARN | {"rope_theta": config.rope_parameters["rope_theta"]}
-    plain = target_logprobs(AutoModelForCausalLM.from_pretrained(model, config=config))
+    plain = target_logprobs(oracle.load(model, config=config))
     assert abs(trainer.logprobs(IDS) - plain).max() < 1e-3
     trainer.step(sample_file(folder, world), PACKS, 3e-3)
     export_student(trainer, support.chat(model), folder / "export")
-    expected = target_logprobs(AutoModelForCausalLM.from_pretrained(folder / "export"))
+    expected = target_logprobs(oracle.load(folder / "export"))
     assert abs(trainer.logprobs(IDS) - expected).max() < 1e-3 < abs(plain - expected).mean()
     engine = Engine(support.spec(model, arguments={"hf_overrides": overrides}))
     push_weights(engine, trainer.weights(with_tied=True))
@@ -148,7 +148,7 @@ def sharded(world, family, folder):
     exported(trained(world, model, folder), model, folder / "export")
     trainer = trained(world, model, folder, "train.lora.rank=4")
     merged = exported(trainer, model, folder / "merged")
-    base = AutoModelForCausalLM.from_pretrained(model)
+    base = oracle.load(model)
     adapted = PeftModel.from_pretrained(base, folder / "merged/adapter")
     assert abs(target_logprobs(adapted) - merged).max() < 1e-3
 

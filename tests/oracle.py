@@ -5,12 +5,23 @@ import math
 import re
 
 import torch
-from transformers import AutoModelForCausalLM, AutoTokenizer
+from transformers import (
+    AutoConfig,
+    AutoModelForCausalLM,
+    AutoModelForImageTextToText,
+    AutoTokenizer,
+)
+
+
+def load(name, **options):
+    only_with_images = AutoConfig.from_pretrained(name).model_type == "mistral3"
+    kind = AutoModelForImageTextToText if only_with_images else AutoModelForCausalLM
+    return kind.from_pretrained(name, **options)
 
 
 @functools.cache
 def model(name):
-    return AutoModelForCausalLM.from_pretrained(name, dtype=torch.float32).eval()
+    return load(name, dtype=torch.float32).eval()
 
 
 @functools.cache

@@ -16,6 +16,17 @@ def read_config(model: str, trust_remote_code: bool) -> Any:
     return AutoConfig.from_pretrained(model, trust_remote_code=trust_remote_code)
 
 
+def auto_class(config: Any) -> Any:
+    """What loads the model. transformers has Mistral 3 only as a model of images and text."""
+    from transformers import AutoModelForCausalLM, AutoModelForImageTextToText
+
+    kinds: tuple[Any, ...] = AutoModelForCausalLM, AutoModelForImageTextToText
+    for kind in kinds:
+        if type(config) in kind._model_mapping or kind.__name__ in getattr(config, "auto_map", ()):
+            return kind
+    raise UserError(f"transformers has no decoder for '{config.model_type}'. Name another model.")
+
+
 def is_config(value: Any) -> bool:
     return hasattr(value, "get_text_config")
 

@@ -15,15 +15,17 @@ _LOADING = """\
 ## Use
 
 ```python
-from transformers import AutoModelForCausalLM, AutoTokenizer
+from transformers import {loader}, AutoTokenizer
 
 path = "final"  # this folder, or its name on the Hub
 tokenizer = AutoTokenizer.from_pretrained(path{options})
-model = AutoModelForCausalLM.from_pretrained(path{options})
+model = {loader}.from_pretrained(path{options})
 ```"""
 
 
-def model_card(recipe: Recipe, rows: Sequence[dict[str, float]]) -> str:
+def model_card(
+    recipe: Recipe, rows: Sequence[dict[str, float]], loader: str = "AutoModelForCausalLM"
+) -> str:
     student = recipe.student.model
     front: dict[str, object] = {
         "library_name": "transformers",
@@ -44,7 +46,9 @@ def model_card(recipe: Recipe, rows: Sequence[dict[str, float]]) -> str:
         f"# {_last_part(student)}, trained with motab-train",
         "\n".join(f"- {name}: {value}" for name, value in facts.items()),
         _evaluation(rows, recipe.rounds),
-        _LOADING.format(options=", trust_remote_code=True" if recipe.trust_remote_code else ""),
+        _LOADING.format(
+            loader=loader, options=", trust_remote_code=True" if recipe.trust_remote_code else ""
+        ),
     ]
     return "\n\n".join(filter(None, sections)) + "\n"
 

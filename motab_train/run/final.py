@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from msgspec.structs import replace
 
 from motab_train.base.files import atomic
+from motab_train.config.hf_overrides import auto_class, read_config
 from motab_train.reporting.metrics import Row
 from motab_train.reporting.model_card import model_card
 from motab_train.reporting.report import write_report
@@ -21,7 +22,8 @@ def publish_final(setup: Setup, rows: Sequence[Row]) -> None:
     assert info is not None
     with atomic(run.path / "final") as partial:
         shutil.copytree(run.student(rounds), partial)
-        (partial / "README.md").write_text(model_card(setup.written, rows), encoding="utf-8")
+        loader = auto_class(read_config(str(partial), setup.recipe.trust_remote_code)).__name__
+        (partial / "README.md").write_text(model_card(setup.written, rows, loader), "utf-8")
     report(run)  # which now says that the run has finished
     run.write_info(replace(info, finished_rounds=rounds))
 

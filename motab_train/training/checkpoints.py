@@ -12,11 +12,13 @@ import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 
-from motab_train.base.files import flush_to_disk, partial_path, publish, remove, retire
+from motab_train.base.files import flush_to_disk, partial_path, publish, remove, retire, write_text
 from motab_train.errors import UserError
 from motab_train.store.run_dir import Position, RunDir
 from motab_train.training.trainer import Trainer
 from motab_train.training.zero import STATES
+
+_BASE = "base.sha256"  # with LoRA, of the weights that the checkpoint leaves out
 
 
 def save_checkpoint(trainer: Trainer, run: RunDir, position: Position) -> None:
@@ -26,6 +28,8 @@ def save_checkpoint(trainer: Trainer, run: RunDir, position: Position) -> None:
     try:
         failure = write_states(trainer, partial)
         world.each(lambda: _raise(failure))
+        if trainer.model.adapter:
+            world.on_main(lambda: write_text(partial / _BASE, trainer.model.source.fingerprint()))
         world.on_main(lambda: _finish(partial, folder, position))
     except OSError:
         if world.is_main:
@@ -52,7 +56,17 @@ def load_checkpoint(trainer: Trainer, folder: Path, position: Position) -> None:
                     "an earlier checkpoint."
                 ) from None
 
+    trainer.world.on_main(lambda: _check_base(trainer, folder))
     trainer.world.each(lambda: trainer.zero.restore(states(), position.total_steps))
+
+
+def _check_base(trainer: Trainer, folder: Path) -> None:
+    source, stored = trainer.model.source, folder / _BASE
+    if stored.exists() and stored.read_text() != source.fingerprint():
+        raise UserError(
+            f"The weights of {source.name} have changed since the adapter in {folder} was trained "
+            "on them. Restore them, or choose another output_dir."
+        )
 
 
 def as_os_error(error: SafetensorError | OSError, path: Path) -> OSError:

@@ -6,17 +6,20 @@ from types import MethodType
 from typing import Any
 
 import torch
-from transformers import AutoModelForCausalLM, GradientCheckpointingLayer
+from transformers import (
+    GradientCheckpointingLayer,
+)
 
-from motab_train.config.hf_overrides import overridden, read_config
+from motab_train.config.hf_overrides import auto_class, overridden, read_config
 from motab_train.config.settings import Recipe
+from motab_train.errors import UserError
 from motab_train.training import attention
 from motab_train.training.export_configs import check_overrides
 from motab_train.training.kernels import Kernels
 from motab_train.training.kernels_by_family import apply_liger, fit_kernels
 from motab_train.training.layout import Layout
 from motab_train.training.lora import Adapter
-from motab_train.training.rope import LongRope
+from motab_train.training.rope import LongRope, refuse_dynamic_rope
 from motab_train.training.samples import Batch
 from motab_train.training.source import Source
 from motab_train.training.stock import StockReading
@@ -47,12 +50,19 @@ class PackedModel(torch.nn.Module):
         self.stock = StockReading.of(self.lm, recipe.max_length)
 
         _disable_dropout(self.lm)
+        refuse_dynamic_rope(self.trunk, recipe.max_length)
         self.long_rope = LongRope(self.trunk)
         layer = self.lm.get_output_embeddings()
         layer.tail = find_tail(self.lm)
         self.kernels = fit_kernels(kernels, recipe, self.lm, has_tail=layer.tail is not None)
         self.trunk.set_attn_implementation(attention.IMPLEMENTATIONS[self.kernels.attention])
-        self.traits = find_traits(self.lm, self._hidden)
+        try:
+            self.traits = find_traits(self.lm, self._hidden)
+        except (AttributeError, TypeError) as error:
+            raise UserError(
+                f"student.model: the family '{self.lm.config.model_type}' cannot be trained, since "
+                f"its decoder does not run on packed samples ({error}). It may serve as a teacher."
+            ) from error
         if self.kernels.liger:
             apply_liger(self.lm)
 
@@ -103,7 +113,7 @@ class PackedModel(torch.nn.Module):
 def _load(recipe: Recipe, config: Any, dtype: str) -> Any:
     # transformers' own SDPA leaves out a soft cap on attention.
     capped = getattr(config.get_text_config(), "attn_logit_softcapping", None)
-    return AutoModelForCausalLM.from_pretrained(
+    return auto_class(config).from_pretrained(
         recipe.student.model,
         config=config,
         dtype=getattr(torch, dtype),
@@ -128,5 +138,6 @@ def _disable_dropout(model: torch.nn.Module) -> None:
     for module in model.modules():
         if isinstance(module, torch.nn.Dropout):
             module.p = 0.0
-        if isinstance(getattr(module, "attention_dropout", None), float):
-            module.attention_dropout = 0.0
+        for name in ("attention_dropout", "jitter_noise", "input_jitter_noise"):
+            if isinstance(getattr(module, name, None), float):
+                setattr(module, name, 0.0)

@@ -1,4 +1,4 @@
-"""LongRoPE, which has one set of frequencies for short texts and one for long."""
+"""Kinds of RoPE whose frequencies depend on the length of the text."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -6,6 +6,18 @@ from functools import partial
 from typing import Any
 
 import torch
+
+from motab_train.errors import UserError
+
+
+def refuse_dynamic_rope(model: torch.nn.Module, max_length: int) -> None:
+    for module in model.modules():
+        context = getattr(module, "original_max_seq_len", max_length)
+        if getattr(module, "rope_type", None) == "dynamic" and max_length > context:
+            raise UserError(
+                f"student.model has dynamic RoPE, which beyond {context:,} tokens would differ "
+                f"between the trainer and the engine. Set max_length={context}, or use YaRN."
+            )
 
 
 class LongRope:

@@ -1,5 +1,6 @@
 """The files of the model that the student started from."""
 
+import hashlib
 import json
 import logging
 from collections.abc import Collection
@@ -46,6 +47,17 @@ class Source:
                 files = set(json.loads(index.read_bytes())["weight_map"].values())
                 return index, [self.folder / file for file in sorted(files)]
         raise UserError(f"student.model: {self.folder} has no {' or '.join(_WEIGHTS)}.")
+
+    def fingerprint(self) -> str:
+        """Of 256 pieces of each file of weights, since reading them whole would take minutes."""
+        digest = hashlib.sha256()
+        for shard in self.shards:
+            size = shard.stat().st_size
+            with shard.open("rb") as file:
+                for piece in range(256):
+                    file.seek(size * piece // 256)
+                    digest.update(file.read(4096))
+        return digest.hexdigest()
 
     def companions(self) -> list[Path]:
         """Config, tokenizer, template, processor, code and licence files, relative to `folder`."""
