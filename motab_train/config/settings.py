@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
-from pydantic import Field, PrivateAttr
+from pydantic import Field, PrivateAttr, model_validator
 
 from motab_train.config.sections.data import DataSettings
 from motab_train.config.sections.formats import CustomFormat, FormatName
@@ -120,6 +120,16 @@ class Recipe(Section):
     wandb: WandbSettings = Field(default_factory=WandbSettings)
 
     _origin: _Origin = PrivateAttr(default_factory=_Origin)
+
+    @model_validator(mode="after")
+    def _check_own_teacher(self) -> Self:
+        own = self.teacher.model == "self" and not self.teacher.url
+        if own and self.student.hf_overrides and not self.teacher.hf_overrides:
+            raise ValueError(
+                "with teacher.model=self, copy student.engine_args.hf_overrides to "
+                "teacher.engine_args, or the teacher would be another model"
+            )
+        return self
 
     @property
     def origin(self) -> tuple[str, tuple[str, ...]] | None:

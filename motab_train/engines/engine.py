@@ -5,7 +5,7 @@ import copy
 import dataclasses
 import itertools
 import os
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -23,6 +23,12 @@ from motab_train.errors import RunError, UserError, nearest
 # A reply crosses this many turns of the event loop before its coroutine asks again. Waiting
 # for them keeps the follow-up in the very next batch.
 _TURNS = 6
+
+
+def check_argument_names(names: Iterable[str]) -> None:
+    known = [field.name for field in dataclasses.fields(EngineArgs)]
+    for name in set(names).difference(known):
+        raise UserError(f"engine_args: vLLM has no argument '{name}'. {nearest(name, known)}")
 
 
 def engine_arguments(spec: EngineSpec, cuda: bool, in_rank: bool) -> EngineArgs:
@@ -49,9 +55,7 @@ def engine_arguments(spec: EngineSpec, cuda: bool, in_rank: bool) -> EngineArgs:
     ours |= gpu.ENGINE_ARGUMENTS if cuda else {"enforce_eager": True, "block_size": 32}
     if cuda and not spec.arguments.keys() & {"attention_backend", "attention_config"}:
         ours |= gpu.attention_arguments()
-    known = [field.name for field in dataclasses.fields(EngineArgs)]
-    for name in spec.arguments.keys() - known:
-        raise UserError(f"engine_args: vLLM has no argument '{name}'. {nearest(name, known)}")
+    check_argument_names(spec.arguments)
     own = dict(spec.arguments)
     overrides = own.pop("hf_overrides", None)  # which come back spelt out in full
     ours |= family_arguments(spec.model, cuda, spec.trust_remote_code, overrides)

@@ -99,6 +99,10 @@ def check_fit(written: Recipe, verb: Verb) -> tuple[Recipe, Plan]:
 
 def prepare(written: Recipe, recipe: Recipe, plan: Plan, verb: Verb) -> Setup | None:
     """Call with the folder locked. None means that the run has already finished."""
+    if arguments := [*recipe.student.engine_args, *recipe.teacher.engine_args]:
+        from motab_train.engines.engine import check_argument_names  # slow to import
+
+        check_argument_names(arguments)
     run = RunDir(Path(recipe.output_dir).expanduser())
     written = with_values(written, {"max_length": plan.max_length})
     info = run.info()

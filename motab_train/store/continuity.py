@@ -11,7 +11,7 @@ from pathlib import Path
 
 import msgspec
 
-from motab_train.base.files import atomic, write_text
+from motab_train.base.files import atomic, remove, write_text
 from motab_train.config.recipe import flatten, load_recipe, recipe_yaml
 from motab_train.config.settings import Recipe
 from motab_train.errors import UserError
@@ -146,6 +146,7 @@ def record(run: RunDir, recipe: Recipe, questions: Sequence[Question]) -> RunInf
     if not run.has_results():
         run.write_info(info := msgspec.structs.replace(info, rules=RULES))
         record_shipped(run)
+        remove(run.teacher(1))  # `teacher.ema` may have saved it from another student.model
         with atomic(_snapshot(run)) as partial:
             partial.write_bytes(msgspec.json.Encoder().encode_lines(questions))
     _set_aside_idle_trajectories(run, recipe)

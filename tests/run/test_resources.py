@@ -100,6 +100,10 @@ def test_a_failed_start_quotes_the_workers_error():
         ("student.engine_args={worker-extension-cls: a.B}", "worker_extension_cls cannot"),
         ("teacher.engine_args.max_model_len=9", "`max_length` sets it"),
         ("teacher.engine_args.speculative_config.model=Qwen/Qwen3-0.6B", "draft model"),
+        (
+            "teacher.engine_args.speculative_config={method: ngram, num_speculative_tokens: x}",
+            "whole",
+        ),
         ("student.engine_args.quantization=fp8", "quantization cannot be set"),
     ],
 )
@@ -125,3 +129,21 @@ def test_engine_arguments_win_over_ours(toy_student, monkeypatch):
     assert own.compilation_config.pass_config.fuse_allreduce_rms is False
     with pytest.raises(UserError, match="Did you mean 'enforce_eager'"):
         arguments(enforce_eagre=True)
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        (["teacher.model=self", "student.engine_args.hf_overrides.rope_theta=5"], "copy student"),
+        (["motab.target_backtrack_rate=0.5", "motab.min_backtrack_rate=0.6"], "exceeds target"),
+    ],
+)
+def test_settings_that_contradict_each_other_are_refused(overrides, message):
+    with pytest.raises(UserError, match=message):
+        from_overrides(overrides)
+
+
+@pytest.mark.slow
+def test_a_misspelt_engine_argument_stops_before_a_model_loads(tmp_path, toy_student, toy_teacher):
+    output = support.run(*support.small(tmp_path, "teacher.engine_args.enforce_egaer=1"), status=2)
+    assert "Did you mean 'enforce_eager'" in output and "Loading the models" not in output

@@ -121,3 +121,14 @@ def test_a_run_of_the_release_opens_and_goes_on(tmp_path, toy_student, toy_teach
 def test_a_stored_recipe_keeps_the_escapes_that_a_typed_one_may_not_have(tmp_path):
     released_run(tmp_path, 'data:\n  prompt: "{question}\\ntext in \\boxed"\n')
     assert load_recipe(str(tmp_path / "recipe.yaml")).data.prompt == "{question}\ntext in \boxed"
+
+
+def test_a_first_teacher_does_not_outlive_a_start_without_results(tmp_path):
+    run, recipe = RunDir(tmp_path), load_recipe("toy_self")
+    continuity.record(run, recipe, [])
+    run.teacher(1).mkdir(parents=True)
+    continuity.record(run, recipe, [])
+    assert not run.teacher(1).exists()
+    with_results(tmp_path).teacher(1).mkdir()
+    continuity.record(run, recipe, [])
+    assert run.teacher(1).exists()

@@ -57,7 +57,7 @@ def check_engine_args(arguments: dict[str, Any]) -> dict[str, Any]:
         )
     if speculation and speculation.get("rejection_sample_method") == "synthetic":
         raise ValueError("rejection_sample_method cannot be synthetic: it ignores the model")
-    for name in ("max_num_seqs", "max_num_batched_tokens"):
-        if not isinstance(named.get(name) or 0, int):
+    for name in ("max_num_seqs", "max_num_batched_tokens", "num_speculative_tokens"):
+        if not isinstance((named | (speculation or {})).get(name) or 0, int):
             raise ValueError(f"{name} must be a whole number")
     return named

@@ -1,8 +1,8 @@
 """`synthesis`, and a section for each method."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from motab_train.config.sections.section import Section
 
@@ -59,6 +59,12 @@ class MotabSettings(Section):
     """A wrong answer that the teacher passed breaches at its weakest step."""
     drop_wrong: bool = False
     """Train only on samples whose final answer is right. It applies to `sft` too."""
+
+    @model_validator(mode="after")
+    def _check_rates(self) -> Self:
+        if self.target_backtrack_rate and self.min_backtrack_rate > self.target_backtrack_rate:
+            raise ValueError("min_backtrack_rate exceeds target_backtrack_rate; lower it")
+        return self
 
 
 class ImitkdSettings(Section):
