@@ -30,7 +30,7 @@ class Scripted:
         (  # it goes back into the reasoning
             [1, 0, 0, -0.5],
             "Again\n</think>\n\nSix.",
-            "One.\n\nTwo.\n\nThreeHowever,\n\nAgain\n</think>\n\nSix.",
+            "One.\n\nTwo.\n\nThree\nHowever,\n\nAgain\n</think>\n\nSix.",
         ),
         ([1, 1, 1, -0.5], "Six.", STUDENT + "However,\n\nSix."),  # it stays in the reply
     ],
