@@ -40,7 +40,6 @@ data:
 synthesis:
   samples_per_question: 1
   questions_per_round: 32
-  step_delimiter: "\n"  # one equation a step
   first_window: 32
 
 motab:
