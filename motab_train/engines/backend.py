@@ -13,23 +13,33 @@ class Sampling(msgspec.Struct, frozen=True):
     seed: int | None = None
     stop_ids: tuple[int, ...] = ()
     stop_text: str | None = None  # stop after the token that completes this text
+    target_k: int = 0  # above 0, the generation brings its soft targets
+
+
+class TopTokens(msgspec.Struct, frozen=True):
+    """Each position's likeliest tokens, in falling order.
+
+    As `targets`, the log-probabilities are over the whole vocabulary, from raw logits, and a
+    vocabulary of fewer than `target_k` ids is padded with id 0 at -inf. From `top_tokens`, they
+    are renormalised.
+    """
+
+    ids: bytes  # int32 [tokens, top_k]
+    logprobs: bytes  # float32 [tokens, top_k]
+    prefilled: int
 
 
 class Generation(msgspec.Struct, frozen=True):
     ids: list[int]  # with the stop id last, if one was sampled
     prefilled: int  # prompt tokens that were computed and not found in the cache
+    targets: TopTokens | None = None  # a row for each of `ids`
 
 
 class Scores(msgspec.Struct, frozen=True):
     logprobs: list[float]  # each step's mean
     entropies: list[float]
     prefilled: int
-
-
-class TopTokens(msgspec.Struct, frozen=True):
-    ids: bytes  # int32 [tokens, top_k]
-    logprobs: bytes  # float32 [tokens, top_k]
-    prefilled: int
+    targets: TopTokens | None = None  # a row for each scored token
 
 
 class Backend(Protocol):
@@ -38,7 +48,9 @@ class Backend(Protocol):
 
     async def generate(self, ids: Sequence[int], sampling: Sampling) -> Generation: ...
 
-    async def score(self, ids: Sequence[int], offsets: Sequence[int], top_k: int) -> Scores:
+    async def score(
+        self, ids: Sequence[int], offsets: Sequence[int], top_k: int, target_k: int = 0
+    ) -> Scores:
         """Step s is `ids[offsets[s]:offsets[s + 1]]`, and the last step ends with `ids`."""
         ...
 
