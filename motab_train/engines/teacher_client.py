@@ -45,11 +45,14 @@ class TeacherClient:
     async def generate(self, ids: Sequence[int], sampling: Sampling) -> Generation:
         return msgspec.convert(await self.call("generate", ids, sampling), Generation)
 
-    async def score(self, ids: Sequence[int], offsets: Sequence[int], top_k: int) -> Scores:
+    async def score(
+        self, ids: Sequence[int], offsets: Sequence[int], top_k: int, target_k: int = 0
+    ) -> Scores:
+        args = (ids, offsets, top_k, target_k) if target_k else (ids, offsets, top_k)
         self._scoring += 1
         self._scored.clear()
         try:
-            return msgspec.convert(await self.call("score", ids, offsets, top_k), Scores)
+            return msgspec.convert(await self.call("score", *args), Scores)
         finally:
             self._scoring -= 1
             if not self._scoring:

@@ -41,6 +41,8 @@ async def _answer(engine: "Engine", arbiter: Arbiter, operation: str, args: list
             return engine.context, engine.capacity, engine.scoring_backend
         case "sleep" | "wake":  # at level 1, since nothing could give it its weights again
             return engine.set_awake(operation == "wake")
+        case "reset_cache":
+            return engine.reset_prefix_cache()
         case "switch":
             return await arbiter.switch(*args)
     raise ValueError(f"unknown operation {operation}")
