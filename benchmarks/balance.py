@@ -11,7 +11,7 @@ from pathlib import Path
 
 from motab_train.base.world import World
 from motab_train.engines.environment import set_rank_environment
-from motab_train.synthesis.dispatch import Admission, Result, run_jobs
+from motab_train.synthesis.dispatch import Result, run_jobs
 
 JOBS, IN_FLIGHT, SECONDS, SLOWDOWN = 800, 8, 0.1, 4
 
@@ -22,12 +22,12 @@ def main() -> None:
 
     async def job(index: int) -> Result:
         await asyncio.sleep(SECONDS * (SLOWDOWN if world.is_main else 1))
-        return Result(json.dumps({"id": str(index)}).encode(), footprint=1)
+        return Result(json.dumps({"id": str(index)}).encode())
 
     with tempfile.TemporaryDirectory() as folder, asyncio.Runner() as loop:
         path, ids = Path(world.share(folder), "out.jsonl"), list(map(str, range(JOBS)))
         started = time.perf_counter()
-        run_jobs(world, loop, path, ids, job, Admission(10**6, 1, IN_FLIGHT), "jobs")
+        run_jobs(world, loop, path, ids, job, IN_FLIGHT, "jobs")
         seconds = time.perf_counter() - started
     ideal = JOBS * SECONDS / IN_FLIGHT / (world.size - 1 + 1 / SLOWDOWN)
     equal = JOBS * SECONDS / IN_FLIGHT / world.size * SLOWDOWN

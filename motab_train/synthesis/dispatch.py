@@ -22,6 +22,7 @@ from motab_train.base import stopping
 from motab_train.base.console import progress
 from motab_train.base.files import atomic, drop_torn_line, write_text
 from motab_train.errors import RunError, UserError
+from motab_train.synthesis._admission import Admission
 
 if TYPE_CHECKING:
     from motab_train.base.world import World
@@ -34,31 +35,7 @@ _FLUSH_SECONDS = 2
 @dataclass(frozen=True)
 class Result:
     line: bytes  # JSON whose `id` is the job's
-    footprint: int  # the most KV cache, in tokens, that the job held in one engine
-
-
-@dataclass
-class Admission:
-    """How many jobs may be in flight before they evict each other's prefixes.
-
-    Every job is first assumed to reach `longest`. Short jobs finish first, so the estimate moves
-    towards the observed mean only as results outnumber the jobs that may still be running.
-    """
-
-    capacity: int
-    longest: int
-    most: int
-    finished: int = 0
-    tokens: int = 0
-
-    def record(self, footprint: int) -> None:
-        self.finished += 1
-        self.tokens += footprint
-
-    def admits(self, running: int) -> bool:
-        jobs = running + 1
-        expected = (self.tokens + jobs * self.longest) / (self.finished + jobs)
-        return running == 0 or (jobs <= self.most and jobs * expected <= self.capacity)
+    footprint: int = 0  # the most tokens that the job held in one engine, for an `Admission`
 
 
 class _Identified(msgspec.Struct):
@@ -150,13 +127,14 @@ def run_jobs(
     path: Path,
     ids: Sequence[str],
     job: Job,
-    admission: Admission,
+    admission: int | Admission,
     description: str,
     pilot: Pilot | None = None,
     finish: Callable[[], Awaitable[None]] | None = None,
 ) -> None:
     """Makes `path`, with one line for each of `ids`. Every rank must call this.
 
+    `admission` is the most jobs that a rank has in flight.
     `finish` is awaited whenever this rank has run out of jobs, before it waits for the others.
     """
     todo = world.on_main(lambda: _remaining(path, ids))
@@ -165,8 +143,10 @@ def run_jobs(
     if len(todo) < len(ids):
         log.info("%s: keeping %d of %d.", description, len(ids) - len(todo), len(ids))
 
+    limited, admits = _limit(job, admission)
+
     def work(jobs: list[int], bar: Any) -> None:
-        worker = _Worker(world, path, jobs, job, admission, finish)
+        worker = _Worker(world, path, jobs, limited, admits, finish)
         try:
             world.each(lambda: loop.run(worker.work(bar)))
         except RunError:
@@ -183,6 +163,19 @@ def run_jobs(
     world.on_main(lambda: _merge(path, ids))
 
 
+def _limit(job: Job, admission: int | Admission) -> tuple[Job, Callable[[int], bool]]:
+    """The job, and whether one more may begin while so many are running."""
+    if isinstance(admission, int):
+        return job, lambda running: running < admission
+
+    async def recorded(index: int) -> Result:
+        result = await job(index)
+        admission.record(result.footprint)
+        return result
+
+    return recorded, admission.admits
+
+
 class _Worker:
     """One rank's part. It draws a job from the shared counter whenever it has room for one."""
 
@@ -192,11 +185,11 @@ class _Worker:
         path: Path,
         todo: list[int],
         job: Job,
-        admission: Admission,
+        admits: Callable[[int], bool],
         finish: Callable[[], Awaitable[None]] | None,
     ) -> None:
         self.world, self.path, self.todo = world, path, todo
-        self.job, self.admission, self.finish = job, admission, finish
+        self.job, self.admits, self.finish = job, admits, finish
         self.draw, self.count_done, self.halt = world.counter(), world.counter(), world.counter()
         # Without this, the first rank to arrive would take all of a small round.
         self.fair_share = math.ceil(len(todo) / world.size)
@@ -247,7 +240,6 @@ class _Worker:
             result = task.result()
             file.write(result.line + b"\n")
             file.flush()
-            self.admission.record(result.footprint)
             self.count_done(1)
 
     def _write_finished(self, file: BinaryIO) -> None:
@@ -261,7 +253,7 @@ class _Worker:
         while (
             self.drawn < len(self.todo)
             and len(self.running) < self.fair_share
-            and self.admission.admits(len(self.running))
+            and self.admits(len(self.running))
         ):
             self.drawn = self.draw(1)
             if self.drawn <= len(self.todo):

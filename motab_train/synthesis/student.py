@@ -29,9 +29,12 @@ class StudentView:
     def windows(self) -> "Draft":
         return Draft(self)
 
-    async def write(self, after: Sequence[Step] = (), *, one_step: bool = False) -> Passage:
+    async def write(
+        self, after: Sequence[Step] = (), *, one_step: bool = False, max_tokens: int | None = None
+    ) -> Passage:
+        """`max_tokens` caps the whole answer, `after` included, as `max_length` does."""
         ids, settings = token_ids(after), self.recipe.synthesis
-        room = self.room - len(ids)
+        room = (self.room if max_tokens is None else min(self.room, max_tokens)) - len(ids)
         if room <= 0:
             return Passage([], over=True)
         if not one_step:

@@ -214,10 +214,13 @@ class _InTurn:
         ticket.written = len(ids) + len(result.ids)
         return result
 
-    async def score(self, ids: Sequence[int], offsets: Sequence[int], top_k: int) -> Scores:
+    async def score(
+        self, ids: Sequence[int], offsets: Sequence[int], top_k: int, target_k: int = 0
+    ) -> Scores:
+        targets = (target_k,) if target_k else ()  # a backend of the user's own may not take it
         # All that the trajectory has written is about to be scored, a window at a time.
         async with self.turns.request(self.role, False, max(len(ids), _ticket.get().written)):
-            return await self.backend.score(ids, offsets, top_k)
+            return await self.backend.score(ids, offsets, top_k, *targets)
 
     async def top_tokens(self, ids: Sequence[int], start: int, top_k: int) -> TopTokens:
         async with self.turns.request(self.role, False, len(ids)):

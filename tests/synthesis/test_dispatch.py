@@ -31,7 +31,7 @@ def lone_world():
     )
 
 
-def run(path, fail_at=None, capacity=50):
+def run(path, fail_at=None, admission=5):
     started, running, peak = [], set(), []
 
     async def job(index):
@@ -43,13 +43,14 @@ def run(path, fail_at=None, capacity=50):
         return Result(json.dumps({"id": IDS[index]}).encode(), footprint=10)
 
     with asyncio.Runner() as loop:
-        run_jobs(lone_world(), loop, path, IDS, job, Admission(capacity, 10, 256), "test")
+        run_jobs(lone_world(), loop, path, IDS, job, admission, "test")
     return started, max(peak, default=0)
 
 
-def test_results_are_in_the_jobs_order_and_within_the_cache(tmp_path):
+@pytest.mark.parametrize("five", [5, Admission(capacity=50, longest=10, most=256)])
+def test_results_are_in_the_jobs_order_and_within_the_limit(tmp_path, five):
     path = tmp_path / "out.jsonl"
-    assert run(path) == (list(range(30)), 5)
+    assert run(path, admission=five) == (list(range(30)), 5)
     assert [json.loads(line)["id"] for line in path.open()] == IDS
     assert list(tmp_path.glob("*.jsonl")) == [path]
     assert run(path) == ([], 0)
@@ -71,7 +72,7 @@ def test_a_stop_keeps_all_that_finished_in_the_last_step(tmp_path, monkeypatch):
     world = lone_world()
     world.stop_if_requested = stop
     with asyncio.Runner() as loop, pytest.raises(InterruptedError):
-        run_jobs(world, loop, tmp_path / "out.jsonl", IDS, job, Admission(99, 1, 99), "test")
+        run_jobs(world, loop, tmp_path / "out.jsonl", IDS, job, 99, "test")
     kept = [row["id"] for row in support.lines(tmp_path / "out.rank0.jsonl")]
     assert sorted(kept) == sorted(IDS[:20])
 
