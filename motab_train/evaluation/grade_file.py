@@ -2,11 +2,13 @@
 
 import logging
 from collections import defaultdict
+from collections.abc import Iterable
 from pathlib import Path
 
 from motab_train.errors import UserError
 from motab_train.evaluation.grading import Grader
 from motab_train.evaluation.pass_at_k import pass_rates
+from motab_train.evaluation.scoring import Record
 from motab_train.questions import Question, read_rows
 from motab_train.questions.gold import Letters, answer_text
 from motab_train.questions.options import read_options
@@ -17,6 +19,8 @@ logger = logging.getLogger(__name__)
 _NOTES = {
     "timeout": "Responses that timed out, and count as wrong",
     "bad_gold": "Responses whose gold answer cannot be parsed, so that only the same text matches",
+    "kept": "Responses that have no gold answer, and keep the verdict that the run gave them",
+    "changed": "Responses that the run, with another grader or release, judged differently",
 }
 
 
@@ -30,13 +34,8 @@ def grade_file(path: Path, grader: Grader | str | None = None) -> dict[str, floa
             return grade_file(path, own)
     rows = _read(path, grader)
     grader.check()
-    outcomes = []
     locations: dict[str, list[str]] = defaultdict(list)
-    for question, responses in rows:
-        verdicts = [grader.judge(question, response) for response in responses]
-        outcomes.append([verdict.correct for verdict in verdicts])
-        for verdict in verdicts:
-            locations[verdict.status].append(question.id)
+    outcomes = [[_judge(grader, asked, r, locations) for r in given] for asked, given in rows]
     for status, note in _NOTES.items():
         if found := locations[status]:
             logger.warning("%s: %d. The first is at %s.", note, len(found), found[0])
@@ -49,12 +48,38 @@ def grade_file(path: Path, grader: Grader | str | None = None) -> dict[str, floa
     return pass_rates(outcomes)
 
 
-def _read(path: Path, grader: Grader) -> list[tuple[Question, list[str]]]:
+def _judge(grader: Grader, question: Question, given: Record, notes: dict[str, list[str]]) -> bool:
+    if not grader.can_judge(question):
+        notes["kept"].append(question.id)
+        return given["correct"] is True
+    text = given["response"] if given.get("reply") is None else given["reply"]
+    verdict = grader.judge(question, text, given.get("finished") is not False)
+    notes[verdict.status].append(question.id)
+    if given.get("correct", verdict.correct) != verdict.correct:
+        notes["changed"].append(question.id)
+    return verdict.correct
+
+
+def _by_question(path: Path) -> Iterable[tuple[str, Record, dict[str, Record]]]:
+    """Each question's row and responses. A run's own file has a line for each response."""
+    found: dict[str, tuple[str, Record, dict[str, Record]]] = {}
+    for location, row in read_rows(str(path)):
+        if "item" in row and isinstance(row.get("response"), str):
+            found.setdefault(str(row["item"]), (location, row, {}))[2][str(row.get("sample"))] = row
+            continue
+        texts = row.get("responses")
+        if not (texts and isinstance(texts, list) and all(isinstance(t, str) for t in texts)):
+            raise UserError(f"{location}: `responses` must be a list of one or more texts.")
+        found[location] = location, row, {str(n): {"response": t} for n, t in enumerate(texts)}
+    return found.values()
+
+
+def _read(path: Path, grader: Grader) -> list[tuple[Question, list[Record]]]:
     if not path.expanduser().exists() or path.expanduser().is_dir():
         raise UserError(f"{path} is not a file. Give JSON Lines of `answer` and `responses`.")
     rows, letters = [], Letters("auto", lambda where, what: logger.warning("%s %s.", where, what))
-    for location, row in read_rows(str(path)):
-        answer, responses = answer_text(row.get("answer")), row.get("responses")
+    for location, row, responses in _by_question(path):
+        answer = answer_text(row.get("answer"))
         text = asked if isinstance(asked := row.get("question"), str) else ""
         if options := read_options(row.get("options") or row.get("choices")):
             text, answer = (
@@ -62,12 +87,9 @@ def _read(path: Path, grader: Grader) -> list[tuple[Question, list[str]]]:
                 letters.letter(location, row.get("answer"), options),
             )
         question = Question(location, text, answer, row=plain(row) if grader.function else {})
-        if not grader.can_judge(question):
+        if not (grader.can_judge(question) or all("correct" in r for r in responses.values())):
             raise UserError(f"{location} has no `answer`. Add one, or remove the row.")
-        is_list = isinstance(responses, list) and all(isinstance(r, str) for r in responses)
-        if not responses or not is_list:
-            raise UserError(f"{location}: `responses` must be a list of one or more texts.")
-        rows.append((question, responses))
+        rows.append((question, list(responses.values())))
     if not rows:
         raise UserError(f"{path} has no rows. Give JSON Lines of `answer` and `responses`.")
     questions = letters.settle([question for question, _ in rows])

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Self
 
 from motab_train.errors import RunError, UserError
+from motab_train.evaluation.answers import last_statement
 from motab_train.evaluation.comparison import Comparison, Verdict
 from motab_train.evaluation.function import UserFunction
 from motab_train.evaluation.reply import reply_of
@@ -20,6 +21,8 @@ from motab_train.questions.options import listed_options
 
 logger = logging.getLogger(__name__)
 
+# Stored scores carry this number. Raise it with any change that can alter a verdict.
+_VERSION = 2
 _WORKER = Path(__file__).with_name("verify_worker.py")
 
 __all__ = ["Grader", "Verdict"]
@@ -66,8 +69,11 @@ class Grader:
     def can_judge(self, question: Question) -> bool:
         return self._function is not None or question.answer is not None
 
-    def judge(self, question: Question, response: str) -> Verdict:
-        """The verdict of the user's function, or else of the question's answer."""
+    def judge(self, question: Question, response: str, finished: bool = True) -> Verdict:
+        """The verdict of the user's function, or else of the question's answer.
+
+        Of a response that was cut off, only a box, a tag or a statement is taken for an answer.
+        """
         if self._function is None:
             if question.answer is None:
                 raise UserError(
@@ -75,6 +81,8 @@ class Grader:
                     "data.answer_column, or set `grader`."
                 )
             options = listed_options(question.question)
+            if not (finished or last_statement(reply_of(response), "")):
+                return Verdict(False, None, "no_answer")
             return self._comparison.verdict(question.answer, reply_of(response), options)
         if not (reply := reply_of(response)):
             return Verdict(False, None, "no_answer")
@@ -89,8 +97,10 @@ class Grader:
         """Whether a gold answer can be graded against."""
         return self._comparison.parses(answer)
 
-    def grade(self, answer: str, response: str) -> Verdict:
+    def grade(self, answer: str, response: str, finished: bool = True) -> Verdict:
         """Whether the last answer after the reasoning in `response` equals the gold `answer`."""
+        if not (finished or last_statement(reply_of(response), "")):
+            return Verdict(False, None, "no_answer")
         return self._comparison.verdict(answer, reply_of(response), {})
 
     def _ask(self, *texts: str) -> bool | None:

@@ -8,7 +8,7 @@ from functools import cache
 from importlib import import_module
 from statistics import fmean
 from types import ModuleType
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from motab_train.errors import Unavailable, UserError
 from motab_train.evaluation.grading import Grader
@@ -55,7 +55,7 @@ class IFEval(Benchmark):
                     "Fix its instruction_id_list or kwargs."
                 ) from None
 
-    def judge(self, item: Item, response: str, grader: Grader) -> dict[str, Any]:
+    def judge(self, item: Item, response: str, grader: Grader, finished: bool = True) -> Record:
         strict, loose = _check(item, response)
         return {"correct": all(strict), "strict": strict, "loose": loose}
 

@@ -44,8 +44,8 @@ class Benchmark:
     final_answer_only: ClassVar[bool] = False
     """Whether `judge` wants the response without its reasoning block."""
 
-    def judge(self, item: Item, response: str, grader: Grader) -> dict[str, Any]:
-        return asdict(grader.grade(item.answer or "", response))
+    def judge(self, item: Item, response: str, grader: Grader, finished: bool = True) -> Record:
+        return asdict(grader.grade(item.answer or "", response, finished))
 
     def bad_golds(self, grader: Grader) -> list[Item]:
         return [item for item in self.items if not grader.parses(item.answer or "")]
@@ -83,9 +83,9 @@ class Benchmark:
 class QuestionFile(Benchmark):
     """A user's own questions, which their own grader judges if they have one."""
 
-    def judge(self, item: Item, response: str, grader: Grader) -> dict[str, Any]:
+    def judge(self, item: Item, response: str, grader: Grader, finished: bool = True) -> Record:
         question = Question(item.id, item.question, item.answer, None, item.history, item.row)
-        return asdict(grader.judge(question, response))
+        return asdict(grader.judge(question, response, finished))
 
     def bad_golds(self, grader: Grader) -> list[Item]:
         return [] if grader.function else super().bad_golds(grader)
@@ -93,7 +93,7 @@ class QuestionFile(Benchmark):
 
 @dataclass(frozen=True)
 class MultipleChoice(Benchmark):
-    def judge(self, item: Item, response: str, grader: Grader) -> dict[str, Any]:
+    def judge(self, item: Item, response: str, grader: Grader, finished: bool = True) -> Record:
         choice = last_choice(reply_of(response))
         return asdict(Verdict(choice == item.answer, choice, "ok" if choice else "no_answer"))
 

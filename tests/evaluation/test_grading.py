@@ -12,6 +12,7 @@ from motab_train.evaluation import grading
 from motab_train.evaluation.answers import gold_answer, last_answer, last_choice
 from motab_train.evaluation.grade_file import grade_file
 from motab_train.evaluation.grading import Grader, Verdict
+from motab_train.questions import Question
 
 TOWER = r"\boxed{9^{9^{9^{9}}}}"
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's process limits")
@@ -238,3 +239,29 @@ def test_grade_reads_options_as_a_run_does(tmp_path):
         {"question": "Which?\n(A) Rome\n(B) Paris", "answer": "B", "responses": responses},
     ]
     assert grade_file(write_rows(tmp_path, rows))["pass@1"] == 0.5
+
+
+def test_a_response_that_never_ended_counts_only_what_it_marked(grader):
+    question = Question("0", "How many?", "12")
+    marked = [r"So \boxed{12}. Let me check", "<answer>12</answer> and", "The answer is 12. Now"]
+    assert all(grader.judge(question, reply, False).correct for reply in marked)
+    assert grader.judge(question, "3 * 4 = 12").correct
+    assert grader.judge(question, "3 * 4 = 12", False) == Verdict(False, None, "no_answer")
+
+
+def test_grade_reads_a_runs_own_file(tmp_path, caplog):
+    def line(item, sample, response, correct, **more):
+        row = {"item": item, "sample": sample, "answer": "7", "response": response}
+        return row | {"finished": True, "correct": correct} | more
+
+    rows = [line(item, sample, "It is 8.", False) for sample in range(4) for item in range(2)]
+    rows += [
+        line(0, 0, "It is 7.", True),  # The later line of a sample counts.
+        line(0, 1, "It is 7", False, finished=False),
+        line(0, 2, "Perhaps the answer is 7.", False, reply=""),
+    ]
+    assert grade_file(write_rows(tmp_path, rows)) == {"pass@1": 1 / 8, "pass@4": 1 / 2}
+    assert not caplog.text
+    rows = [line(0, 0, "A poem.", True, answer=None), line(1, 0, "It is 8.", True)]
+    assert grade_file(write_rows(tmp_path, rows)) == {"pass@1": 1 / 2}
+    assert "keep the verdict" in caplog.text and "judged differently: 1" in caplog.text
