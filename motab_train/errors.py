@@ -16,6 +16,14 @@ class RunError(Exception):
     """The run cannot go on, and its last good state is on disk. Exit status 1."""
 
 
+class _Diverged(RunError):
+    """Training has ruined the weights. The last good checkpoint is kept."""
+
+
+class _NothingToTrain(RunError):
+    """Every sample of a round was filtered out."""
+
+
 class Interrupted(Exception):
     """The run was asked to stop, and has saved its state. Exit status 143."""
 

@@ -91,3 +91,22 @@ class _Finder:
 def install() -> None:
     if _Finder not in sys.meta_path:
         sys.meta_path.insert(0, _Finder)
+
+
+class _FirstStudent:
+    """A program's own `Student`, written for the first release, whose reasoning never closes."""
+
+    def __init__(self, student: Any) -> None:
+        self._student = student
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._student, name)
+
+    def before_close(self, ids: Sequence[int]) -> None:
+        return None
+
+
+def _as_todays_student(student: Any) -> Any:
+    return (
+        student if student is None or hasattr(student, "before_close") else _FirstStudent(student)
+    )

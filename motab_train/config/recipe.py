@@ -1,5 +1,6 @@
 """Finding a recipe, and resolving its `extends` and overrides."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
@@ -134,7 +135,8 @@ def _parse_overrides(overrides: Sequence[str]) -> dict[str, Any]:
         if key in parsed:
             raise UserError(f"The key '{key}' is repeated on the command line. Keep one of them.")
         quoted = len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
-        if _is_text(key) and not quoted:
+        listed = key.startswith("teachers.") and ".where." in key and text.startswith("[")
+        if _is_text(key) and not quoted and not listed:
             parsed[key] = Unquoted(text)
         else:
             value = plain_yaml.parse(text, f"The value of {key}")
@@ -160,18 +162,24 @@ _TYPES = {key: _options(field.annotation) for key, field in schema_keys()}
 _SECTIONS = {key.partition(".")[0] for key in _TYPES if "." in key}
 
 
+def _like(key: str) -> str:
+    """The key of the schema that a key under `teachers` is read like."""
+    key = re.sub(r"^teachers\.[^.]+\.where\b", "data.where", key)
+    return re.sub(r"^teachers\.[^.]+\.", "teacher.", key)
+
+
 def _is_text(key: str) -> bool:
-    return str in _TYPES.get(key, ()) or _is_inside(key, dict[str, str])
+    return str in _TYPES.get(_like(key), ()) or _is_inside(key, dict[str, str])
 
 
 def _is_inside(key: str, mapping: Any) -> bool:
-    parts = key.split(".")
+    parts = _like(key).split(".")
     return any(mapping in _TYPES.get(".".join(parts[:end]), ()) for end in range(1, len(parts)))
 
 
 def _read_scalars(value: Any, key: str) -> Any:
     """Gives each unquoted scalar the type that its key takes."""
-    types = _TYPES.get(key, ())
+    types = _TYPES.get(_like(key), ())
     if isinstance(value, dict):
         return {k: _read_scalars(v, f"{key}.{k}" if key else k) for k, v in value.items()}
     if isinstance(value, list):
@@ -205,18 +213,19 @@ def _explain(error: ValidationError) -> list[str]:
             same_name = [known for known in _TYPES if known.endswith(f".{parts[-1]}")]
             lines[key] = f"Unknown key '{key}'. {nearest(key, same_name or _TYPES)}"
         elif problem["type"] == "literal_error" and not isinstance(given, dict):
-            choices = [c for option in _TYPES[key] for c in get_args(option)]
+            choices = [c for option in _TYPES[_like(key)] for c in get_args(option)]
             lines[key] = f"{key}: '{given}' is not one of {', '.join(choices)}. "
             lines[key] += nearest(str(given), choices)
         elif problem["type"] != "literal_error":
             message = problem["msg"].removeprefix("Value error, ")
             if problem["type"] == "model_type":
                 message = f"expected a section of keys, such as {key}.{_first_key(key)}"
-            secret = key == "teacher.url"
+            secret = _like(key) == "teacher.url"
             got = "" if isinstance(given, dict) or secret else f" (got {given!r:.80})"
             lines.setdefault(key, f"{key}: {message}{got}.")
     return list(lines.values())
 
 
 def _first_key(section: str) -> str:
-    return next(key for key in _TYPES if key.startswith(f"{section}.")).rpartition(".")[2]
+    inside = (key for key in _TYPES if key.startswith(_like(f"{section}.")))
+    return next(inside, "model").rpartition(".")[2]

@@ -1,11 +1,13 @@
 """The recipe's schema. The reference of keys and the JSON Schema are generated from it."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
-from pydantic import Field, PrivateAttr, model_validator
+from pydantic import Field, PrivateAttr, field_validator, model_validator
 
+from motab_train.config.sections._loss import LossSettings as _LossSettings
 from motab_train.config.sections.data import DataSettings
 from motab_train.config.sections.formats import CustomFormat, FormatName
 from motab_train.config.sections.methods import (
@@ -16,7 +18,12 @@ from motab_train.config.sections.methods import (
     SkdSettings,
     SynthesisSettings,
 )
-from motab_train.config.sections.models import ModelSettings, StudentSettings, TeacherSettings
+from motab_train.config.sections.models import (
+    ModelSettings,
+    StudentSettings,
+    TeacherSettings,
+    _FurtherTeacher,
+)
 from motab_train.config.sections.section import Section
 from motab_train.config.sections.train import TrainSettings
 
@@ -50,6 +57,8 @@ class EvalSettings(Section):
 
     benchmarks: list[str] = Field(default_factory=list)
     """Benchmark names, or question files with answers."""
+    validation: str | None = None
+    """The benchmark on which the best round is chosen: one of `benchmarks`, or a further one."""
     skip_unavailable: bool = False
     """Warn of a benchmark that the hub does not give, or that lacks its checker, and go on."""
     samples: int | None = Field(None, ge=1)
@@ -77,6 +86,10 @@ class WandbSettings(Section):
     """The W&B team or user."""
     name: str | None = None
     """The run's name. Default: the name of `output_dir`."""
+    group: str | None = None
+    """Runs of one group are drawn as a band. A study groups each arm's seeds."""
+    tags: list[str] = Field(default_factory=list)
+    """The run's tags."""
 
 
 @dataclass(frozen=True)
@@ -88,11 +101,13 @@ class Recipe(Section):
     """Everything that defines a run."""
 
     method: str = "motab"
-    """`motab`, `sft`, `rft`, `imitkd`, `skd`, `opd`, `dasd`, or your own as `module:name`."""
+    """`motab`, `sft`, `rft`, `imitkd`, `skd`, `opd`, `dasd`, or your own as `FILE.py:NAME`."""
     method_options: dict[str, Any] = Field(default_factory=dict)
     """Free-form settings for your own method."""
     rounds: int = Field(1, ge=1)
     """Passes of synthesis and training."""
+    accept_changes: bool = False
+    """Go on though an input has changed since the run trained on it, and record the change."""
     seed: int = Field(0, ge=0, lt=2**32)
     """Seeds sampling, `data.sample` and the data order."""
     output_dir: str = ""
@@ -108,6 +123,8 @@ class Recipe(Section):
 
     student: StudentSettings = Field(default_factory=StudentSettings)
     teacher: TeacherSettings = Field(default_factory=TeacherSettings)
+    teachers: dict[str, _FurtherTeacher] = Field(default_factory=dict)
+    """Further teachers by name, each with the keys of `teacher` and a `where` for its rows."""
     data: DataSettings = Field(default_factory=DataSettings)
     synthesis: SynthesisSettings = Field(default_factory=SynthesisSettings)
     motab: MotabSettings = Field(default_factory=MotabSettings)
@@ -115,11 +132,29 @@ class Recipe(Section):
     skd: SkdSettings = Field(default_factory=SkdSettings)
     opd: OpdSettings = Field(default_factory=OpdSettings)
     dasd: DasdSettings = Field(default_factory=DasdSettings)
+    loss: _LossSettings = Field(default_factory=_LossSettings)
     train: TrainSettings = Field(default_factory=TrainSettings)
     eval: EvalSettings = Field(default_factory=EvalSettings)
     wandb: WandbSettings = Field(default_factory=WandbSettings)
 
     _origin: _Origin = PrivateAttr(default_factory=_Origin)
+
+    @field_validator("teachers")
+    @classmethod
+    def _check_names(cls, teachers: dict[str, _FurtherTeacher]) -> dict[str, _FurtherTeacher]:
+        for name in teachers:  # they name files and metrics, where `teacher` is "default"
+            if name == "default" or not re.fullmatch(r"[\w-]+", name):
+                raise ValueError(
+                    f"rename '{name}': use letters, digits, _ and -, and not 'default'"
+                )
+        return teachers
+
+    def _taught_by(self, name: str | None) -> Self:
+        """The recipe whose one teacher is that entry of `teachers`, or with None `teacher`."""
+        teacher = self.teacher
+        if name is not None:
+            teacher = TeacherSettings(**self.teachers[name].model_dump(exclude={"where"}))
+        return self.model_copy(update={"teacher": teacher, "teachers": {}})
 
     @model_validator(mode="after")
     def _check_own_teacher(self) -> Self:

@@ -1,10 +1,13 @@
 """The student's scored steps so far, and where MOTAB would go back to among them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
-from motab_train.config.settings import MotabSettings
+from motab_train.config.settings import MotabSettings, Recipe
+from motab_train.errors import UserError
+from motab_train.methods._decisions import Decisions
 from motab_train.methods.protocols import ScoredStep
 
 
@@ -28,6 +31,16 @@ class Attempt:
 
     settings: MotabSettings
     steps: list[ScoredStep] = field(default_factory=list)
+    # A variant's own decisions, each given the standing steps.
+    own_boundary: Callable[[Sequence[ScoredStep]], float] | None = None
+    own_backtrack: Callable[[Sequence[ScoredStep]], int] | None = None
+
+    @classmethod
+    def _of(cls, recipe: Recipe, own: Decisions, steps: Sequence[ScoredStep] = ()) -> "Attempt":
+        def bound(decision: Callable[..., Any] | None) -> Any:
+            return decision and (lambda standing: decision(standing, recipe))
+
+        return cls(recipe.motab, list(steps), bound(own.boundary), bound(own.backtrack))
 
     @property
     def revisions(self) -> int:
@@ -47,11 +60,18 @@ class Attempt:
     def add(self, step: ScoredStep) -> bool:
         """Returns whether the step is safe."""
         gamma = boundary(step.entropy, self.settings.gamma0, self.settings.alpha)
+        if self.own_boundary:
+            gamma = float(self.own_boundary([*self.standing(), step]))
         self.steps.append(replace(step, boundary=gamma))
         return step.value >= gamma
 
     def backtrack(self) -> int:
         """l*, if the last step is a breach."""
+        if self.own_backtrack:
+            standing = self.standing()
+            if not 1 <= (chosen := self.own_backtrack(standing)) <= len(standing):
+                raise UserError(f"method: its backtrack gave step {chosen} of {len(standing)}.")
+            return self._numbers()[chosen - 1]
         if not self.settings.backtrack:
             return len(self.steps)
         return self._numbers()[backtrack_point([step.value for step in self.standing()]) - 1]
@@ -61,6 +81,8 @@ class Attempt:
 
         def margin(number: int) -> float:
             step = self.steps[number - 1]
+            if self.own_boundary:
+                return step.value / step.boundary if step.boundary else math.inf
             return threshold(step.value, step.entropy, self.settings.alpha)
 
         return min(self._numbers(), key=margin, default=0)

@@ -1,5 +1,6 @@
 """DASD, a stage a round: a cool teacher, a hot teacher, then the teacher after the student."""
 
+from motab_train.config.settings import Recipe
 from motab_train.methods.protocols import Method, Passage, Sample, Task
 
 
@@ -34,4 +35,9 @@ async def write(task: Task) -> Sample:
     return await continue_student(task)
 
 
-METHOD = Method(write)
+def _warnings(recipe: Recipe) -> list[str]:
+    short = f"dasd's three stages are three rounds, and rounds is {recipe.rounds}."
+    return [short] if recipe.rounds < 3 else []
+
+
+METHOD = Method(write, reads=["dasd"], options={}, warnings=_warnings)

@@ -14,4 +14,4 @@ async def write(task: Task) -> Sample:
             return Sample(steps, passage.end)
 
 
-METHOD = Method(write)
+METHOD = Method(write, reads=["imitkd"], options={})

@@ -1,18 +1,21 @@
 """MOTAB: monitor the student, backtrack at the first breach, and stitch on a correction."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
+from motab_train.methods._decisions import PAPER, Decisions
 from motab_train.methods.attempt import Attempt, backtrack_point, boundary
 from motab_train.methods.protocols import Method, Sample, ScoredStep, Task, Windows, token_ids
 from motab_train.methods.revisions import is_needless, own_revision
 from motab_train.methods.rft import keep_if_correct
 
-__all__ = ["METHOD", "backtrack_point", "boundary", "correct", "monitor", "write"]
+__all__ = ["METHOD", "backtrack_point", "boundary", "correct", "monitor", "variant", "write"]
 
 
-async def monitor(task: Task) -> Sample:
-    attempt, windows, end = Attempt(task.recipe.motab), task.student.windows(), None
+async def monitor(task: Task, decisions: Decisions = PAPER) -> Sample:
+    attempt, windows, end = Attempt._of(task.recipe, decisions), task.student.windows(), None
     async for written in windows:
         window = await task.teacher.score(written, after=attempt.standing())
         if all(attempt.add(step) for step in window.steps):
@@ -23,29 +26,32 @@ async def monitor(task: Task) -> Sample:
             attempt.withdraw(revision)
             windows.resume(after=attempt.steps)
         else:
-            return await correct(task, attempt.steps, windows)
+            return await correct(task, attempt.steps, windows, decisions)
     sample = Sample(attempt.steps, end, untrained=attempt.untrained)
     checked = task.recipe.motab.breach_on_wrong and task.gradable and attempt.weakest()
     if checked and not await task.is_correct(sample):
-        sample = await correct(task, attempt.steps[: attempt.weakest()], windows)
+        sample = await correct(task, attempt.steps[: attempt.weakest()], windows, decisions)
         return replace(sample, breach_cause="answer")
     return sample
 
 
 async def correct(
-    task: Task, steps: Sequence[ScoredStep], windows: Windows | None = None
+    task: Task,
+    steps: Sequence[ScoredStep],
+    windows: Windows | None = None,
+    decisions: Decisions = PAPER,
 ) -> Sample:
     """The sample for a trajectory whose last step is a breach."""
-    settings, attempt = task.recipe.motab, Attempt(task.recipe.motab, list(steps))
+    settings, attempt = task.recipe.motab, Attempt._of(task.recipe, decisions, steps)
     breach, backtrack = len(steps), attempt.backtrack()
     stitch = settings.stitch and not (windows and await is_needless(task, attempt, windows))
     kept = breach if stitch else backtrack - 1
     context, ids = attempt.standing(before=backtrack), token_ids(steps[:kept])
     # A correction that begins inside the reasoning must find the sample's reasoning still open.
-    before_close = getattr(task.student, "before_close", lambda ids: None)  # new since 0.1
+    before_close = task.student.before_close
     kept_tokens = before_close(ids) if before_close(token_ids(context)) is None else None
     revision = task.student.encode(settings.revision_text) if stitch else []
-    correction = await task.teacher.write(after=context, follows=ids[:kept_tokens] + revision)
+    correction = await decisions.correction(task, context, ids[:kept_tokens] + revision)
     return Sample(
         steps,
         correction.end,
@@ -59,9 +65,23 @@ async def correct(
     )
 
 
-async def write(task: Task) -> Sample:
-    sample = await monitor(task)
+async def write(task: Task, decisions: Decisions = PAPER) -> Sample:
+    sample = await decisions.sample(task, await monitor(task, decisions))
     return await keep_if_correct(task, sample) if task.recipe.motab.drop_wrong else sample
 
 
-METHOD = Method(write, needs_answers=lambda recipe: recipe.motab.drop_wrong)
+METHOD = Method(
+    write,
+    needs_answers=lambda recipe: recipe.motab.drop_wrong,
+    reads=["motab"],
+    options={},
+    decisions=PAPER,
+)
+
+
+def variant(*, options: Mapping[str, Any] | None = None, **decisions: Any) -> Method:
+    """MOTAB with a `boundary`, `backtrack`, `correction` or `sample` of your own."""
+    own = Decisions(**decisions)
+    return replace(
+        METHOD, write=partial(write, decisions=own), decisions=own, options=options or {}
+    )

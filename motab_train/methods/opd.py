@@ -1,13 +1,23 @@
 """On-policy distillation: the student's rollouts, with the teacher's top tokens as targets.
 
-A sample that carries top tokens is trained with reverse KL (`training/loss.py`).
+Its own loss is the paper's baseline, a reverse KL that is renormalised over those tokens. A
+divergence in `loss.kind` takes its place, and has one more outcome for all the other tokens.
 """
 
+from motab_train.config.settings import Recipe
 from motab_train.methods.protocols import Method, Sample, Task
 
 
+def _loss(recipe: Recipe) -> str:
+    return "renormalised_reverse_kl" if recipe.loss.kind == "cross_entropy" else recipe.loss.kind
+
+
 async def write(task: Task) -> Sample:
-    rollout = await task.student.write()
+    cap = task.recipe.opd.max_rollout_tokens
+    rollout = await (task.student.write(max_tokens=cap) if cap else task.student.write())
+    if task.recipe.loss.kind != "cross_entropy":
+        scored = await task.teacher.score(rollout)
+        return Sample(scored.steps, scored.end)
     rollout, targets = await task.teacher.top_tokens(rollout, task.recipe.opd.top_k)
     return Sample(rollout.steps, rollout.end, extra=targets)
 
@@ -17,4 +27,7 @@ METHOD = Method(
     needs_same_tokens=True,
     batch_questions=lambda recipe: recipe.opd.rollout_questions,
     top_k=lambda recipe: recipe.opd.top_k,
+    reads=["opd"],
+    options={},
+    loss=_loss,
 )

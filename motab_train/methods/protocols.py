@@ -1,12 +1,16 @@
 """What a method works with. Token ids are in the student's vocabulary unless named otherwise."""
 
 import random
-from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 from motab_train.config.settings import Recipe
+from motab_train.moved import _as_todays_student
 from motab_train.questions import Question
+
+if TYPE_CHECKING:
+    from motab_train.methods._decisions import Decisions
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,6 +28,7 @@ class ScoredStep(Step):
     boundary: float | None = None
     withdrawn: bool = False  # by the student's own revision
     revision: tuple[int, ...] = ()  # the student's own revision text, right after this step
+    _targets: Any = field(default=None, compare=False, repr=False)  # see synthesis/_soft.py
 
 
 @dataclass(frozen=True)
@@ -95,7 +100,11 @@ class Student(Protocol):
 
     def windows(self) -> Windows: ...
 
-    async def write(self, after: Sequence[Step] = (), *, one_step: bool = False) -> Passage: ...
+    async def write(
+        self, after: Sequence[Step] = (), *, one_step: bool = False, max_tokens: int | None = None
+    ) -> Passage:
+        """Continues `after`. An answer that reaches `max_tokens` is cut short."""
+        ...
 
     async def score(self, passage: Passage, after: Sequence[Step] = ()) -> ScoredPassage: ...
 
@@ -145,10 +154,17 @@ class Task:
     random: random.Random
     is_correct: Callable[[Sample], Awaitable[bool]]
     gradable: bool = True  # false without an answer or a grader, when `is_correct` raises
+    end_of_turn: int | None = None  # the student's token, for a `Sample.end` of your own
+    options: Mapping[str, Any] = field(default_factory=dict)  # `method_options`, with defaults
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "student", _as_todays_student(self.student))
 
 
 @dataclass(frozen=True)
 class Method:
+    """How to write a trajectory, and all that the rest of the trainer may know about that."""
+
     write: Callable[[Task], Awaitable[Sample]]
     needs_teacher: bool = True
     needs_answers: Callable[[Recipe], bool] = lambda _: False
@@ -157,3 +173,17 @@ class Method:
     batch_questions: Callable[[Recipe], int | None] = lambda _: None
     # The most tokens per position that it asks of the teacher.
     top_k: Callable[[Recipe], int] = lambda recipe: recipe.motab.top_k
+    # The keys, or whole sections, that it reads among the methods' own. None is any of them.
+    reads: Collection[str] | None = None
+    # The `method_options` that it reads, with their defaults. None is any of them.
+    options: Mapping[str, Any] | None = None
+    # What its samples are trained with: a `loss.kind`, or "renormalised_reverse_kl".
+    loss: Callable[[Recipe], str] = lambda recipe: recipe.loss.kind
+    # Warnings about a recipe, to print at the start.
+    warnings: Callable[[Recipe], Sequence[str]] = lambda _: ()
+    decisions: "Decisions | None" = None  # of MOTAB or a variant
+
+    @property
+    def monitors(self) -> bool:
+        """Whether it holds steps to a boundary, which can then be calibrated and reported."""
+        return self.decisions is not None

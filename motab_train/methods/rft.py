@@ -16,4 +16,4 @@ async def write(task: Task) -> Sample:
     return await keep_if_correct(task, Sample(answer.steps, answer.end))
 
 
-METHOD = Method(write, needs_teacher=False, needs_answers=lambda _: True)
+METHOD = Method(write, needs_teacher=False, needs_answers=lambda _: True, reads=[], options={})

@@ -10,4 +10,4 @@ async def write(task: Task) -> Sample:
     return await keep_if_correct(task, sample) if task.recipe.motab.drop_wrong else sample
 
 
-METHOD = Method(write, needs_answers=lambda recipe: recipe.motab.drop_wrong)
+METHOD = Method(write, needs_answers=lambda recipe: recipe.motab.drop_wrong, reads=[], options={})

@@ -24,4 +24,4 @@ async def write(task: Task) -> Sample:
             return Sample(steps, passage.end)
 
 
-METHOD = Method(write)
+METHOD = Method(write, reads=["skd", "motab.top_k"], options={})

@@ -19,12 +19,24 @@ FORMAT = 1
 RULES = 2
 
 
+class _Change(msgspec.Struct, frozen=True):
+    """Inputs that changed after the run had trained on them."""
+
+    round: int
+    step: int  # the optimiser steps before it
+    what: list[str]
+
+
 class RunInfo(msgspec.Struct, frozen=True, kw_only=True):
     format: int = FORMAT
     date: str  # what chat templates are told, for the whole run
     wandb_id: str
     finished_rounds: int = 0  # the round that `final/` holds
     rules: int = 1  # how questions are read and benchmarks worded; see `RULES`
+    inputs: dict[str, str] = {}  # a digest of each model and file that the results rest on
+    revisions: dict[str, str] = {}  # the hub's commit of each model and data set
+    changes: list[_Change] = []
+    parent: str | None = None  # the run from which it was forked
 
 
 class Position(msgspec.Struct, frozen=True, kw_only=True):

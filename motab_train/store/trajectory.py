@@ -38,6 +38,7 @@ class Trajectory(msgspec.Struct, frozen=True, kw_only=True):
     prompt: str = ""  # the student's user message: `data.prompt` with the question in it
     history: list[tuple[str, str]] = []  # the role and text of each message before that one
     reasoning_open: str = ""  # what the student's prompt ends with to open its reasoning
+    teacher: str | None = None  # its name in `teachers`
     teacher_prompt: str | None
     steps: list[StepRecord]
     breach: int | None = None

@@ -58,7 +58,7 @@ class MotabSettings(Section):
     breach_on_wrong: bool = False
     """A wrong answer that the teacher passed breaches at its weakest step."""
     drop_wrong: bool = False
-    """Train only on samples whose final answer is right. It applies to `sft` too."""
+    """Train only on samples whose final answer is right. It applies to every method."""
 
     @model_validator(mode="after")
     def _check_rates(self) -> Self:
@@ -85,9 +85,11 @@ class OpdSettings(Section):
     """`method: opd`."""
 
     top_k: int = Field(32, ge=2, le=128)
-    """The reverse KL is taken over this many of the teacher's likeliest tokens."""
+    """The default loss, a renormalised reverse KL, is over this many of the likeliest tokens."""
     rollout_questions: int = Field(32, ge=1)
     """Questions per batch of rollouts. The student trains on each batch before the next."""
+    max_rollout_tokens: int | None = Field(None, ge=1)
+    """Cut each rollout at this many tokens. Default: what `max_length` leaves."""
 
 
 class DasdSettings(Section):

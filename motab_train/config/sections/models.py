@@ -5,6 +5,7 @@ from typing import Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from motab_train.config.sections.data import DataSettings
 from motab_train.config.sections.engine_args import check_engine_args
 from motab_train.config.sections.formats import CustomFormat, FormatName
 from motab_train.config.sections.section import Section, needs_question
@@ -88,4 +89,24 @@ class TeacherSettings(ModelSettings):
             raise ValueError("teacher.ema takes the place of teacher.refresh; set that to false")
         if self.gpus and self.url:
             raise ValueError("teacher.gpus is for a teacher on this machine; remove it or the url")
+        return self
+
+
+class _FurtherTeacher(TeacherSettings):
+    """A teacher for some of the questions."""
+
+    where: dict[str, str | list[str]] = Field(min_length=1)
+    """It teaches the rows whose columns have these values; a list means any of its values."""
+
+    @field_validator("where", mode="before")
+    @classmethod
+    def _join_paths(cls, where: Any) -> Any:
+        return DataSettings._join_paths(where)
+
+    @model_validator(mode="after")
+    def _check_model(self) -> Self:
+        if not self.model:
+            raise ValueError("needs a `model`")
+        if self.ema is not None:
+            raise ValueError("only `teacher` can have `ema`")
         return self

@@ -16,6 +16,15 @@ class LoraSettings(Section):
     """The update is scaled by `alpha / rank`."""
 
 
+class _MixSettings(Section):
+    """Ready-made conversations to train on beside each round's samples."""
+
+    path: str | None = None
+    """Conversations that end with the assistant's reply, in any layout that `data.path` reads."""
+    share: float = Field(0.25, gt=0)
+    """A round adds this many of them for each sample of its own."""
+
+
 class TrainSettings(Section):
     """The optimiser and the schedule."""
 
@@ -23,10 +32,14 @@ class TrainSettings(Section):
     """Passes over each round's samples."""
     tokens_per_round: int | None = Field(None, ge=1)
     """Instead of `epochs`, repeat or cut each round's samples to this many trained tokens."""
+    replay: int = Field(0, ge=0)
+    """Also train on the samples of this many earlier rounds."""
     global_batch_size: int = Field(32, ge=1)
     """Packs per optimiser step, on any number of ranks."""
     micro_batch_size: int = Field(1, ge=1)
     """Packs per forward pass and rank. It changes speed and memory, not the result."""
+    sequence_parallel: int = Field(1, ge=1)
+    """Ranks that share each pack, which divides a rank's activations. The result is the same."""
     learning_rate: float = Field(5e-5, gt=0)
     """The peak learning rate."""
     min_learning_rate: float = Field(1e-6, ge=0)
@@ -57,6 +70,7 @@ class TrainSettings(Section):
     """Optimiser steps between checkpoints. Each round, and each `opd` batch, ends with one."""
     keep_checkpoints: int = Field(1, ge=1)
     """How many checkpoints stay on disk."""
+    mix: _MixSettings = Field(default_factory=_MixSettings)
 
     @model_validator(mode="after")
     def _check_rates(self) -> Self:
