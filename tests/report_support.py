@@ -15,6 +15,7 @@ from tempfile import TemporaryDirectory
 
 import msgspec
 
+from motab_train.reporting._comparison import write_comparison
 from motab_train.reporting.report import write_report
 from motab_train.store.trajectory import StepRecord, Trajectory
 
@@ -57,6 +58,25 @@ def make_run(path, *rounds, rows=(), recipe="method: motab\n"):
         lines = b"".join(msgspec.json.encode(t) + b"\n" for t in trajectories)
         (path / f"round_{number:02d}" / "trajectories.jsonl").write_bytes(lines)
     return path
+
+
+def make_study(folder, scores, *, tuned=None, failed=None, notes=()):
+    """Two rounds from 10%, which end at each arm's `scores` by seed; None is a missing score."""
+    recipe = "rounds: 2\neval: {benchmarks: [data/test.jsonl, other.jsonl]}"
+    arms = {}
+    for index, (arm, own) in enumerate(scores.items()):
+        for seed, score in enumerate(own):
+            rows = [{"round": 0, "eval/other/pass@1": 1, "time/start_up": 30, "time/evaluation": 1}]
+            for round in (1, 2):
+                rows += [{"round": round, "train/tokens": 700, "train/tokens_per_second": 9}] * 2
+                spent = {"synthesis/teacher_generated_tokens": 4000 // (index + 1)}
+                spent |= {"synthesis/teacher_scored_tokens": 300} if index else {}
+                rows.append({"round": round, "time/synthesis": 10 + seed, "time/sync": 2} | spent)
+            for round, rate in enumerate([0.1, 0.8 * (score or 0.5), score]):
+                rows += [{"round": round, "eval/test/pass@1": rate}] if rate else []
+            run = make_run(folder / arm / f"seed_{seed}", rows=rows, recipe=recipe)
+            arms.setdefault(arm, []).append(run)
+    return write_comparison(folder, arms, range(len(own)), tuned or {}, failed or {}, notes)
 
 
 class Browser:

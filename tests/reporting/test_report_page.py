@@ -5,7 +5,7 @@ import pytest
 
 from motab_train.reporting.report import content, write_report
 from motab_train.store.trajectory import StepRecord
-from report_support import chromium, make_run, trajectory
+from report_support import chromium, make_run, make_study, trajectory
 
 pytestmark = pytest.mark.slow
 
@@ -177,3 +177,14 @@ def test_a_narrow_screen_does_not_scroll_sideways(browser, tmp_path):
     rows = [{"round": 0, f"eval/{'b' * 200}/pass@1": 0.5}]
     browser.open(write_report([make_run(tmp_path / ("r" * 100), [wide], rows=rows)]), width=360)
     assert browser.run("document.documentElement.scrollWidth") <= 360
+
+
+def test_a_comparison_shows_its_seeds_its_differences_and_its_notes(browser, tmp_path):
+    make_study(tmp_path, {"sft": [0.5, 0.6], "motab": [0.7, 0.6]}, notes=[MARKUP])
+    browser.open(tmp_path / "comparison.html")
+    accuracy, difference = "main > .grid figure:first-child", "main > .grid figure:last-child"
+    assert browser.texts(f"{accuracy} title")[-1] == "motab, round 2: 65%"
+    assert len(browser.texts(f"{accuracy} .scatter")) == 2 * 2 * 3
+    assert browser.texts(f"{difference} title")[-1] == "motab, round 2: 10% (-117.1% to 137.1%)"
+    assert browser.texts("section figure:last-child title")[-1] == "motab, seconds 26: 65%"
+    assert browser.texts(".empty")[-1] == MARKUP

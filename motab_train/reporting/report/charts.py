@@ -12,6 +12,7 @@ class Series(msgspec.Struct, frozen=True):
     name: str
     colour: int
     points: list[Point]
+    scatter: list[Point] = []  # drawn faintly, and not joined
 
 
 class Chart(msgspec.Struct, frozen=True, kw_only=True):

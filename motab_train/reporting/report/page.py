@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+from collections.abc import Sequence
 from importlib.resources import files
 from string import Template
 
@@ -15,14 +16,14 @@ def embeddable(data: object) -> bytes:
     return msgspec.json.encode(data).replace(b"<", b"\\u003c")
 
 
-def render(data: object) -> str:
+def render(data: object, page: str = "page.html", scripts: Sequence[str] = SCRIPTS) -> str:
     style = _asset("page.css")
-    script = "\n".join(['"use strict";', *map(_asset, SCRIPTS)])
+    script = "\n".join(['"use strict";', *map(_asset, scripts)])
     policy = (
         f"default-src 'none'; script-src {_digest(script)}; style-src {_digest(style)}; "
         "base-uri 'none'; form-action 'none'; require-trusted-types-for 'script'"
     )
-    return Template(_asset("page.html")).substitute(
+    return Template(_asset(page)).substitute(
         policy=policy, style=style, script=script, data=embeddable(data).decode()
     )
 

@@ -37,6 +37,7 @@ class Run:
     unfinished: list[int]  # rounds whose synthesis has begun but not ended
     complete: bool
     analysis: Analysis | None
+    benchmarks: Sequence[str] = ()  # the entries of `eval.benchmarks`
 
     @property
     def method(self) -> str:
@@ -75,18 +76,20 @@ def _open(folder: Path, name: str) -> Run:
         if (number := path.name.removeprefix("round_")).isdecimal() and int(number) > 0
     }
     written = {round: path for round, path in sorted(files.items()) if path.is_file()}
+    settings = _settings(folder / "recipe.yaml")
     return Run(
         name=name,
-        settings=_settings(folder / "recipe.yaml"),
+        settings={key: str(value) for key, value in settings.items()},
         rows=list(_rows(folder / "metrics.jsonl")),
         trajectories=written,
         unfinished=sorted(files.keys() - written.keys()),
         complete=(folder / "final").is_dir(),
         analysis=_analysis(folder / "analysis.json"),
+        benchmarks=settings.get("eval.benchmarks", ()),
     )
 
 
-def _settings(path: Path) -> dict[str, str]:
+def _settings(path: Path) -> dict[str, Any]:
     """Not checked against the schema: a run of another version still gets its report."""
     recipe = plain_yaml.parse(path.read_bytes(), str(path), typed=False)
     if not isinstance(recipe, dict):
@@ -94,12 +97,12 @@ def _settings(path: Path) -> dict[str, str]:
     return dict(_flatten(recipe, ""))
 
 
-def _flatten(section: dict[str, Any], prefix: str) -> Iterator[tuple[str, str]]:
+def _flatten(section: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
     for key, value in section.items():
         if isinstance(value, dict):
             yield from _flatten(value, f"{prefix}{key}.")
         else:
-            yield prefix + key, str(value)
+            yield prefix + key, value
 
 
 def _rows(path: Path) -> Iterator[Row]:

@@ -75,17 +75,21 @@ function line(chart, series, index, toX, toY) {
       svg("circle", dot, describe(chart, series, point)),
     ];
   });
-  return [svg("path", { class: "line", d: path }), marks];
+  const scatter = (series.scatter ?? []).map(([x, y]) => svg("circle", { class: "dot scatter", cx: toX(x), cy: toY(y), r: 2 }));
+  return [scatter, svg("path", { class: "line", d: path }), marks];
 }
 
 function plot(chart, width, height) {
-  const points = chart.series.flatMap((series) => series.points);
+  const points = chart.series.flatMap((series) => [...series.points, ...(series.scatter ?? [])]);
   const [xs, ys] = [xRange(chart, points), yAxis(chart, points)];
   const [right, bottom] = [width - MARGIN.right, height - MARGIN.bottom];
   const scale = ([low, high], from, to) => (v) => from + ((v - low) / (high - low)) * (to - from);
   const [toX, toY] = [scale(xs, MARGIN.left, right), scale(ys.range, bottom, MARGIN.top)];
   const xStep = tickStep(xs[1] - xs[0], Math.max(3, width / 55), chart.whole_x);
   const draw = chart.bin_width ? bars : line;
+  // Side by side, or the intervals of one round would hide each other.
+  const apart = chart.whole_x && points.some((point) => point.length > 2) ? Math.min(5, 30 / chart.series.length) : 0;
+  const shifted = (index) => (x) => toX(x) + apart * (index - (chart.series.length - 1) / 2);
   return svg(
     "svg",
     { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": chart.title },
@@ -96,7 +100,7 @@ function plot(chart, width, height) {
     multiples(xStep, xs).map((x) => svg("text", { x: toX(x), y: bottom + 16 }, label(x, chart.percent_x))),
     svg("text", { x: (MARGIN.left + right) / 2, y: height - 4 }, chart.x),
     chart.series.map((series, index) =>
-      svg("g", { class: series.class ?? colour(series.colour) }, draw(chart, series, index, toX, toY)),
+      svg("g", { class: series.class ?? colour(series.colour) }, draw(chart, series, index, shifted(index), toY)),
     ),
     (chart.rings ?? []).map(({ x, y, kind }) =>
       svg("circle", { class: `ring ${kind}`, cx: toX(x), cy: toY(y), r: kind === "breach" ? 6 : 9 }),
