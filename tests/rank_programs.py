@@ -15,6 +15,7 @@ from types import SimpleNamespace
 import msgspec
 import pytest
 import torch
+from torch.multiprocessing.reductions import StorageWeakRef
 
 import family_models
 import support
@@ -77,6 +78,7 @@ def steps(model, folder, other=None):
             "shards": sum(p.ds_tensor.numel() for p in trainer.model.parameters()),
             "state_bytes": state_bytes(trainer),
         }
+        close_and_check(trainer)
 
     train("fresh")
     train("lora", *LORA)
@@ -91,9 +93,32 @@ def steps(model, folder, other=None):
     else:
         train("park", offload="park")
         train("lora optimizer", *LORA, offload="optimizer")
+    groups = len(torch.distributed.distributed_c10d._world.pg_map)
+    train("fresh again")
+    train("lora again", *LORA)
+    assert len(torch.distributed.distributed_c10d._world.pg_map) == groups
     if world.is_main:
         torch.save(result, Path(folder) / "result.pt")
     world.barrier()
+
+
+def close_and_check(trainer):
+    """The memory must go although something, such as a traceback, still refers to its owners."""
+    model, engine, shards = trainer.model, trainer.zero.engine, trainer.zero.shards
+    tensors = [
+        *(p.ds_tensor for p in model.parameters()),
+        *(t for state in trainer.zero.adam.state.values() for t in state.values()),
+        *shards.fp32_partitioned_groups_flat,
+        shards.grad_partitions_flat_buffer,
+        *(bucket.buffer for bucket in shards.ipg_buckets.values()),
+    ]
+    storages = [StorageWeakRef(t.untyped_storage()) for t in tensors if t is not None]
+    del tensors
+    gc.freeze()  # as vLLM does when it starts
+    trainer.close()
+    trainer.close()
+    assert [storage.expired() for storage in storages] == [True] * len(storages)
+    assert engine.module is model and not any(p.numel() for p in model.parameters())
 
 
 def state_bytes(trainer):

@@ -16,7 +16,9 @@ _NAME = "default"
 
 
 class Adapter:
-    def __init__(self, lm: Any, settings: LoraSettings, seed: int, source: str) -> None:
+    def __init__(
+        self, lm: Any, settings: LoraSettings, seed: int, source: str, revision: str | None = None
+    ) -> None:
         """Freezes `lm`, and adapts each of its linear layers but the output layer."""
         from peft import LoraConfig, inject_adapter_in_model
 
@@ -35,6 +37,7 @@ class Adapter:
             fan_in_fan_out=all(isinstance(module, Conv1D) for module in targets.values()),
             task_type="CAUSAL_LM",
             base_model_name_or_path=source,
+            revision=revision,
         )
         with torch.random.fork_rng(devices=[]):  # PEFT draws on the host, whatever the device
             torch.default_generator.manual_seed(seed)

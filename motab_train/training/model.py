@@ -1,5 +1,6 @@
 """The student as the trainer sees it: a pack goes in, and a loss comes out."""
 
+import sys
 from collections.abc import Callable
 from itertools import accumulate
 from types import MethodType
@@ -63,17 +64,24 @@ class PackedModel(torch.nn.Module):
                 f"student.model: the family '{self.lm.config.model_type}' cannot be trained, since "
                 f"its decoder does not run on packed samples ({error}). It may serve as a teacher."
             ) from error
+        self._family = vars(sys.modules[type(self.trunk).__module__])
+        self._unpatched = dict(self._family)
         if self.kernels.liger:
             apply_liger(self.lm)
 
         self._drop_towers()
         self.layout = Layout(self.lm, self.source.shapes)
         lora = recipe.train.lora
-        self.adapter = Adapter(self.lm, lora, recipe.seed, name) if lora else None
+        base, revision = self.source._on_hub() or (name, None)
+        self.adapter = Adapter(self.lm, lora, recipe.seed, base, revision) if lora else None
         if recipe.train.gradient_checkpointing:
             _recompute_activations(self.lm, self.traits)
         # ZeRO-3 gathers a weight only while its own module runs, so the loss must run in there.
         layer.forward = MethodType(_run_head, layer)
+
+    def close(self) -> None:
+        """Liger patches the family's code, which the next model of this process would inherit."""
+        self._family.update(self._unpatched)
 
     @property
     def trunk(self) -> Any:

@@ -39,6 +39,12 @@ class Source:
         self.index, self.shards = self._find_weights()
         self.shapes = {name: shape for shard in self.shards for name, shape in _shapes(shard)}
 
+    def _on_hub(self) -> tuple[str, str] | None:
+        """The model's name and revision, if `folder` is a snapshot in the hub's cache."""
+        kind, *name = self.folder.parent.parent.name.split("--")
+        is_snapshot = kind == "models" and name and self.folder.parent.name == "snapshots"
+        return ("/".join(name), self.folder.name) if is_snapshot else None
+
     def _find_weights(self) -> tuple[Path | None, list[Path]]:
         for name in _WEIGHTS:
             if (self.folder / name).exists():
@@ -61,8 +67,8 @@ class Source:
 
     def companions(self) -> list[Path]:
         """Config, tokenizer, template, processor, code and licence files, relative to `folder`."""
-        if not Path(self.name).is_dir():
-            self._fetch_companions()
+        if on_hub := self._on_hub():
+            self._fetch_companions(*on_hub)
         files = [*self.folder.iterdir(), *self.folder.glob(f"{_TEMPLATES}/*")]
         return [
             path.relative_to(self.folder)
@@ -70,19 +76,20 @@ class Source:
             if path.is_file() and _matches(path, _COMPANIONS) and not _matches(path, _STALE)
         ]
 
-    def _fetch_companions(self) -> None:
+    def _fetch_companions(self, name: str, revision: str) -> None:
         """Loading a model fetches only what the loader needs."""
         try:
             snapshot_download(
-                self.name,
-                revision=self.folder.name,
+                name,
+                revision=revision,
+                cache_dir=self.folder.parents[2],
                 allow_patterns=_COMPANIONS,
                 ignore_patterns=_STALE,
             )
         except Exception as error:  # the hub's HTTP client has failures that are no OSError
             log.warning(
                 "The hub did not give the rest of %s (%s), so only cached files are exported.",
-                self.name,
+                name,
                 type(error).__name__,
             )
 

@@ -33,14 +33,25 @@ class Trainer:
         self.kernels = self.model.kernels
         self.zero = Zero3(self.model, recipe.train, dtype, world, offload)
         self.cross_entropy = loss.liger_cross_entropy if self.kernels.liger else loss.cross_entropy
-        ours = self._evaluate([self.model.stock.ids], loss.target_logprobs)
-        world.each(lambda: self.model.stock.check(ours, dtype, str(self.kernels)))
+        try:
+            ours = self._evaluate([self.model.stock.ids], loss.target_logprobs)
+            world.each(lambda: self.model.stock.check(ours, dtype, str(self.kernels)))
+        except UserError:
+            self.close()
+            raise
         log.info("Training with ZeRO-3 on %d rank(s) in %s, %s.", world.size, dtype, self.kernels)
         if not self.model.traits.packable:
             log.info(
                 "This student carries state from one sample of a pack to the next, so it trains "
                 "unpacked, one sample to a pass. The optimiser's steps are the same."
             )
+
+    def close(self) -> None:
+        """Frees the student and its optimiser, so that the process can build another trainer."""
+        if "zero" in vars(self):
+            self.zero.close()
+            self.model.close()
+            del self.zero, self.model
 
     def park(self) -> None:
         """Under "park", moves the optimiser's state to host memory until it is next needed."""

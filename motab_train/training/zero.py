@@ -10,6 +10,7 @@ import torch
 from accelerate import Accelerator, PartialState
 from accelerate.state import AcceleratorState
 from accelerate.utils import DeepSpeedPlugin
+from deepspeed.runtime.zero.parameter_offload import FWD_MODULE_STACK
 
 from motab_train.base.world import World
 from motab_train.config.settings import TrainSettings
@@ -103,6 +104,23 @@ class Zero3:
         from transformers.integrations.deepspeed import unset_hf_deepspeed_config
 
         unset_hf_deepspeed_config()
+
+    def close(self) -> None:
+        """Frees every tensor now. The process groups are the process's, and serve the next engine.
+
+        The garbage collector cannot do it: vLLM freezes what exists when it starts, and a
+        traceback may still refer to the model.
+        """
+        modules = set(self.engine.module.modules())
+        self.engine.destroy()
+        FWD_MODULE_STACK[:] = [module for module in FWD_MODULE_STACK if module not in modules]
+        for parameter in self.engine.module.parameters():
+            parameter.grad, parameter.data = None, parameter.new_empty(0)
+            parameter.ds_tensor.data = parameter.new_empty(0)
+        for owner in (self.shards, self.adam, self):
+            vars(owner).clear()
+        AcceleratorState._reset_state(reset_partial_state=True)
+        torch.cuda.empty_cache()
 
     def step(self, learning_rate: float) -> float:
         """Applies the accumulated gradient and returns its norm, or NaN if it was not finite."""

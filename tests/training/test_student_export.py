@@ -183,3 +183,15 @@ def test_an_adapter_merges_into_gpt2s_transposed_weights(tmp_path):
     assert (folder / "adapter/adapter_config.json").exists()
     shutil.rmtree(tmp_path / "source")
     assert not (export(folder.rename(tmp_path / "source"), "float32") / "adapter").exists()
+
+
+def test_an_adapter_names_the_hub_model_whose_snapshot_it_was_trained_on(tmp_path, monkeypatch):
+    from motab_train.training import source
+
+    asked, revision = [], "0123456789" * 4
+    monkeypatch.setattr(source, "snapshot_download", lambda *args, **keys: asked.append(args))
+    snapshot = Path(support.tiny_qwen(tmp_path / "models--a-b--c.d/snapshots" / revision))
+    folder = export(snapshot, "float32", "train.lora.rank=2")
+    config = json.loads((folder / "adapter/adapter_config.json").read_text())
+    assert (config["base_model_name_or_path"], config["revision"]) == ("a-b/c.d", revision)
+    assert asked == [("a-b/c.d",)]  # for the licence, which loading a model does not fetch

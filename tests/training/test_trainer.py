@@ -100,6 +100,11 @@ def test_any_ranks_any_memory_mode_and_any_resume_give_the_plain_loop(tmp_path):
     assert_checkpoint(two / "lora", states)
     assert_identical(double["lora resumed"], double["lora"])
 
+    # The last trainers of a process give what its first ones gave.
+    for results in (single, double):
+        assert_identical(results["fresh again"], results["fresh"])
+        assert_identical(results["lora again"], results["lora"])
+
 
 def test_each_of_the_trainers_own_checks_can_stop_it(tmp_path):
     assert "guarded" in support.run("guards", tmp_path, module="rank_programs")
