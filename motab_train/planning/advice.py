@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from motab_train.config.recipe import load_recipe
 from motab_train.config.sections.train import LoraSettings
 from motab_train.config.settings import Recipe
-from motab_train.planning.caches import caches
-from motab_train.planning.memory import GIB, Job, Machine, Phases, host_bytes, peak
+from motab_train.planning._entries import in_keys_of
+from motab_train.planning.caches import cache_sizes, caches
+from motab_train.planning.memory import GIB, Job, Machine, Phases, host_bytes, peak, phases
 from motab_train.planning.models import model_shape
-from motab_train.planning.placement import fits, fits_host, place, usable
+from motab_train.planning.placement import _pack_shares, fits, fits_host, place, usable
 from motab_train.planning.render import gib
 
 GPU_80GB = 79 * GIB  # such a card reports a little under 80 GiB
@@ -17,12 +18,27 @@ _SMALLER_RECIPES = ("qwen3_1_7b_limo", "one_gpu")  # the largest first
 
 
 def problems(job: Job, memory: Phases) -> Iterator[str]:
-    for cache in caches(job):
-        if cache.given is not None and cache.given < cache.least:
-            yield (
-                f"{cache.section}.kv_cache_gib cannot hold one full-length sequence, which needs "
-                f"{gib(cache.least)}. Raise it, or remove it to have it sized for you."
-            )
+    yield from dict.fromkeys(
+        in_keys_of(
+            name,
+            f"{cache.section}.kv_cache_gib cannot hold one full-length sequence, which needs "
+            f"{gib(cache.least)}. Raise it, or remove it to have it sized for you.",
+        )
+        for name, each in job._each.items()
+        for cache in caches(each)
+        if cache.given is not None and cache.given < cache.least
+    )
+    if job.training and (asked := job.recipe.train.sequence_parallel) not in _pack_shares(job):
+        reason = (
+            f"it must divide the {job.ranks} training rank(s), and the student's "
+            f"{job.student.heads} heads and {job.student.kv_heads} KV heads must split evenly"
+        )
+        if job.student.linear_attention:
+            reason = "the student's linear attention cannot be split"
+        values = ", ".join(map(str, _pack_shares(job)))
+        yield f"train.sequence_parallel cannot be {asked}: {reason}. Use one of {values}."
+    tables = {None: memory} | {n: phases(j, *cache_sizes(j)) for n, j in job._others.items()}
+    largest_teacher, memory = max(tables.items(), key=lambda named: peak(named[1]))
     machine = job.machine
     if not fits_host(job):
         parts = ", ".join(f"{gib(size)} for {use}" for use, size in host_bytes(job).items())
@@ -40,11 +56,12 @@ def problems(job: Job, memory: Phases) -> Iterator[str]:
             "To try the method on this machine, use `--recipe toy` or `--recipe smol`."
         )
     else:
+        whose = f" with teachers.{largest_teacher}" if largest_teacher else ""
         for phase, items in memory.items():
             if sum(items.values()) > usable(machine):
                 largest = max(items, key=lambda item: items[item])
                 yield (
-                    f"{phase.capitalize()} needs {gib(sum(items.values()))} per GPU, and "
+                    f"{phase.capitalize()}{whose} needs {gib(sum(items.values()))} per GPU, and "
                     f"{gib(usable(machine))} is usable. The largest part is {largest}, "
                     f"{gib(items[largest])}."
                 )
@@ -67,7 +84,7 @@ def _alternatives(job: Job) -> Iterator[tuple[str, Job]]:
     """Single changes that save memory. Only those that are enough get suggested."""
 
     def changed(recipe: Recipe) -> Job:
-        return place(recipe, job.machine, job.student, job.teacher, job.training)
+        return place(recipe, job.machine, job.student, job.teacher, job.training, job._planned_as)
 
     recipe = job.recipe
     for section, key, value in (
@@ -86,6 +103,10 @@ def _alternatives(job: Job) -> Iterator[tuple[str, Job]]:
     yield "dtype=bfloat16", changed(recipe.model_copy(update={"dtype": "bfloat16"}))
     if not recipe.train.lora:
         yield "train.lora.rank=16", changed(_with(recipe, "train", lora=LoraSettings()))
+    for share in _pack_shares(job):
+        if fits(shared := changed(_with(recipe, "train", sequence_parallel=share))):
+            yield f"train.sequence_parallel={share}", shared
+            break
     length = job.max_length // 2
     while length >= 1024:
         shorter = changed(recipe.model_copy(update={"max_length": length}))

@@ -36,14 +36,15 @@ def caches(job: Job) -> list[Cache]:
     """The student's cache, then the teacher's if it runs here."""
 
     def cache(section: str, per_token: int, longest: int, tokens: int, copies: int) -> Cache:
-        given = getattr(job.recipe, section).kv_cache_gib
+        asked = getattr(job.recipe, section).kv_cache_gib
+        common = job._student_kv if section == "student" else None
         return Cache(
             section=section,
             per_token=per_token,
             least=(round_up(longest, BLOCK) + SPARE_BLOCKS * BLOCK) * per_token,
             per_trajectory=tokens * per_token,
             copies=copies,
-            given=None if given is None else int(given * GIB),
+            given=common if asked is None else int(asked * GIB),
             limit=job.machine.memory if job.machine.cuda else CPU_LIMIT,
         )
 
@@ -72,6 +73,12 @@ def cache_sizes(job: Job) -> tuple[int, int]:
     used = sum(empty["synthesis"].values()) if job.machine.cuda else peak(empty)
     student, teacher, *_ = *_largest(job, engines, used), 0
     return student, teacher
+
+
+def _cache_tokens(job: Job) -> tuple[int, int]:
+    """What one student engine holds, and one teacher."""
+    engines, (student, teacher) = caches(job), cache_sizes(job)
+    return student // engines[0].per_token, teacher // engines[-1].per_token
 
 
 def _largest(job: Job, engines: list[Cache], used: int) -> list[int]:

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from motab_train.planning.memory import Job
+from motab_train.planning.timing import _longest_answer
 from motab_train.planning.workload import MEDIAN_LENGTH
 
 CHECKPOINT_BYTES = 12  # float32 weights and Adam's two moments
@@ -12,7 +13,8 @@ TOKEN_BYTES = 20  # a token's id, its text twice, and its share of a step's reco
 def run_bytes(job: Job, trajectories: int = 0) -> int:
     """The most that `output_dir` ever holds, with this many trajectories a round."""
     recipe, student = job.recipe, job.student.parameters * job.dtype_bytes
-    text = int(recipe.rounds * trajectories * job.max_length * MEDIAN_LENGTH * TOKEN_BYTES)
+    tokens = recipe.rounds * trajectories * _longest_answer(job) * MEDIAN_LENGTH
+    text = int(tokens * (TOKEN_BYTES + _target_bytes(job)))
     if not job.training:
         return text
     checkpoint = job.trained_parameters * CHECKPOINT_BYTES
@@ -24,9 +26,18 @@ def run_bytes(job: Job, trajectories: int = 0) -> int:
     return max(while_saving, at_the_end) + teachers + text
 
 
+def _target_bytes(job: Job) -> int:
+    """A token's soft target is an id and a log-probability for each of k, and a byte of mask."""
+    if job.recipe.loss.kind != "cross_entropy":
+        return 8 * job.recipe.loss.top_k + 1
+    return 8 * job.recipe.opd.top_k + 1 if job._method == "opd" else 0
+
+
 def download_bytes(job: Job) -> dict[str, int]:
     """The weights of each model that comes from the hub, which publishes them in 16 bits."""
-    models = {job.recipe.student.model: job.student, job.recipe.teacher_model: job.teacher}
+    models = {
+        each.recipe.teacher_model: each.teacher for each in job._each.values() if each.teacher
+    }
     models[job.recipe.student.model] = job.student
     return {
         name: shape.weight_bytes(2)

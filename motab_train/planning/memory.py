@@ -1,6 +1,6 @@
 """What each phase keeps in memory. docs/machines.md lists the assumptions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from motab_train.config.settings import Recipe
@@ -66,6 +66,20 @@ class Job:
     offload: str = "none"
     teacher_gpus: int = 0
     """Those of a node that are the teacher's alone, and run no rank."""
+    _planned_as: str | None = None
+    """The built-in method whose pattern of requests a user's method has."""
+    _others: dict[str, "Job"] = field(default_factory=dict)
+    """The job with each of `teachers` as its teacher. Only one is loaded at a time."""
+    _student_kv: int | None = None
+    """With several teachers: the student's cache, which must fit beside each."""
+
+    @property
+    def _each(self) -> dict[str | None, "Job"]:
+        return {None: self, **dict(self._others.items())}
+
+    @property
+    def _method(self) -> str:
+        return self._planned_as or self.recipe.method
 
     @property
     def ranks_per_node(self) -> int:
@@ -134,22 +148,20 @@ def phases(job: Job, student_kv: int, teacher_kv: int) -> Phases:
         always[ZERO_STATE] = ranks * _zero_state(job, resting=True)
 
     student_weights = {"student engine weights": ranks * student.weight_bytes(size)}
-    student_scores = job.recipe.method not in ("motab", "sft", "rft", "imitkd", "opd")
     engines = student_weights | {STUDENT_KV: ranks * student_kv}
-    workspace = _workspace(job, student, ranks, 1, 1, student_scores)
+    workspace = _workspace(job, student, ranks, 1, 1)
     turn = {}
     if teacher:
         weights = workers * teacher.weight_bytes(size, job.teacher_tp)
         held = {"teacher weights": weights, TEACHER_KV: workers * teacher_kv}
-        used = _workspace(job, teacher, workers, job.teacher_tp, job.ranks_per_teacher, True)
-        if not apart:  # torch keeps what it has once allocated, asleep or not
-            workspace = {item: need + used[item] for item, need in workspace.items()}
+        used = _workspace(job, teacher, workers, job.teacher_tp, job.ranks_per_teacher)
         if apart:
             turn = {TEACHER_PHASE: {"processes": process} | held | used}
-        elif cuda and job.swaps:
-            turn = {TEACHER_PHASE: always | held | workspace}
+        elif cuda and job.swaps:  # vLLM's sleep empties torch's cache, and so frees the workspace
+            turn = {TEACHER_PHASE: always | held | used}
         else:
             engines |= held
+            workspace = {item: need + used[item] for item, need in workspace.items()}
     result = {"synthesis": always | engines | workspace} | turn
     if not job.training:
         return result
@@ -172,12 +184,13 @@ def _zero_state(job: Job, resting: bool) -> int:
 
 
 def _workspace(
-    job: Job, model: ModelShape, copies: int, tp: int, ranks_served: int, scores: bool
+    job: Job, model: ModelShape, copies: int, tp: int, ranks_served: int
 ) -> dict[str, int]:
+    """Every engine scores, if only in the rehearsal at start-up."""
     return {
         "activations": copies * _engine_activations(job, model, tp),
         "sampler": copies * _sampler(job, model, ranks_served),
-        "scoring workspace": copies * _scoring(job, model, tp) * scores,
+        "scoring workspace": copies * _scoring(job, model, tp),
     }
 
 
@@ -186,7 +199,11 @@ def peak(memory: Phases) -> int:
 
 
 def host_bytes(job: Job) -> dict[str, int]:
-    """What a GPU node keeps in host RAM."""
+    """What a GPU node keeps in host RAM, with the teacher that needs the most."""
+    return max(map(_host_bytes, job._each.values()), key=lambda need: sum(need.values()))
+
+
+def _host_bytes(job: Job) -> dict[str, int]:
     if not job.machine.cuda:
         return {}
     size, workers = job.dtype_bytes, job.teachers_per_node * job.teacher_tp
@@ -208,7 +225,9 @@ def host_bytes(job: Job) -> dict[str, int]:
 def _trainer(job: Job) -> Phases:
     """One rank's temporaries."""
     model, size = job.student, job.dtype_bytes
-    tokens = job.max_length * job.recipe.train.micro_batch_size
+    # In attention a rank has the whole pack for its share of the heads, which is as much.
+    own = -(-job.max_length // job.recipe.train.sequence_parallel)
+    tokens = own * job.recipe.train.micro_batch_size
     layer = tokens * _layer_width(model, 1) * size
     if job.recipe.train.gradient_checkpointing:
         kept = model.layers * tokens * model.hidden * size + layer

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 
 from motab_train.config.settings import PAPER_MAX_LENGTH, Recipe
 from motab_train.errors import UserError
-from motab_train.planning.caches import cache_sizes, caches
+from motab_train.planning._entries import each_teacher, named
+from motab_train.planning.caches import cache_sizes
 from motab_train.planning.memory import (
     HEADROOM,
     Job,
@@ -16,7 +18,7 @@ from motab_train.planning.memory import (
     shows_solution,
 )
 from motab_train.planning.shape import ModelShape
-from motab_train.planning.timing import estimate
+from motab_train.planning.timing import _round_seconds
 
 # Our methods in which the models seldom alternate. We know nothing of a user's own.
 _FEW_TURNS = ("motab", "sft", "opd", "dasd")
@@ -30,7 +32,7 @@ def usable(machine: Machine) -> float:
 
 
 def needed(job: Job) -> int:
-    return peak(phases(job, *cache_sizes(job)))
+    return max(peak(phases(each, *cache_sizes(each))) for each in job._each.values())
 
 
 def fits_host(job: Job) -> bool:
@@ -38,7 +40,18 @@ def fits_host(job: Job) -> bool:
 
 
 def fits(job: Job) -> bool:
-    return needed(job) <= usable(job.machine) and fits_host(job)
+    shares = job.recipe.train.sequence_parallel in _pack_shares(job) or not job.training
+    return shares and needed(job) <= usable(job.machine) and fits_host(job)
+
+
+def _pack_shares(job: Job) -> list[int]:
+    """The numbers of ranks that can share a pack. Each takes as many of the student's heads."""
+    model = job.student
+    return [
+        n
+        for n in range(1, 2 if model.linear_attention else job.ranks + 1)
+        if job.ranks % n == model.heads % n == 0 and 0 in (model.kv_heads % n, n % model.kv_heads)
+    ]
 
 
 def place(
@@ -47,9 +60,18 @@ def place(
     student: ModelShape,
     teacher: ModelShape | None,
     training: bool,
+    _planned_as: str | None = None,
 ) -> Job:
-    """If nothing fits, the placement that comes nearest."""
-    jobs = list(_placements(_plainest(recipe, machine, student, teacher, training)))
+    """If nothing fits, the placement that comes nearest. It is the same for all `teachers`."""
+    teachers = {None: (recipe, teacher)} | each_teacher(recipe)
+    linear = any(m and m.linear_attention for m in (student, *(t for _, t in teachers.values())))
+    plainest = {
+        name: replace(
+            _plainest(taught, machine, student, shape, training, linear), _planned_as=_planned_as
+        )
+        for name, (taught, shape) in teachers.items()
+    }
+    jobs = list(_placements(plainest))
     if not (fitting := [job for job in jobs if fits(job)]):
         return min(
             (job for job in jobs if job.teacher_gpus == jobs[0].teacher_gpus),
@@ -58,45 +80,67 @@ def place(
     # A split is kept for where sharing fails, since its GPUs idle through training and evaluation.
     best, *others = [job for job in fitting if not job.teacher_gpus] or fitting
     for job in others:
-        trusted = recipe.method in _FEW_TURNS or job.swaps <= best.swaps
+        trusted = job._method in _FEW_TURNS or _swaps(job) <= _swaps(best)
         if trusted and _seconds(job) < _WORTH_IT * _seconds(best):
             best = job
     return best
 
 
 def _seconds(job: Job) -> float:
-    engines, (student, teacher) = caches(job), cache_sizes(job)
-    tokens = student // engines[0].per_token, teacher // engines[-1].per_token
-    return sum(estimate(job, _TRAJECTORIES, *tokens)[0].values())
+    return sum(_round_seconds(job, _TRAJECTORIES)[0].values())
 
 
-def _placements(job: Job) -> Iterator[Job]:
+def _swaps(job: Job) -> bool:
+    return any(each.swaps for each in job._each.values())
+
+
+def _placements(jobs: dict[str | None, Job]) -> Iterator[Job]:
     """Those that the recipe allows, the plainest first. A CPU gains nothing from the others."""
-    recipe, cuda = job.recipe, job.machine.cuda
-    offloads = ["none", "park", "optimizer"] if cuda and job.training else ["none"]
+    recipe, cuda = jobs[None].recipe, jobs[None].machine.cuda
+    offloads = ["none", "park", "optimizer"] if cuda and jobs[None].training else ["none"]
     if recipe.train.offload != "auto":
         offloads = [recipe.train.offload]
-    for gpus in _splits(job):
-        tp = _tensor_parallel_size(job, gpus)
-        asked = recipe.synthesis.sleep_between_turns
-        swaps = [False, True] if asked is None and cuda else [bool(asked)]
-        for swap in swaps if job.teacher and not gpus else [False]:
-            for offload in offloads:
-                yield replace(job, teacher_gpus=gpus, teacher_tp=tp, swaps=swap, offload=offload)
+    local = [job for job in jobs.values() if job.teacher]
+    asked = recipe.synthesis.sleep_between_turns
+    swaps = [False, True] if asked is None and cuda else [bool(asked)]
+    for gpus in _splits(local):
+        for swap, offload in product(swaps if local and not gpus else [False], offloads):
+            placed = {}
+            for name, job in jobs.items():
+                with named(name):
+                    tp, sleeps = _tensor_parallel_size(job, gpus), swap and bool(job.teacher)
+                placed[name] = replace(
+                    job, teacher_gpus=gpus, teacher_tp=tp, swaps=sleeps, offload=offload
+                )
+            yield _together(placed)
 
 
-def _splits(job: Job) -> list[int]:
-    asked, gpus = job.recipe.teacher.gpus, job.machine.ranks_per_node
-    if job.teacher is None:
+def _together(jobs: dict[str | None, Job]) -> Job:
+    cache = min(cache_sizes(job)[0] for job in jobs.values()) if len(jobs) > 1 else None
+    others = {name: replace(job, _student_kv=cache) for name, job in jobs.items() if name}
+    return replace(jobs[None], _student_kv=cache, _others=others)
+
+
+def _splits(jobs: list[Job]) -> list[int]:
+    """`jobs` are those whose teacher runs here."""
+    if not jobs:
         return [0]
-    if asked and asked >= gpus:
+    settings, machine = [job.recipe.teacher for job in jobs], jobs[0].machine
+    asked, gpus = sorted({s.gpus for s in settings if s.gpus is not None}), machine.ranks_per_node
+    if len(asked) > 1:
         raise UserError(
-            f"teacher.gpus is {asked}, which leaves none of a node's {gpus} GPU(s) for the "
+            f"The teachers ask for different `gpus` ({', '.join(map(str, asked))}), but they use "
+            "the same GPUs, one after another. Set only teacher.gpus."
+        )
+    if asked and asked[0] >= gpus:
+        raise UserError(
+            f"teacher.gpus is {asked[0]}, which leaves none of a node's {gpus} GPU(s) for the "
             "student. Lower it, or set it to 0 to share them."
         )
-    if asked is not None or job.recipe.teacher.tensor_parallel_size or not job.machine.cuda:
-        return [asked or 0]
-    return [0, *(own for own in range(1, gpus) if job.teacher.splits_over(own))]
+    if asked or any(s.tensor_parallel_size for s in settings) or not machine.cuda:
+        return asked or [0]
+    shapes = [job.teacher for job in jobs if job.teacher]
+    return [0, *(own for own in range(1, gpus) if all(s.splits_over(own) for s in shapes))]
 
 
 def _tensor_parallel_size(job: Job, own_gpus: int) -> int:
@@ -135,6 +179,7 @@ def _plainest(
     student: ModelShape,
     teacher: ModelShape | None,
     training: bool,
+    linear: bool,
 ) -> Job:
     if recipe.max_length > student.context_length and recipe.max_length != PAPER_MAX_LENGTH:
         raise UserError(
@@ -145,7 +190,6 @@ def _plainest(
     # The teacher has a prompt of its own, and may need more tokens for the same text.
     # A worked solution in that prompt can be as long as a trajectory.
     context = length + max(1024, length if shows_solution(recipe) else length // 4)
-    linear = any(model and model.linear_attention for model in (student, teacher))
     if linear and not machine.cuda and recipe.dtype == "float32":
         raise UserError(
             "On CPU, vLLM runs linear attention only in bfloat16. Remove dtype=float32."

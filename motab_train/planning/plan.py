@@ -5,13 +5,15 @@ from dataclasses import dataclass, replace
 
 from motab_train.config.settings import Recipe
 from motab_train.errors import UserError
+from motab_train.planning._entries import teacher_shape
 from motab_train.planning.advice import GPU_80GB, GPU_COUNTS, problems
-from motab_train.planning.caches import cache_sizes, caches
+from motab_train.planning.caches import _cache_tokens, cache_sizes
 from motab_train.planning.layout import Layout
 from motab_train.planning.memory import Job, Machine, phases
 from motab_train.planning.models import model_shape
 from motab_train.planning.placement import place
 from motab_train.planning.render import render
+from motab_train.planning.timing import _per_round, _run_seconds
 
 __all__ = ["GPU_80GB", "GPU_COUNTS", "Plan", "make_plan"]
 
@@ -22,9 +24,21 @@ class Plan(Layout):
         """`responses` are those of one evaluation."""
         return render(self, questions, responses)
 
+    def _seconds(self, questions: int | None, responses: int = 0) -> float | None:
+        """The whole run's estimate. None without a number of questions, or if it does not fit."""
+        if not (questions and self.fits):
+            return None
+        count = _per_round(self.job.recipe, questions)
+        return _run_seconds(self.job, count, responses)[0]["the whole run"]
+
 
 def make_plan(
-    recipe: Recipe, machine: Machine, *, teacher: bool = True, training: bool = True
+    recipe: Recipe,
+    machine: Machine,
+    *,
+    teacher: bool = True,
+    training: bool = True,
+    _planned_as: str | None = None,
 ) -> Plan:
     if min(machine.ranks_per_node, machine.nodes, machine.memory) <= 0:
         raise UserError("The numbers of GPUs and nodes, and the memory, must be above 0.")
@@ -34,16 +48,16 @@ def make_plan(
             f"student.model is quantised ({student_shape.quantisation}), so it cannot be trained. "
             "Name its unquantised weights."
         )
-    local = teacher and not recipe.teacher.url
-    teacher_shape = None
-    if local:
-        teacher_shape = model_shape(
-            recipe.teacher_model, "teacher.model", recipe.teacher.engine_args
-        )
-    job = place(recipe, machine, student_shape, teacher_shape, training)
+    if not teacher:
+        recipe = recipe.model_copy(update={"teachers": {}})
+    shape = teacher_shape(recipe) if teacher else None
+    return _plan_of(place(recipe, machine, student_shape, shape, training, _planned_as))
+
+
+def _plan_of(job: Job) -> Plan:
     student_kv, teacher_kv = cache_sizes(job)
+    student_tokens, teacher_tokens = _cache_tokens(job)
     memory = phases(job, student_kv, teacher_kv)
-    engines = caches(job)
     return Plan(
         max_length=job.max_length,
         dtype=job.dtype,
@@ -52,8 +66,8 @@ def make_plan(
         teacher_context=job.teacher_context,
         student_kv_bytes=student_kv,
         teacher_kv_bytes=teacher_kv,
-        student_kv_tokens=student_kv // engines[0].per_token,
-        teacher_kv_tokens=teacher_kv // engines[-1].per_token,
+        student_kv_tokens=student_tokens,
+        teacher_kv_tokens=teacher_tokens,
         problems=tuple(problems(job, memory)),
         notes=tuple(_notes(job)),
         memory=memory,
@@ -62,7 +76,7 @@ def make_plan(
 
 
 def _with_ample_memory(job: Job) -> Job:
-    return replace(job, machine=replace(job.machine, memory=2**60))
+    return replace(job, machine=replace(job.machine, memory=2**60), _student_kv=None)
 
 
 def _notes(job: Job) -> Iterator[str]:
@@ -70,16 +84,14 @@ def _notes(job: Job) -> Iterator[str]:
         yield f"max_length is lowered to the student's context, {job.max_length:,} tokens."
     if (job.recipe.eval.max_tokens or 0) >= job.student_context:
         yield f"The student's context of {job.student_context:,} tokens cuts eval.max_tokens."
-    if job.teacher_context < job.max_length:
-        yield (
-            f"The teacher's context is {job.teacher_context:,} tokens, less than max_length, "
-            "so it cannot read or write the end of a longer trajectory."
-        )
     if not job.machine.cuda and cache_sizes(job) != cache_sizes(_with_ample_memory(job)):
         yield "RAM is short, so the KV caches are smaller than usual and synthesis is slower."
-    if (
-        job.teacher
-        and job.teacher.quantisation not in ("", "mxfp4")
-        and not job.teacher.quantised_bits
-    ):
-        yield f"The teacher's {job.teacher.quantisation} weights are counted as {job.dtype}."
+    for name, each in job._each.items():
+        whose, model = f"teachers.{name}'s" if name else "The teacher's", each.teacher
+        if each.teacher_context < job.max_length:
+            yield (
+                f"{whose} context is {each.teacher_context:,} tokens, less than max_length, "
+                "so it cannot read or write the end of a longer trajectory."
+            )
+        if model and model.quantisation not in ("", "mxfp4") and not model.quantised_bits:
+            yield f"{whose} {model.quantisation} weights are counted as {job.dtype}."

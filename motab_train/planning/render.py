@@ -1,9 +1,10 @@
 """The plan as text."""
 
+from motab_train.planning.caches import _cache_tokens, cache_sizes
 from motab_train.planning.disk import download_bytes, run_bytes
 from motab_train.planning.layout import Layout
-from motab_train.planning.memory import GIB, Job, Phases, host_bytes
-from motab_train.planning.timing import answering, estimate
+from motab_train.planning.memory import GIB, Job, Phases, host_bytes, phases
+from motab_train.planning.timing import _per_round, _run_seconds
 
 
 def gib(size: float) -> str:
@@ -11,15 +12,12 @@ def gib(size: float) -> str:
 
 
 def render(plan: Layout, questions: int | None, responses: int = 0) -> str:
-    recipe = plan.job.recipe
-    if questions and recipe.synthesis.questions_per_round:
-        questions = min(questions, recipe.synthesis.questions_per_round)
-    count = questions and questions * recipe.synthesis.samples_per_question
-    sections = [
-        _placement(plan),
-        _table(plan.memory, plan.job.machine.cuda),
-        _capacity(plan, count),
-    ]
+    count = questions and _per_round(plan.job.recipe, questions)
+    sections = [_placement(plan)]
+    for name, job in plan.job._each.items():
+        table = _table(phases(job, *cache_sizes(job)), job.machine.cuda)
+        sections.append([f"With teachers.{name}:", *table] if name else table)
+    sections.append(_capacity(plan, count))
     if plan.fits:
         sections.append(_time(plan, count, responses))
     if plan.notes:
@@ -36,7 +34,7 @@ def choices(job: Job) -> list[str]:
             f"The teacher has {job.teacher_gpus} GPU(s) of each node to itself, and works while "
             f"the students do. That gives up their share of training: {job.ranks} rank(s) train."
         )
-    if job.swaps:
+    if any(each.swaps for each in job._each.values()):
         chosen.append(
             "Each engine sleeps through the other's turn, and has the memory in its own. That "
             "gives up the cached prefixes at each change of turn."
@@ -61,19 +59,22 @@ def _placement(plan: Layout) -> list[str]:
         node = f"{machine.ranks_per_node} x {gib(machine.memory)} GPU"
     else:
         node = f"{machine.ranks_per_node} x CPU rank in {gib(machine.memory)} of RAM"
-    teacher = "a remote server" if recipe.teacher.url else "none"
-    if job.teacher:
-        teacher = (
-            f"{recipe.teacher_model}, {_count(job.teacher.parameters)} parameters, "
-            f"{plan.teachers_per_node} per node, tensor parallel size {plan.teacher_tp}"
-        )
     return [
         f"Machine  {node}" + (f", on each of {machine.nodes} nodes" if machine.nodes > 1 else ""),
         f"Student  {recipe.student.model}, {_count(job.student.parameters)} parameters",
-        f"Teacher  {teacher}",
+        *(f"Teacher  {name + ': ' if name else ''}{_teacher(j)}" for name, j in job._each.items()),
         f"Samples  up to {plan.max_length:,} tokens, {plan.dtype}",
         *choices(job),
     ]
+
+
+def _teacher(job: Job) -> str:
+    if job.teacher is None:
+        return "a remote server" if job.recipe.teacher.url else "none"
+    return (
+        f"{job.recipe.teacher_model}, {_count(job.teacher.parameters)} parameters, "
+        f"{job.teachers_per_node} per node, tensor parallel size {job.teacher_tp}"
+    )
 
 
 def _table(memory: Phases, cuda: bool) -> list[str]:
@@ -91,9 +92,10 @@ def _table(memory: Phases, cuda: bool) -> list[str]:
 
 def _capacity(plan: Layout, trajectories: int | None) -> list[str]:
     held = f"{plan.student_kv_tokens // plan.max_length:,} in each student engine"
-    if plan.job.teacher:
-        count = plan.teacher_kv_tokens // plan.job.teacher_length
-        held += f", {count:,} in each teacher"
+    for name, job in plan.job._each.items():
+        if job.teacher:
+            count = _cache_tokens(job)[1] // job.teacher_length
+            held += f", {count:,} in {'teachers.' + name if name else 'each teacher'}"
     lines = [f"Full-length trajectories at once: {held}."]
     if host := host_bytes(plan.job):
         parts = ", ".join(f"{gib(size)} for {use}" for use, size in host.items())
@@ -108,15 +110,7 @@ def _capacity(plan: Layout, trajectories: int | None) -> list[str]:
 
 def _time(plan: Layout, trajectories: int | None, responses: int) -> list[str]:
     job, recipe, count = plan.job, plan.job.recipe, trajectories or 1000
-    seconds, assumptions = estimate(job, count, plan.student_kv_tokens, plan.teacher_kv_tokens)
-    seconds["one round"] = sum(seconds.values())
-    whole = recipe.rounds * seconds["one round"]
-    if responses:
-        each = answering(job, responses, plan.student_kv_tokens, recipe.eval.max_tokens)
-        seconds["one evaluation"] = each
-        whole += (recipe.rounds + 1) * each
-        assumptions.append(f"there are {recipe.rounds + 1} evaluations of {responses:,} responses")
-    seconds["the whole run"] = whole
+    seconds, assumptions = _run_seconds(job, count, responses)
     scope = f"for {count:,}" if trajectories else "per 1,000"
     return [
         f"Time {scope} trajectories a round, in {recipe.rounds} round(s) (an estimate, not a "

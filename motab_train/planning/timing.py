@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from statistics import fmean
 
+from motab_train.config.settings import Recipe
+from motab_train.planning.caches import _cache_tokens
 from motab_train.planning.memory import SAMPLED_SEQUENCES, Job
 from motab_train.planning.shape import ModelShape
 from motab_train.planning.workload import BACKTRACK_RATE, length_at, turn_end
@@ -26,6 +28,7 @@ FULL = 0.7  # of a cache, on average
 WAVE_TAIL = 4  # how much emptier it is where both caches keep every monitored prefix
 HOST_LINK = 10e9  # bytes a second, between a GPU and its host
 HOST_ADAM = 0.5e9  # parameters a second, on a node's CPUs
+_START_SECONDS, _DISK = 60, 1e9  # an engine's start, and the bytes a second of its weights
 _STEP_TOKENS = 64
 _QUANTILES = [(n + 0.5) / 16 for n in range(16)]
 
@@ -63,7 +66,7 @@ class _Engine:
 def _engine(job: Job, role: str, kv_tokens: int, jobs: float) -> _Engine:
     machine, waves = (
         job.machine,
-        job.recipe.method == "motab" and not (job.swaps or job.teacher_gpus),
+        job._method == "motab" and not (job.swaps or job.teacher_gpus),
     )
     at_once = min(job.recipe.synthesis.max_in_flight, jobs / job.ranks)
     held = kv_tokens * FULL / (WAVE_TAIL if waves else 1)
@@ -76,13 +79,22 @@ def _engine(job: Job, role: str, kv_tokens: int, jobs: float) -> _Engine:
     return _Engine(job.teacher, job, job.teacher_tp, devices, held, sequences)
 
 
+def _longest_answer(job: Job) -> int:
+    cap = job.recipe.opd.max_rollout_tokens if job._method == "opd" else None
+    return min(job.max_length, cap or job.max_length)
+
+
+def _lengths(job: Job) -> list[int]:
+    return [min(length_at(q, job.max_length), _longest_answer(job)) for q in _QUANTILES]
+
+
 def _handovers(job: Job) -> Iterator[tuple[float, int, int]]:
     """Trajectories, each as its weight, where the teacher takes over, and its length."""
     recipe = job.recipe
     share = _teacher_share(job)
     rate = recipe.motab.target_backtrack_rate or BACKTRACK_RATE
-    for length in (length_at(quantile, job.max_length) for quantile in _QUANTILES):
-        if recipe.method == "motab" and share:
+    for length in _lengths(job):
+        if job._method == "motab" and share:
             yield (1 - rate) / len(_QUANTILES), length, length
             for at in _QUANTILES:
                 yield rate / len(_QUANTILES) ** 2, int(at * length), length
@@ -95,15 +107,15 @@ def _teacher_share(job: Job) -> float:
     recipe = job.recipe
     if not (job.teacher or recipe.teacher.url):
         return 0.0
-    if recipe.method == "imitkd":
+    if job._method == "imitkd":
         return recipe.imitkd.teacher_probability
-    return TEACHER_SHARE.get(recipe.method, 0.5)
+    return TEACHER_SHARE.get(job._method, 0.5)
 
 
 def _synthesis(job: Job, student: _Engine, teacher: _Engine | None) -> dict[str, float]:
     """Seconds for one trajectory."""
     seconds: dict[str, float] = defaultdict(float)
-    method = job.recipe.method
+    method = job._method
     for weight, handover, length in _handovers(job):
         written, again = handover, []
         if job.swaps and method == "motab":
@@ -126,8 +138,11 @@ def _synthesis(job: Job, student: _Engine, teacher: _Engine | None) -> dict[str,
 
 def _training(job: Job, student: _Engine, trajectories: int) -> float:
     settings = job.recipe.train
-    lengths = [length_at(quantile, job.max_length) for quantile in _QUANTILES]
-    samples: float = trajectories * settings.epochs
+    lengths = _lengths(job)
+    # The mean over the rounds, since the first have fewer to replay.
+    rounds = fmean(min(round, settings.replay) + 1 for round in range(job.recipe.rounds))
+    mixed = settings.mix.share if settings.mix.path else 0
+    samples = trajectories * (rounds + mixed) * settings.epochs
     if settings.tokens_per_round:
         samples = settings.tokens_per_round / fmean(lengths)
     # The backward pass costs two forward passes, or one if the weights need no gradient.
@@ -145,7 +160,7 @@ def estimate(
 ) -> tuple[dict[str, float], list[str]]:
     """Seconds by phase for one round, and the assumptions behind them."""
     recipe = job.recipe
-    jobs = trajectories * (recipe.dasd.candidates if recipe.method == "dasd" else 1)
+    jobs = trajectories * (recipe.dasd.candidates if job._method == "dasd" else 1)
     student = _engine(job, "student", student_kv_tokens, jobs)
     teacher = _engine(job, "teacher", teacher_kv_tokens, jobs) if job.teacher else None
     seconds = {phase: jobs * time for phase, time in _synthesis(job, student, teacher).items()}
@@ -154,9 +169,9 @@ def estimate(
             sum(t for p, t in seconds.items() if p.startswith(r)) for r in ("student", "teacher")
         ]
         seconds["less their overlap"] = -min(both)
-    if recipe.method == "motab" and recipe.motab.target_backtrack_rate and teacher:
+    if job._method == "motab" and recipe.motab.target_backtrack_rate and teacher:
         count = min(trajectories, recipe.motab.calibration_samples)
-        lengths = [length_at(quantile, job.max_length) for quantile in _QUANTILES]
+        lengths = _lengths(job)
         scoring = count * fmean(teacher.reading(0, length) for length in lengths)
         seconds["calibration"] = answering(job, count, student_kv_tokens) + scoring
     if job.training:
@@ -174,6 +189,50 @@ def estimate(
     if recipe.teacher.url:
         assumptions.append("the remote teacher's time is left out")
     return {phase: time for phase, time in seconds.items() if time}, assumptions
+
+
+def _round_seconds(job: Job, trajectories: int) -> tuple[dict[str, float], list[str]]:
+    """As `estimate`, with all the teachers."""
+    jobs = list(job._each.values())
+    if len(jobs) == 1:
+        return estimate(job, trajectories, *_cache_tokens(job))
+    seconds: dict[str, float] = defaultdict(float)
+    assumptions = []
+    for each in jobs:
+        share, untrained = -(-trajectories // len(jobs)), replace(each, training=False)
+        own, assumed = estimate(untrained, share, *_cache_tokens(each))
+        assumptions += assumed
+        if each.teacher:
+            weights = each.teacher.weight_bytes(job.dtype_bytes)
+            own["loading the teachers"] = _START_SECONDS + weights / _DISK
+        for phase, time in own.items():
+            seconds[phase] += time
+    if job.training:
+        seconds["training"] = _training(job, _engine(job, "student", 0, 1), trajectories)
+    assumptions.append(
+        "the teachers have equal shares of the questions, and each round loads each in "
+        f"{_START_SECONDS} s and a second for each GB"
+    )
+    return dict(seconds), list(dict.fromkeys(assumptions))
+
+
+def _per_round(recipe: Recipe, questions: int) -> int:
+    """A round's trajectories."""
+    settings = recipe.synthesis
+    return min(questions, settings.questions_per_round or questions) * settings.samples_per_question
+
+
+def _run_seconds(job: Job, trajectories: int, responses: int) -> tuple[dict[str, float], list[str]]:
+    """A round's phases, then the totals. `responses` are those of one evaluation."""
+    recipe, (seconds, assumptions) = job.recipe, _round_seconds(job, trajectories)
+    seconds["one round"] = sum(seconds.values())
+    whole = recipe.rounds * seconds["one round"]
+    if responses:
+        each = answering(job, responses, _cache_tokens(job)[0], recipe.eval.max_tokens)
+        seconds["one evaluation"] = each
+        whole += (recipe.rounds + 1) * each
+        assumptions.append(f"there are {recipe.rounds + 1} evaluations of {responses:,} responses")
+    return seconds | {"the whole run": whole}, assumptions
 
 
 def answering(

@@ -8,8 +8,11 @@ from motab_train.cli import main
 from motab_train.config.recipe import load_recipe, recipe_names
 from motab_train.errors import UserError
 from motab_train.planning import Machine, make_plan, model_shape
+from motab_train.planning._teachers import plans
 from motab_train.planning.disk import download_bytes, run_bytes
 from motab_train.planning.known import KNOWN
+from motab_train.planning.memory import host_bytes
+from motab_train.planning.timing import _round_seconds
 
 GIB, STUDENT, TEACHER = 2**30, 4_022_468_096, 32_762_123_264
 
@@ -119,3 +122,68 @@ def test_plan_prints_the_whole_run_for_the_real_questions(capsys):
 @pytest.mark.parametrize("recipe", [*map(load_recipe, recipe_names())], ids=recipe_names())
 def test_recipes_of_several_rounds_expect_the_students_revisions(recipe):
     assert recipe.motab.self_revisions or recipe.rounds == 1 or recipe.method != "motab"
+
+
+SECOND = ("teachers.code.model=Qwen/Qwen3-32B", "teachers.code.where.topic=code")
+SMALL = "teacher.model=Qwen/Qwen3-8B"
+
+
+def seconds(result, phase, trajectories=4000):
+    return _round_seconds(result.job, trajectories)[0][phase]
+
+
+@pytest.mark.parametrize("awake", ["true", "false"])
+def test_two_teachers_need_the_memory_of_the_larger_and_the_disk_of_both(awake):
+    fixed = f"synthesis.sleep_between_turns={awake}", "train.offload=none"
+    recipe = load_recipe("qwen3_4b_limo", [SMALL, *SECOND, *fixed])
+    both, larger = plans(recipe, Machine(8, 1, 80 * GIB, True), True), plan(8, 80, *fixed)
+    assert list(both) == [None, "code"] and both[None].fits
+    assert both[None].student_kv_bytes == both["code"].student_kv_bytes == larger.student_kv_bytes
+    assert both["code"].teacher_kv_bytes == pytest.approx(larger.teacher_kv_bytes, rel=0.01)
+    assert both[None].teacher_kv_bytes > larger.teacher_kv_bytes
+    assert host_bytes(both[None].job) == host_bytes(larger.job)
+    assert sum(download_bytes(both[None].job).values()) == 2 * (STUDENT + TEACHER + 8_190_735_360)
+    assert seconds(both[None], "loading the teachers") == pytest.approx(120 + 65.5 + 16.4, abs=0.1)
+    assert seconds(both[None], "training") == seconds(larger, "training")
+    assert "code: Qwen/Qwen3-32B" in both[None].render()
+
+
+def test_a_further_teacher_decides_the_placement_and_is_named_in_mistakes():
+    assert plan(1, 22, recipe="one_gpu").fits
+    assert "with teachers.code needs" in plan(1, 22, *SECOND, recipe="one_gpu").problems[0]
+    served = plan(8, 80, "teacher.url=http://localhost:8000", *SECOND).job
+    assert not served.swaps and served._others["code"].swaps
+    with pytest.raises(UserError, match=r"teachers\.code\.tensor_parallel_size cannot be 3"):
+        plan(8, 80, *SECOND, "teachers.code.tensor_parallel_size=3")
+    with pytest.raises(UserError, match=r"different `gpus` \(2, 4\)"):
+        plan(8, 80, *SECOND, "teachers.code.gpus=2", "teacher.gpus=4")
+
+
+def test_ranks_that_share_a_pack_share_its_activations():
+    whole, shared = plan(8, 80), plan(8, 80, "train.sequence_parallel=4")
+    assert whole.memory["training"]["activations"] == 4 * shared.memory["training"]["activations"]
+    long = "train.gradient_checkpointing=false"
+    assert "train.sequence_parallel=4" in plan(8, 80, long).problems[-1]
+    assert plan(8, 80, long, "train.sequence_parallel=4").fits
+    assert "Use one of 1, 2, 4, 8." in plan(8, 80, "train.sequence_parallel=3").problems[0]
+
+
+def test_replayed_and_mixed_samples_take_time_to_train():
+    plain = seconds(plan(8, 80), "training")
+    # The three rounds train on 1, 2 and 2 rounds' samples.
+    assert seconds(plan(8, 80, "train.replay=1"), "training") == pytest.approx(plain * 5 / 3)
+    mixed = plan(8, 80, "train.mix.path=own.jsonl", "train.mix.share=0.5")
+    assert seconds(mixed, "training") == pytest.approx(plain * 1.5)
+
+
+@pytest.mark.parametrize(("change", "each"), [("loss.kind=jsd", 161), ("method=opd", 257)])
+def test_soft_targets_take_disk(change, each):
+    more = run_bytes(plan(8, 80, change).job, 1000) - run_bytes(plan(8, 80).job, 1000)
+    assert more == pytest.approx(3 * 1000 * 0.4 * 32768 * each)
+
+
+def test_a_variant_is_planned_as_the_method_that_it_declares():
+    recipe = load_recipe("qwen3_4b_limo", ["method=mine.py:VARIANT"])
+    variant = make_plan(recipe, Machine(8, 1, 80 * GIB, True), _planned_as="motab")
+    assert variant._seconds(800) == plan(8, 80)._seconds(800) > 0
+    assert variant._seconds(None) is None and plan(1, 24)._seconds(800) is None

@@ -200,7 +200,7 @@ def test_engines_that_are_awake_together_against_a_hand_calculation():
     assert synthesis["ZeRO-3 state"] == 4_022_468_096 * 18 // 8
     assert synthesis["student engine weights"] == 4_022_468_096 * 2
     assert synthesis["teacher weights"] == 32_762_123_264 * 2 // 8
-    assert synthesis["scoring workspace"] == 2 * 1766 * 151_936 * 2
+    assert synthesis["scoring workspace"] == (2 + 1) * 1766 * 151_936 * 2
     assert 0.91 * NODE.memory < sum(synthesis.values()) <= 0.92 * NODE.memory
     students = 8 * result.student_kv_bytes / (32768 * 144 * KIB)
     teacher = 8 * result.teacher_kv_bytes / (32768 * 256 * KIB)
