@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import count
-from pathlib import Path
 from typing import Any, Self
 
+from motab_train.base._hub import model_folder, short_name
 from motab_train.chat.context import context_length, override_config
 from motab_train.chat.formats import FORMATS, LEARNED, Format, custom_format
 from motab_train.chat.learning import Learner
@@ -91,8 +91,9 @@ class ChatModel:
         from transformers import AutoConfig, GenerationConfig
 
         try:
-            config = AutoConfig.from_pretrained(model, trust_remote_code=trust_remote_code)
-            tokenizer = load_tokenizer(model, trust_remote_code)
+            folder = str(model_folder(model, weights=False))
+            config = AutoConfig.from_pretrained(folder, trust_remote_code=trust_remote_code)
+            tokenizer = load_tokenizer(folder, trust_remote_code)
         except (OSError, ValueError) as error:
             reason = str(error).strip().partition("\n")[0]
             raise UserError(
@@ -103,7 +104,7 @@ class ChatModel:
         if len(tokenizer) <= len(tokenizer.get_added_vocab()) and not tokenizer("1")["input_ids"]:
             raise UserError(f"'{model}' has no tokenizer. Save one there with save_pretrained.")
         try:
-            generation_config = GenerationConfig.from_pretrained(model)
+            generation_config = GenerationConfig.from_pretrained(folder)
         except OSError:
             logger.debug("%s has no generation config; its stop tokens are its config's", model)
             generation_config = GenerationConfig.from_model_config(config)
@@ -275,5 +276,4 @@ def _configured_stops(tokenizer: Any, generation_config: Any) -> list[int]:
 @cache
 def _announce(model: str, format: str) -> None:
     """Once, however often the model is loaded."""
-    folder = Path(model)
-    logger.info("%s: chat format %s", folder.resolve().name if folder.is_dir() else model, format)
+    logger.info("%s: chat format %s", short_name(model), format)
