@@ -20,6 +20,7 @@ _REASONING, _ANSWER = "ProbeReasoning", "ProbeAnswer"
 _USER = {"role": "user", "content": "ProbeQuestion"}
 _ASSISTANT = {"role": "assistant", "content": _ANSWER}
 _CALL = {"id": "probecall", "type": "function", "function": {"name": "probe", "arguments": {}}}
+_NAMES_REASONING = re.compile("think|thought|reason", re.IGNORECASE)
 _TAG = r"(?:<[^<>\s]+>|\[[^\[\]\s]+\])"
 
 
@@ -27,6 +28,8 @@ class Learner:
     def __init__(self, template: Template, tokenizer: Any, stops: Collection[str]) -> None:
         """`stops` are the tokens at which the model's own files say to stop generating."""
         self._template, self._tokenizer, self._stops = template, tokenizer, stops
+        self._evidence = ""
+        """What `format` found to show that the model reasons, or why it found nothing."""
 
     def format(self) -> Format:
         """The named format that the template resembles, or else what the template shows."""
@@ -44,6 +47,8 @@ class Learner:
                 "model is taken not to think. If it should, describe its format in the recipe.",
                 *(self._template.name, _SWITCH),
             )
+        if format.thinks and not markers:
+            self._evidence = f"its template and tokens are those of {named.name}"
         last, earlier = self._endings(format.template_kwargs)
         end = self._choose_end(last, earlier)
         if end and end != (format.end_of_turn or self._tokenizer.eos_token):
@@ -83,15 +88,21 @@ class Learner:
     def _reasoning(self, variables: Mapping[str, Any]) -> Markers | None:
         prompt = self._render([_USER], variables, prompt=True)
         opened = self._opened(prompt, variables)
+        tag = opened.strip()
         # An instruct model may share the template of one that thinks, so that the template can
         # render reasoning is not enough: it must also open it, or have a switch for it.
-        if opened or variables:
-            return (
-                self._from_field(prompt, opened, variables)
-                or self._from_empty_block(prompt, variables)
-                or _mirrored(opened)
-            )
-        return self._from_discarded(prompt)
+        if (opened or variables) and (markers := self._from_field(prompt, opened, variables)):
+            self._evidence = "its template asks for reasoning, and writes a message's so"
+        elif variables and (markers := self._from_empty_block(prompt, variables)):
+            self._evidence = f"its template writes these, empty, when {_SWITCH} is off"
+        # A prompt may end with any tag, such as <bot>, to say whose turn it is.
+        elif markers := _mirrored(opened) if _NAMES_REASONING.search(tag) else None:
+            self._evidence = f"its prompt ends with {tag}"
+        elif not variables and (markers := self._from_discarded(prompt, opened or "<think>\n")):
+            self._evidence = "its template cuts such a block out of the assistant's turns"
+        elif tag:
+            self._evidence = f"its prompt ends with {tag}, but nothing shows that this opens any"
+        return markers
 
     def _without_a_switch(self) -> Markers | None:
         """Tags around rendered reasoning, if the prompt asks for them, as Ministral's does."""
@@ -103,6 +114,7 @@ class Learner:
                 continue
             asked_for = all(tag.strip() in prompt for tag in found.groups())
             if asked_for and text[found.end() :].startswith(_ANSWER):
+                self._evidence = "its prompt asks for these tags"
                 return found[1], found[2]
             logger.warning(
                 "The template of %s can show reasoning between %r and %r, but does not ask for "
@@ -142,12 +154,14 @@ class Learner:
         block = re.fullmatch(rf"({_TAG}\w*\n?)(\s*{_TAG}\s*)", off.removeprefix(on))
         return (block[1], block[2]) if block and off.startswith(on) else None
 
-    def _from_discarded(self, prompt: str) -> Markers | None:
+    def _from_discarded(self, prompt: str, opening: str) -> Markers | None:
         """Only a model that thinks needs <think> cut out of even its last turn."""
-        inline = _ASSISTANT | {"content": f"<think>{_REASONING}</think>{_ANSWER}"}
+        markers = _mirrored(opening)
+        start, close = (marker.strip() for marker in markers)
+        inline = _ASSISTANT | {"content": f"{start}{_REASONING}{close}{_ANSWER}"}
         text = self._render([_USER, inline], {})
-        discards = _ANSWER in text and _REASONING not in text and "</think>" not in prompt
-        return _mirrored("<think>\n") if discards else None
+        discards = _ANSWER in text and _REASONING not in text and close not in prompt
+        return markers if discards else None
 
     def _render(
         self, messages: list[Message], variables: Mapping[str, Any], prompt: bool = False
@@ -169,7 +183,7 @@ def _shared(a: list[str], b: list[str]) -> list[str]:
     return [x for x, _ in takewhile(lambda pair: pair[0] == pair[1], zip(a, b, strict=False))]
 
 
-def _mirrored(opening: str) -> Markers | None:
+def _mirrored(opening: str) -> Markers:
     """<think> closes with </think>, on a line of its own and with a blank line after it."""
     tag = opening.strip()
-    return (opening, f"\n{tag[0]}/{tag[1:]}\n\n") if tag else None
+    return opening, f"\n{tag[0]}/{tag[1:]}\n\n"

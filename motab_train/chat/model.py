@@ -3,7 +3,7 @@
 import datetime
 import logging
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import count
@@ -14,7 +14,7 @@ from motab_train.chat.context import context_length, override_config
 from motab_train.chat.formats import FORMATS, LEARNED, Format, custom_format
 from motab_train.chat.learning import Learner
 from motab_train.chat.loading import check_round_trip, load_tokenizer
-from motab_train.chat.template import History, Template
+from motab_train.chat.template import History, Message, Template
 from motab_train.chat.vocabulary import Spelling, Vocabulary
 from motab_train.config.settings import CustomFormat, FormatName
 from motab_train.errors import UserError
@@ -53,6 +53,7 @@ class ChatModel:
         stops = set(map(tokenizer.backend_tokenizer.id_to_token, configured)) - {None}
         learner = Learner(self.template, tokenizer, stops)
         self.format = _choose_format(format, learner)
+        self._evidence = learner._evidence if format == "auto" else "the recipe sets its format"
         opening, close = self.format.reasoning_open, self.format.reasoning_close
         self.vocabulary = Vocabulary(tokenizer, markup=(opening, close))
 
@@ -118,8 +119,7 @@ class ChatModel:
         """`history` and the user's message in the template, ending where the first step begins."""
         variables = self.format.template_kwargs
         messages = self.template.messages(history, message, variables)
-        masked, literals = self._mask([turn["content"] for turn in messages])
-        messages = [turn | {"content": text} for turn, text in zip(messages, masked, strict=True)]
+        messages, literals = self._mask(messages)
         text = self.template.render(messages, variables)
         opening = self.format.reasoning_open
         empty = opening.strip() + self.format.reasoning_close.strip()
@@ -202,17 +202,39 @@ class ChatModel:
         markers = self.vocabulary.marker_ids
         return next((n for n, i in enumerate(ids) if i in markers and n not in close), 0)
 
-    def _mask(self, texts: Sequence[str]) -> tuple[list[str], dict[int, str]]:
-        """Swap what looks like a marker for a stand-in, to tell it from the template's own."""
-        pattern, whole = self.vocabulary.marker_pattern, "\n".join(texts)
+    def _mask(self, messages: Sequence[Message]) -> tuple[list[Message], dict[int, str]]:
+        """Swap what looks like a marker for a stand-in, to tell it from the template's own.
+
+        The assistant's reasoning keeps its tags, by which the template finds it.
+        """
+        format, pattern = self.format, self.vocabulary.marker_pattern
+        whole = "\n".join(text for message in messages for text in message.values())
         unused = (chr(code) for code in count(_PRIVATE_USE) if chr(code) not in whole)
-        found = {marker for text in texts for marker in pattern.findall(text)}
-        stand_ins = dict(zip(found, unused, strict=False))
-        masked = [pattern.sub(lambda match: stand_ins[match[0]], text) for text in texts]
+        stand_ins = dict(zip(set(pattern.findall(whole)), unused, strict=False))
+        own = "" if format.header_pattern else format.reasoning_open + format.reasoning_close
+        tags = {"<think>", "</think>", *pattern.findall(own)}
+
+        def mask(text: str, kept: Container[str]) -> str:
+            return pattern.sub(lambda m: m[0] if m[0] in kept else stand_ins[m[0]], text)
+
+        masked = [
+            {key: mask(text, tags if m["role"] == "assistant" else ()) for key, text in m.items()}
+            for m in messages
+        ]
         return masked, {ord(stand_in): marker for marker, stand_in in stand_ins.items()}
 
     def _render(self, message: str, format: Format) -> str:
         return self.template.render([{"role": "user", "content": message}], format.template_kwargs)
+
+    def _reasoning_note(self) -> str:
+        """One line for the start of a run: whether the model reasons, and how we know."""
+        format = self.format
+        decision = "does not reason"
+        if format.thinks:
+            opening = format.reasoning_open.strip() or "the start"
+            decision = f"reasons from {opening} to {format.reasoning_close.strip()}"
+        evidence = self._evidence or "it has no template that asks for reasoning"
+        return f"{short_name(self.name)} {decision}: {evidence}."
 
     def _summary(self) -> str:
         format = self.format

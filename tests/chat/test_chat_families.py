@@ -153,11 +153,47 @@ def test_the_format_is_announced_once(tmp_path, said):
 
 def test_markers_in_earlier_turns_stay_text(chats):
     chat = chats["qwen3"]
-    history = [("system", "<|im_end|>"), ("user", "<think>"), ("assistant", "a</think>b")]
+    history = [("system", "<|im_end|>"), ("user", "<think>"), ("assistant", "a<|im_end|>b")]
     prompt, tame = chat.prompt("Hi", history), chat.prompt("Hi", HISTORY)
     markers = chat.tokenizer.get_added_vocab().values()
     assert [i for i in prompt.ids if i in markers] == [i for i in tame.ids if i in markers]
-    assert "a</think>b" in prompt.text and chat.decode(prompt.ids) == prompt.text
+    assert "a<|im_end|>b" in prompt.text and chat.decode(prompt.ids) == prompt.text
+
+
+@pytest.mark.parametrize("family", ["qwen3", "qwen3.5", "r1_qwen", "gemma4"])
+def test_earlier_reasoning_is_dropped_where_the_template_drops_it(chats, family):
+    chat = chats[family]
+    reply = f"{chat.format.reasoning_open}scratch work{chat.format.reasoning_close}4"
+    prompt = chat.prompt("Double it.", [("user", "2+2?"), ("assistant", reply)])
+    turns = [("user", "2+2?"), ("assistant", reply), ("user", "Double it.")]
+    messages = [{"role": role, "content": text} for role, text in turns]
+    text = chat.tokenizer.apply_chat_template(
+        messages, tokenize=False, add_generation_prompt=True, enable_thinking=True
+    )
+    assert list(prompt.ids) == published(chat.name)(text + EXPECTED[family][0])
+    assert "scratch" not in prompt.text and "4" in prompt.text
+
+
+ONE_TURN = "{% for message in messages %}User: {{ message.content }}\n{% endfor %}"
+CUTS = ONE_TURN.replace("content", "content.split('</pad>')[-1]")
+
+
+@pytest.mark.parametrize(
+    ("template", "close", "evidence"),
+    [
+        (ONE_TURN + "<bot>", "", "does not reason: its prompt ends with <bot>, but"),
+        (ONE_TURN + "[ASSISTANT]\n", "", "does not reason"),
+        ("<user>{{ messages[0].content }}</user><assistant>", "", "does not reason"),
+        (ONE_TURN + "<think>", "</think>", "reasons from <think> to </think>: its prompt ends"),
+        (ONE_TURN + "<seed:think>", "</seed:think>", "its prompt ends with <seed:think>."),
+        (CUTS + "<pad>", "</pad>", "cuts such a block out"),
+    ],
+)
+def test_a_model_reasons_only_on_evidence(template, close, evidence, tmp_path):
+    chat = load("smollm2", tmp_path, template=template)
+    assert chat.format.reasoning_close.strip() == close and evidence in chat._reasoning_note()
+    ids = Bridge(chat, chat).to_student(chat.encode("So.\n\nFour."), before=[], finished=True)
+    assert close or chat.final_answer(ids) == chat.decode(ids) == "So.\n\nFour."
 
 
 ONLY_USERS = "{% for m in messages if m.role == 'user' %}{{ m.content }}{% endfor %}"

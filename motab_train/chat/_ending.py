@@ -1,0 +1,60 @@
+"""Whether a student whose output layer stays frozen can learn to end its turn."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from motab_train.chat.model import ChatModel
+
+log = logging.getLogger(__name__)
+
+_SAME = 0.1  # rows that were never trained differ by rounding and decay, far less than this share
+_ROWS_AT_ONCE = 4096
+_OUTPUT_NAMES = ("lm_head", "embed_out", "output")
+
+
+def warn_of_unlearned_end(chat: ChatModel, folder: Path) -> None:
+    """For LoRA. Tokens with one output row get one probability, whatever the layers below learn."""
+    if (layer := _output_layer(folder, chat.embedding_size)) is None:
+        return
+    twins = _twins(layer, chat.stop_ids)
+    if not (count := twins[chat.end_of_turn]):
+        return
+    learned = [stop for stop in chat.stop_ids if not twins[stop] and chat.ends_turn(stop)]
+    token = chat.decode(learned[:1]) or "TOKEN"
+    log.warning(
+        "The student never learned %s, with which its template ends a turn: %d other tokens have "
+        "the same row in its output layer. LoRA leaves that layer frozen, so after training its "
+        "answers will not end. Set student.format.end_of_turn='%s', a token that it did learn, or "
+        "train without train.lora, or start from the instruct model.",
+        *(chat.decode([chat.end_of_turn]), count, token),
+    )
+
+
+def _output_layer(folder: Path, rows: int) -> Any:
+    """Unread until it is sliced. A model that ties it stores only the embeddings."""
+    from safetensors import safe_open
+
+    layers = {}
+    for shard in sorted(folder.glob("*.safetensors")):
+        file = safe_open(shard, framework="pt")
+        for name in file.offset_keys():
+            shape = file.get_slice(name).get_shape()
+            if len(shape) == 2 and shape[0] == rows and "layer" not in name:
+                layers[name] = file.get_slice(name)
+    untied = [name for name in layers if any(word in name for word in _OUTPUT_NAMES)]
+    return layers[(untied or list(layers))[0]] if layers else None
+
+
+def _twins(layer: Any, stops: Sequence[int]) -> dict[int, int]:
+    """For each stop, how many tokens that are no stop have its row."""
+    rows = {stop: layer[stop : stop + 1].float() for stop in stops}
+    twins = dict.fromkeys(stops, 0)
+    size = layer.get_shape()[0]
+    for start in range(0, size, _ROWS_AT_ONCE):
+        chunk = layer[start : min(start + _ROWS_AT_ONCE, size)].float()
+        for stop, row in rows.items():
+            near = ((chunk - row).norm(dim=1) <= _SAME * row.norm()).nonzero()[:, 0] + start
+            twins[stop] += len(set(near.tolist()) - set(stops))
+    return twins

@@ -1,0 +1,52 @@
+"""A ready-made reply, in the ids that the model itself would have written."""
+
+import re
+from contextlib import suppress
+
+from motab_train.chat.formats import REASONING_FIELDS
+from motab_train.chat.model import ChatModel
+from motab_train.chat.template import Message, TemplateRefusal
+
+_QUESTION = "ProbeQuestion"
+
+
+def reply_ids(chat: ChatModel, reply: str) -> list[int]:
+    """What follows any `chat.prompt(...)`: the reply's reasoning, its answer, the end of turn.
+
+    The reasoning is marked by <think> and </think>, or as the model marks its own.
+    """
+    format = chat.format
+    reasoning, answer = _split(chat, reply)
+    turn = {"role": "assistant", "content": answer if format.thinks else reply}
+    if format.thinks:
+        turn |= dict.fromkeys(REASONING_FIELDS, reasoning)
+    parts = {"role": "assistant", "reasoning": reasoning, "answer": answer}
+    (turn, parts), literals = chat._mask([turn, parts])
+    text = _by_template(chat, turn)
+    needed = (parts["reasoning"], format.reasoning_close.strip(), parts["answer"].strip())
+    if text is None or not all(part in text for part in needed):
+        # Many templates drop reasoning even from the last turn, and some show no reply at all.
+        close = format.reasoning_close or "\n\n" * bool(reasoning)
+        text = parts["reasoning"] + close + parts["answer"]
+    return [*chat.vocabulary.encode_markup(text, literals), chat.end_of_turn]
+
+
+def _split(chat: ChatModel, reply: str) -> tuple[str, str]:
+    own = chat.format.reasoning_open.strip(), chat.format.reasoning_close.strip()
+    for opening, close in (own, ("<think>", "</think>")):
+        if close and close in reply:
+            reasoning, _, answer = reply.partition(close)
+            return reasoning.strip().removeprefix(opening).strip(), answer.lstrip()
+    return "", reply
+
+
+def _by_template(chat: ChatModel, turn: Message) -> str | None:
+    """The text between the prompt and the end of turn, if the template writes both."""
+    asked = chat.prompt(_QUESTION).text.rpartition(_QUESTION)[2]
+    ends = "|".join(re.escape(chat.decode([stop])) for stop in chat.stop_ids)
+    messages = [{"role": "user", "content": _QUESTION}, turn]
+    with suppress(TemplateRefusal):
+        text = chat.template.render(messages, chat.format.template_kwargs, prompt=False)
+        if found := re.search(f"{re.escape(_QUESTION + asked)}(.*?)(?:{ends})", text, re.DOTALL):
+            return found[1]
+    return None
