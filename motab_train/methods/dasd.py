@@ -1,6 +1,7 @@
 """DASD, a stage a round: a cool teacher, a hot teacher, then the teacher after the student."""
 
 from motab_train.config.settings import Recipe
+from motab_train.methods._workload import Workload
 from motab_train.methods.protocols import Method, Passage, Sample, Task
 
 
@@ -40,4 +41,10 @@ def _warnings(recipe: Recipe) -> list[str]:
     return [short] if recipe.rounds < 3 else []
 
 
-METHOD = Method(write, reads=["dasd"], options={}, warnings=_warnings)
+METHOD = Method(
+    write,
+    reads=["dasd"],
+    options={},
+    warnings=_warnings,
+    workload=lambda recipe: Workload(1, few_turns=True, candidates=recipe.dasd.candidates),
+)

@@ -1,5 +1,6 @@
 """ImitKD: a coin decides whether the student or the teacher writes each step."""
 
+from motab_train.methods._workload import Workload
 from motab_train.methods.protocols import Method, Sample, Step, Student, Task, Teacher
 
 
@@ -14,4 +15,9 @@ async def write(task: Task) -> Sample:
             return Sample(steps, passage.end)
 
 
-METHOD = Method(write, reads=["imitkd"], options={})
+METHOD = Method(
+    write,
+    reads=["imitkd"],
+    options={},
+    workload=lambda recipe: Workload(recipe.imitkd.teacher_probability, student_scores=False),
+)

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from motab_train.methods._decisions import PAPER, Decisions
+from motab_train.methods._workload import Workload
 from motab_train.methods.attempt import Attempt, backtrack_point, boundary
 from motab_train.methods.protocols import Method, Sample, ScoredStep, Task, Windows, token_ids
 from motab_train.methods.revisions import is_needless, own_revision
@@ -76,6 +77,7 @@ METHOD = Method(
     reads=["motab"],
     options={},
     decisions=PAPER,
+    workload=lambda _: Workload(few_turns=True, student_scores=False),
 )
 
 

@@ -5,6 +5,7 @@ divergence in `loss.kind` takes its place, and has one more outcome for all the 
 """
 
 from motab_train.config.settings import Recipe
+from motab_train.methods._workload import Workload
 from motab_train.methods.protocols import Method, Sample, Task
 
 
@@ -30,4 +31,10 @@ METHOD = Method(
     reads=["opd"],
     options={},
     loss=_loss,
+    workload=lambda recipe: Workload(
+        teacher_share=0,
+        few_turns=True,
+        student_scores=False,
+        max_tokens=recipe.opd.max_rollout_tokens,
+    ),
 )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 from motab_train.config.settings import Recipe
+from motab_train.methods._workload import Workload
 from motab_train.moved import _as_todays_student
 from motab_train.questions import Question
 
@@ -182,6 +183,7 @@ class Method:
     # Warnings about a recipe, to print at the start.
     warnings: Callable[[Recipe], Sequence[str]] = lambda _: ()
     decisions: "Decisions | None" = None  # of MOTAB or a variant
+    workload: Callable[[Recipe], Workload] = lambda _: Workload()  # for `plan`
 
     @property
     def monitors(self) -> bool:

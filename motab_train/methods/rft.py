@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from motab_train.methods._workload import Workload
 from motab_train.methods.protocols import Method, Sample, Task
 
 
@@ -16,4 +17,11 @@ async def write(task: Task) -> Sample:
     return await keep_if_correct(task, Sample(answer.steps, answer.end))
 
 
-METHOD = Method(write, needs_teacher=False, needs_answers=lambda _: True, reads=[], options={})
+METHOD = Method(
+    write,
+    needs_teacher=False,
+    needs_answers=lambda _: True,
+    reads=[],
+    options={},
+    workload=lambda _: Workload(teacher_share=0, student_scores=False),
+)

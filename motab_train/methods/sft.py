@@ -1,5 +1,6 @@
 """Supervised fine-tuning on the teacher's own trajectories."""
 
+from motab_train.methods._workload import Workload
 from motab_train.methods.protocols import Method, Sample, Task
 from motab_train.methods.rft import keep_if_correct
 
@@ -10,4 +11,10 @@ async def write(task: Task) -> Sample:
     return await keep_if_correct(task, sample) if task.recipe.motab.drop_wrong else sample
 
 
-METHOD = Method(write, needs_answers=lambda recipe: recipe.motab.drop_wrong, reads=[], options={})
+METHOD = Method(
+    write,
+    needs_answers=lambda recipe: recipe.motab.drop_wrong,
+    reads=[],
+    options={},
+    workload=lambda _: Workload(teacher_share=1, few_turns=True, student_scores=False),
+)

@@ -75,7 +75,7 @@ def _gpus_needed(job: Job, memory: int, label: str) -> str:
     recipe = _with(job.recipe, "teacher", tensor_parallel_size=None, gpus=None)
     for gpus in GPU_COUNTS:
         machine = Machine(min(gpus, 8), max(1, gpus // 8), memory, cuda=True)
-        if fits(place(recipe, machine, job.student, job.teacher, job.training)):
+        if fits(place(recipe, machine, job.student, job.teacher, job.training, job._work)):
             return f"It needs at least {gpus} x {label} GPU{'s' if gpus > 1 else ''}."
     return f"Even {GPU_COUNTS[-1]} x {label} GPUs are too small: use larger ones or smaller models."
 
@@ -84,7 +84,7 @@ def _alternatives(job: Job) -> Iterator[tuple[str, Job]]:
     """Single changes that save memory. Only those that are enough get suggested."""
 
     def changed(recipe: Recipe) -> Job:
-        return place(recipe, job.machine, job.student, job.teacher, job.training, job._planned_as)
+        return place(recipe, job.machine, job.student, job.teacher, job.training, job._work)
 
     recipe = job.recipe
     for section, key, value in (
@@ -116,7 +116,7 @@ def _alternatives(job: Job) -> Iterator[tuple[str, Job]]:
         length //= 2
     yield (
         "a teacher on another machine (teacher.url)",
-        place(recipe, job.machine, job.student, None, job.training),
+        place(recipe, job.machine, job.student, None, job.training, job._work),
     )
 
 

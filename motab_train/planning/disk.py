@@ -28,9 +28,7 @@ def run_bytes(job: Job, trajectories: int = 0) -> int:
 
 def _target_bytes(job: Job) -> int:
     """A token's soft target is an id and a log-probability for each of k, and a byte of mask."""
-    if job.recipe.loss.kind != "cross_entropy":
-        return 8 * job.recipe.loss.top_k + 1
-    return 8 * job.recipe.opd.top_k + 1 if job._method == "opd" else 0
+    return job._work.target_k and 8 * job._work.target_k + 1
 
 
 def download_bytes(job: Job) -> dict[str, int]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from motab_train.config.settings import Recipe
+from motab_train.planning._work import Work
 from motab_train.planning.shape import ModelShape
 
 GIB = 2**30
@@ -66,8 +67,7 @@ class Job:
     offload: str = "none"
     teacher_gpus: int = 0
     """Those of a node that are the teacher's alone, and run no rank."""
-    _planned_as: str | None = None
-    """The built-in method whose pattern of requests a user's method has."""
+    _work: Work = field(default_factory=Work)
     _others: dict[str, "Job"] = field(default_factory=dict)
     """The job with each of `teachers` as its teacher. Only one is loaded at a time."""
     _student_kv: int | None = None
@@ -76,10 +76,6 @@ class Job:
     @property
     def _each(self) -> dict[str | None, "Job"]:
         return {None: self, **dict(self._others.items())}
-
-    @property
-    def _method(self) -> str:
-        return self._planned_as or self.recipe.method
 
     @property
     def ranks_per_node(self) -> int:
@@ -149,12 +145,13 @@ def phases(job: Job, student_kv: int, teacher_kv: int) -> Phases:
 
     student_weights = {"student engine weights": ranks * student.weight_bytes(size)}
     engines = student_weights | {STUDENT_KV: ranks * student_kv}
-    workspace = _workspace(job, student, ranks, 1, 1)
+    # On a GPU the student scores a whole chunk at start-up, whatever the method.
+    workspace = _workspace(job, student, ranks, 1, 1, cuda or job._work.student_scores)
     turn = {}
     if teacher:
         weights = workers * teacher.weight_bytes(size, job.teacher_tp)
         held = {"teacher weights": weights, TEACHER_KV: workers * teacher_kv}
-        used = _workspace(job, teacher, workers, job.teacher_tp, job.ranks_per_teacher)
+        used = _workspace(job, teacher, workers, job.teacher_tp, job.ranks_per_teacher, True)
         if apart:
             turn = {TEACHER_PHASE: {"processes": process} | held | used}
         elif cuda and job.swaps:  # vLLM's sleep empties torch's cache, and so frees the workspace
@@ -184,13 +181,12 @@ def _zero_state(job: Job, resting: bool) -> int:
 
 
 def _workspace(
-    job: Job, model: ModelShape, copies: int, tp: int, ranks_served: int
+    job: Job, model: ModelShape, copies: int, tp: int, ranks_served: int, scores: bool
 ) -> dict[str, int]:
-    """Every engine scores, if only in the rehearsal at start-up."""
     return {
         "activations": copies * _engine_activations(job, model, tp),
         "sampler": copies * _sampler(job, model, ranks_served),
-        "scoring workspace": copies * _scoring(job, model, tp),
+        "scoring workspace": copies * _scoring(job, model, tp) * scores,
     }
 
 

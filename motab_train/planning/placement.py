@@ -7,6 +7,7 @@ from itertools import product
 from motab_train.config.settings import PAPER_MAX_LENGTH, Recipe
 from motab_train.errors import UserError
 from motab_train.planning._entries import each_teacher, named
+from motab_train.planning._work import Work
 from motab_train.planning.caches import cache_sizes
 from motab_train.planning.memory import (
     HEADROOM,
@@ -20,8 +21,6 @@ from motab_train.planning.memory import (
 from motab_train.planning.shape import ModelShape
 from motab_train.planning.timing import _round_seconds
 
-# Our methods in which the models seldom alternate. We know nothing of a user's own.
-_FEW_TURNS = ("motab", "sft", "opd", "dasd")
 _WORTH_IT = 0.97  # a less plain placement must take less than this share of the time
 _TRAJECTORIES = 4000  # a round on which to compare placements; the choice must not need the data
 
@@ -60,15 +59,14 @@ def place(
     student: ModelShape,
     teacher: ModelShape | None,
     training: bool,
-    _planned_as: str | None = None,
+    _work: Work | None = None,
 ) -> Job:
     """If nothing fits, the placement that comes nearest. It is the same for all `teachers`."""
+    work = _work or Work.of(recipe)
     teachers = {None: (recipe, teacher)} | each_teacher(recipe)
     linear = any(m and m.linear_attention for m in (student, *(t for _, t in teachers.values())))
     plainest = {
-        name: replace(
-            _plainest(taught, machine, student, shape, training, linear), _planned_as=_planned_as
-        )
+        name: replace(_plainest(taught, machine, student, shape, training, linear), _work=work)
         for name, (taught, shape) in teachers.items()
     }
     jobs = list(_placements(plainest))
@@ -80,7 +78,7 @@ def place(
     # A split is kept for where sharing fails, since its GPUs idle through training and evaluation.
     best, *others = [job for job in fitting if not job.teacher_gpus] or fitting
     for job in others:
-        trusted = job._method in _FEW_TURNS or _swaps(job) <= _swaps(best)
+        trusted = work.few_turns or _swaps(job) <= _swaps(best)
         if trusted and _seconds(job) < _WORTH_IT * _seconds(best):
             best = job
     return best

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from motab_train.config.settings import Recipe
 from motab_train.errors import UserError
 from motab_train.planning._entries import teacher_shape
+from motab_train.planning._work import STUDENT_ALONE, Work
 from motab_train.planning.advice import GPU_80GB, GPU_COUNTS, problems
 from motab_train.planning.caches import _cache_tokens, cache_sizes
 from motab_train.planning.layout import Layout
@@ -33,12 +34,7 @@ class Plan(Layout):
 
 
 def make_plan(
-    recipe: Recipe,
-    machine: Machine,
-    *,
-    teacher: bool = True,
-    training: bool = True,
-    _planned_as: str | None = None,
+    recipe: Recipe, machine: Machine, *, teacher: bool = True, training: bool = True
 ) -> Plan:
     if min(machine.ranks_per_node, machine.nodes, machine.memory) <= 0:
         raise UserError("The numbers of GPUs and nodes, and the memory, must be above 0.")
@@ -51,7 +47,9 @@ def make_plan(
     if not teacher:
         recipe = recipe.model_copy(update={"teachers": {}})
     shape = teacher_shape(recipe) if teacher else None
-    return _plan_of(place(recipe, machine, student_shape, shape, training, _planned_as))
+    # An evaluation must not need the method's file.
+    work = Work.of(recipe) if teacher or training else STUDENT_ALONE
+    return _plan_of(place(recipe, machine, student_shape, shape, training, work))
 
 
 def _plan_of(job: Job) -> Plan:

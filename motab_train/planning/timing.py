@@ -23,7 +23,7 @@ GPU = Device("each GPU sustains 125 TFLOP/s and 1.2 TB/s (40% and 60% of an A100
 CPU = Device("each host sustains 100 GFLOP/s and 10 GB/s", 100e9, 10e9)
 
 MEAN_LENGTH = 0.5  # of max_length, which is about what `workload` gives
-TEACHER_SHARE = {"sft": 1.0, "dasd": 1.0, "rft": 0.0, "opd": 0.0}  # of the tokens; else a half
+TEACHER_SHARE = {"sft": 1.0, "dasd": 1.0, "rft": 0.0, "opd": 0.0}  # for old programs
 FULL = 0.7  # of a cache, on average
 WAVE_TAIL = 4  # how much emptier it is where both caches keep every monitored prefix
 HOST_LINK = 10e9  # bytes a second, between a GPU and its host
@@ -66,7 +66,7 @@ class _Engine:
 def _engine(job: Job, role: str, kv_tokens: int, jobs: float) -> _Engine:
     machine, waves = (
         job.machine,
-        job._method == "motab" and not (job.swaps or job.teacher_gpus),
+        job._work.monitors and not (job.swaps or job.teacher_gpus),
     )
     at_once = min(job.recipe.synthesis.max_in_flight, jobs / job.ranks)
     held = kv_tokens * FULL / (WAVE_TAIL if waves else 1)
@@ -80,8 +80,7 @@ def _engine(job: Job, role: str, kv_tokens: int, jobs: float) -> _Engine:
 
 
 def _longest_answer(job: Job) -> int:
-    cap = job.recipe.opd.max_rollout_tokens if job._method == "opd" else None
-    return min(job.max_length, cap or job.max_length)
+    return min(job.max_length, job._work.max_tokens or job.max_length)
 
 
 def _lengths(job: Job) -> list[int]:
@@ -91,10 +90,10 @@ def _lengths(job: Job) -> list[int]:
 def _handovers(job: Job) -> Iterator[tuple[float, int, int]]:
     """Trajectories, each as its weight, where the teacher takes over, and its length."""
     recipe = job.recipe
-    share = _teacher_share(job)
+    share = job._work.teacher_share if job.teacher or recipe.teacher.url else 0
     rate = recipe.motab.target_backtrack_rate or BACKTRACK_RATE
     for length in _lengths(job):
-        if job._method == "motab" and share:
+        if job._work.monitors and share:
             yield (1 - rate) / len(_QUANTILES), length, length
             for at in _QUANTILES:
                 yield rate / len(_QUANTILES) ** 2, int(at * length), length
@@ -103,33 +102,24 @@ def _handovers(job: Job) -> Iterator[tuple[float, int, int]]:
             yield share / len(_QUANTILES), 0, length
 
 
-def _teacher_share(job: Job) -> float:
-    recipe = job.recipe
-    if not (job.teacher or recipe.teacher.url):
-        return 0.0
-    if job._method == "imitkd":
-        return recipe.imitkd.teacher_probability
-    return TEACHER_SHARE.get(job._method, 0.5)
-
-
 def _synthesis(job: Job, student: _Engine, teacher: _Engine | None) -> dict[str, float]:
     """Seconds for one trajectory."""
     seconds: dict[str, float] = defaultdict(float)
-    method = job._method
+    work = job._work
     for weight, handover, length in _handovers(job):
         written, again = handover, []
-        if job.swaps and method == "motab":
+        if job.swaps and work.monitors:
             written = 0
             while written < handover:
                 again.append(written)
                 written = min(length, turn_end(written, job.max_length))
         rereading = sum(student.reading(0, prefix) for prefix in again)
         seconds["student writing"] += weight * (student.writing(0, written) + rereading)
-        if method in ("skd", "dasd"):
+        if work.student_scores:
             seconds["student scoring"] += weight * student.reading(0, length)
         if teacher:
             read = sum(teacher.reading(0, prefix) for prefix in [*again, handover])
-            if job.swaps and method in ("skd", "imitkd"):  # every step is a turn
+            if job.swaps and not work.few_turns:  # every step is a turn
                 read = length / _STEP_TOKENS * teacher.reading(0, length / 2)
             seconds["teacher scoring"] += weight * read
             seconds["teacher writing"] += weight * teacher.writing(handover, length)
@@ -160,7 +150,7 @@ def estimate(
 ) -> tuple[dict[str, float], list[str]]:
     """Seconds by phase for one round, and the assumptions behind them."""
     recipe = job.recipe
-    jobs = trajectories * (recipe.dasd.candidates if job._method == "dasd" else 1)
+    jobs = trajectories * job._work.candidates
     student = _engine(job, "student", student_kv_tokens, jobs)
     teacher = _engine(job, "teacher", teacher_kv_tokens, jobs) if job.teacher else None
     seconds = {phase: jobs * time for phase, time in _synthesis(job, student, teacher).items()}
@@ -169,7 +159,7 @@ def estimate(
             sum(t for p, t in seconds.items() if p.startswith(r)) for r in ("student", "teacher")
         ]
         seconds["less their overlap"] = -min(both)
-    if job._method == "motab" and recipe.motab.target_backtrack_rate and teacher:
+    if job._work.monitors and recipe.motab.target_backtrack_rate and teacher:
         count = min(trajectories, recipe.motab.calibration_samples)
         lengths = _lengths(job)
         scoring = count * fmean(teacher.reading(0, length) for length in lengths)

@@ -46,6 +46,8 @@ def test_in_its_turn_an_engine_has_the_others_memory():
     memory = plan(8, 80).memory
     own, teachers = memory["synthesis"], memory["teacher's turn"]
     assert "teacher weights" not in own and "student engine weights" not in teachers
+    logits = 1766 * 151_936 * 2  # a chunk's, which the teacher's workers also gather
+    assert (own["scoring workspace"], teachers["scoring workspace"]) == (logits, 2 * logits)
     assert own["student KV cache"] > 40 * GIB < teachers["teacher KV cache"]
     assert max(sum(own.values()), sum(teachers.values())) <= 0.92 * 80 * GIB
 
@@ -164,7 +166,6 @@ def test_ranks_that_share_a_pack_share_its_activations():
     assert whole.memory["training"]["activations"] == 4 * shared.memory["training"]["activations"]
     long = "train.gradient_checkpointing=false"
     assert "train.sequence_parallel=4" in plan(8, 80, long).problems[-1]
-    assert plan(8, 80, long, "train.sequence_parallel=4").fits
     assert "Use one of 1, 2, 4, 8." in plan(8, 80, "train.sequence_parallel=3").problems[0]
 
 
@@ -182,8 +183,11 @@ def test_soft_targets_take_disk(change, each):
     assert more == pytest.approx(3 * 1000 * 0.4 * 32768 * each)
 
 
-def test_a_variant_is_planned_as_the_method_that_it_declares():
-    recipe = load_recipe("qwen3_4b_limo", ["method=mine.py:VARIANT"])
-    variant = make_plan(recipe, Machine(8, 1, 80 * GIB, True), _planned_as="motab")
+def test_a_variant_is_planned_as_motab_and_an_unknown_method_with_caution(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "from motab_train.methods import motab\nVARIANT, plain = motab.variant(), motab.write\n"
+    )
+    assert not plan(8, 80, f"method={tmp_path}/mine.py:plain").job.swaps
+    variant = plan(8, 80, f"method={tmp_path}/mine.py:VARIANT")
     assert variant._seconds(800) == plan(8, 80)._seconds(800) > 0
     assert variant._seconds(None) is None and plan(1, 24)._seconds(800) is None

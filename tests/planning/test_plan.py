@@ -310,8 +310,8 @@ def test_each_suggested_change_is_enough():
     off = "train.gradient_checkpointing=false"
     problems = plan(off).problems
     assert problems[0].startswith("Training needs") and "activations" in problems[0]
-    on, shorter = problems[-1].partition(": ")[2].rstrip(".").split("; ")
-    assert plan(on).fits and plan(off, shorter).fits
+    on, shared, shorter = problems[-1].partition(": ")[2].rstrip(".").split("; ")
+    assert plan(on).fits and plan(off, shared).fits and plan(off, shorter).fits
 
 
 def test_time_against_a_hand_calculation():
