@@ -18,6 +18,7 @@ def score_chunk(
     entropies: torch.Tensor,
     top_k: int = 20,
     backend: str = "auto",
+    top: tuple[torch.Tensor, torch.Tensor] | None = None,
 ) -> torch.Tensor:
     """Fold a chunk into `sums` and `entropies`, and return its targets' log-probabilities.
 
@@ -30,6 +31,9 @@ def score_chunk(
         entropies: float32 `[steps]`. Each opening row writes its renormalised top-k entropy.
         top_k: from 1 to `MAX_TOP_K`. A smaller vocabulary is used whole.
         backend: see `resolve_backend`.
+        top: int32 and float32 `[rows, k]`, with k up to `MAX_TOP_K`. They receive each row's k
+            likeliest ids, and their log-probabilities over the whole vocabulary, in falling order.
+            A row with fewer than k possible tokens is padded with id 0 at -inf.
 
     Returns:
         float32 `[rows]`. A row with NaN, +inf or nothing but -inf gives NaN in every output.
@@ -48,14 +52,17 @@ def score_chunk(
     _check_vector("entropies", entropies, torch.float32, steps, logits.device)
     if not (sums.is_contiguous() and entropies.is_contiguous()):
         raise ValueError("sums and entropies are written in place, so they must be contiguous")
+    if top:
+        _check_top(*top, logits)
 
+    arguments = (logits, targets, step_ids, opens, sums, entropies, top_k, top)
     if resolve_backend(backend, logits.device) == "torch":
-        return torch_backend.score_rows(logits, targets, step_ids, opens, sums, entropies, top_k)
+        return torch_backend.score_rows(*arguments)
 
     # Imported late: Triton is optional on CPU, and it reads TRITON_INTERPRET on import.
     from motab_kernels import triton_backend
 
-    return triton_backend.score_rows(logits, targets, step_ids, opens, sums, entropies, top_k)
+    return triton_backend.score_rows(*arguments)
 
 
 def check_logits(logits: torch.Tensor) -> None:
@@ -63,6 +70,19 @@ def check_logits(logits: torch.Tensor) -> None:
         raise ValueError(f"logits must have shape [rows, vocabulary], not {list(logits.shape)}")
     if logits.dtype not in (torch.float32, torch.bfloat16, torch.float16):
         raise ValueError(f"logits must be float32, bfloat16 or float16, not {logits.dtype}")
+
+
+def _check_top(ids: torch.Tensor, logprobs: torch.Tensor, logits: torch.Tensor) -> None:
+    shape = (len(logits), ids.shape[-1])
+    if not 1 <= shape[1] <= MAX_TOP_K or not all(
+        (part.dtype, part.shape, part.device) == (dtype, shape, logits.device)
+        and part.is_contiguous()
+        for part, dtype in ((ids, torch.int32), (logprobs, torch.float32))
+    ):
+        raise ValueError(
+            f"top must be contiguous int32 and float32 of shape [{len(logits)}, k] on "
+            f"{logits.device}, with k from 1 to {MAX_TOP_K}"
+        )
 
 
 def _check_vector(

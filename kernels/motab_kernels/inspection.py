@@ -39,10 +39,14 @@ class CompileFacts:
 
 
 def compile_facts(
-    capability: int, vocabulary: int, dtype: torch.dtype = torch.bfloat16, top_k: int = 20
+    capability: int,
+    vocabulary: int,
+    dtype: torch.dtype = torch.bfloat16,
+    top_k: int = 20,
+    target_k: int = 0,
 ) -> CompileFacts:
     """Describe the kernel that contiguous logits get on, say, sm_80 (`capability=80`)."""
-    kernel = _compile(capability, vocabulary, dtype, top_k)
+    kernel = _compile(capability, vocabulary, dtype, top_k, target_k)
     usage = _resource_usage(kernel.asm["cubin"])
     loads = re.findall(r"\bld\.global\S*", kernel.asm["ptx"])
     vector_loads = sum(load.endswith((".v4.b32", ".v2.b64")) for load in loads)
@@ -57,10 +61,13 @@ def compile_facts(
     )
 
 
-def _compile(capability: int, vocabulary: int, dtype: torch.dtype, top_k: int) -> Any:
+def _compile(
+    capability: int, vocabulary: int, dtype: torch.dtype, top_k: int, target_k: int
+) -> Any:
     if not isinstance(score_row, JITFunction):
         raise RuntimeError("the kernel cannot be compiled while TRITON_INTERPRET is set")
     rows = 2
+    top = torch.empty(rows, target_k, dtype=torch.int32), torch.empty(rows, target_k)
     arguments = launch_arguments(
         logits=torch.empty(rows, vocabulary, dtype=dtype),
         targets=torch.empty(rows, dtype=torch.int64),
@@ -69,6 +76,7 @@ def _compile(capability: int, vocabulary: int, dtype: torch.dtype, top_k: int) -
         sums=torch.empty(rows, dtype=torch.float64),
         entropies=torch.empty(rows, dtype=torch.float32),
         top_k=top_k,
+        top=top if target_k else None,
     )
     target = GPUTarget("cuda", capability, WARP_SIZE)
     backend = make_backend(target)

@@ -21,9 +21,10 @@ def score_rows(
     sums: torch.Tensor,
     entropies: torch.Tensor,
     top_k: int,
+    top: tuple[torch.Tensor, torch.Tensor] | None = None,
 ) -> torch.Tensor:
     """`score_chunk`, on arguments that it has checked."""
-    arguments = launch_arguments(logits, targets, step_ids, opens, sums, entropies, top_k)
+    arguments = launch_arguments(logits, targets, step_ids, opens, sums, entropies, top_k, top)
     if len(logits):
         # Triton launches on the current device, wherever the tensors are.
         with torch.cuda.device_of(logits):
@@ -39,8 +40,11 @@ def launch_arguments(
     sums: torch.Tensor,
     entropies: torch.Tensor,
     top_k: int,
+    top: tuple[torch.Tensor, torch.Tensor] | None = None,
 ) -> dict[str, Any]:
     """Everything that a launch passes, so that `inspection` can compile the very same kernel."""
+    top_ids, top_logprobs = top or (None, None)
+    target_k = top[0].shape[1] if top else 0
     return {
         "logits": logits,
         "targets": targets.contiguous(),
@@ -56,6 +60,9 @@ def launch_arguments(
         "top_k": top_k,
         "LANES": LANES,
         "LANE_WIDTH": LANE_WIDTH,
-        "SLOTS": triton.next_power_of_2(top_k),
+        "SLOTS": triton.next_power_of_2(max(top_k, target_k)),
+        "top_ids": top_ids,
+        "top_logprobs": top_logprobs,
+        "target_k": target_k,
         "num_warps": WARPS,
     }

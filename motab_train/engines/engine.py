@@ -3,19 +3,18 @@
 import asyncio
 import copy
 import dataclasses
-import itertools
 import os
-from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from typing import Any
 
 import torch
 from vllm import EngineArgs, LLMEngine, SamplingParams
-from vllm.sampling_params import RequestOutputKind
 
 from motab_train.base import gpu
 from motab_train.config.mappings import merged
 from motab_train.engines import scorer
-from motab_train.engines.backend import EngineSpec, Generation, Sampling, Scores, TopTokens
+from motab_train.engines._requests import Requests
+from motab_train.engines.backend import EngineSpec
 from motab_train.engines.environment import resume_garbage_collection
 from motab_train.engines.families import family_arguments
 from motab_train.errors import RunError, UserError, nearest
@@ -62,7 +61,7 @@ def engine_arguments(spec: EngineSpec, cuda: bool, in_rank: bool) -> EngineArgs:
     return EngineArgs(**copy.deepcopy(merged(ours, own)))
 
 
-class Engine:
+class Engine(Requests):
     """Implements `Backend`."""
 
     def __init__(self, spec: EngineSpec) -> None:
@@ -74,50 +73,17 @@ class Engine:
             os.environ["TORCH_COMPILE_DISABLE"] = "1"  # for tensor-parallel workers
         arguments = engine_arguments(spec, cuda, "RANK" in os.environ)
         self.llm = LLMEngine.from_engine_args(arguments)
+        super().__init__(self.llm.model_config.get_vocab_size())
         resume_garbage_collection()
         self.scoring_backend: str = self._call("install_scorer", spec.scoring_backend)
         scheduler = self.llm.engine_core.engine_core.scheduler
         scorer.limit_cache_hits(scheduler.kv_cache_manager)
         self.capacity: int | None = _cached_tokens(self.llm.vllm_config, scheduler.kv_cache_config)
         self.before_step: Callable[[], Awaitable[bool]] | None = None  # True if it had to wait
-        self._keys = map(str, itertools.count())
         self._waiting: dict[str, asyncio.Future[tuple[Any, Any]]] = {}
-        self._scoring: set[str] = set()
+        self._kept: set[str] = set()  # requests for which the worker keeps a result
+        self._abandoned: list[str] = []  # those of them that were cancelled
         self._stepping: asyncio.Task[None] | None = None
-
-    async def generate(self, ids: Sequence[int], sampling: Sampling) -> Generation:
-        output, _ = await self._request(
-            next(self._keys),
-            ids,
-            max_tokens=sampling.max_tokens,
-            temperature=sampling.temperature,
-            top_p=sampling.top_p,
-            seed=sampling.seed,
-            stop_token_ids=list(sampling.stop_ids),
-            stop=sampling.stop_text,
-            detokenize=sampling.stop_text is not None,
-        )
-        return Generation(list(output.outputs[0].token_ids), len(ids) - output.num_cached_tokens)
-
-    async def score(self, ids: Sequence[int], offsets: Sequence[int], top_k: int) -> Scores:
-        result, _ = await self._score(ids, offsets, top_k, tops=False)
-        return Scores(*result)
-
-    async def top_tokens(self, ids: Sequence[int], start: int, top_k: int) -> TopTokens:
-        result, _ = await self._score(ids, [start, len(ids)], top_k, tops=True)
-        return TopTokens(*result)
-
-    async def public_logprobs(self, ids: Sequence[int]) -> list[dict[int, float]]:
-        """vLLM's own prompt log-probabilities for `ids[1:]`, which bypass the fused scorer."""
-        output, _ = await self._request(next(self._keys), ids, prompt_logprobs=0)
-        return _public_rows(output)
-
-    async def score_both_ways(
-        self, ids: Sequence[int], offsets: Sequence[int], top_k: int
-    ) -> tuple[Scores, list[dict[int, float]]]:
-        """The fused scores, and vLLM's own rows for `ids[1:-1]`, from one forward pass."""
-        result, output = await self._score(ids, offsets, top_k, tops=False, prompt_logprobs=top_k)
-        return Scores(*result), _public_rows(output)
 
     def sleep(self, level: int) -> None:
         """Level 1 moves the weights to the host; level 2 discards them."""
@@ -148,31 +114,15 @@ class Engine:
     def _call(self, method: str, *args: Any) -> Any:
         return self.llm.collective_rpc(method, args=args)[0]
 
-    async def _score(
-        self, ids: Sequence[int], offsets: Sequence[int], top_k: int, tops: bool, **options: Any
-    ) -> tuple[tuple[Any, Any, int], Any]:
-        rising = all(a < b for a, b in itertools.pairwise([0, *offsets]))
-        if not rising or len(offsets) < 2 or offsets[-1] != len(ids):
-            raise ValueError("Steps must follow a prompt, hold a token each and end with the ids.")
-        key = next(self._keys)
-        self._scoring.add(key)
-        order = scorer.order(key, ids[-1], list(offsets), top_k, tops)
-        output, result = await self._request(key, ids[:-1], extra_args=order, **options)
-        if result is None:
-            raise RunError("vLLM skipped rows that had to be scored. Is it the pinned version?")
-        return (result[0], result[1], len(ids) - 1 - output.num_cached_tokens), output
-
-    async def _request(self, key: str, ids: Sequence[int], **options: Any) -> tuple[Any, Any]:
+    async def _run(self, key: str, prompt: Any, params: SamplingParams) -> tuple[Any, Any]:
         if self.llm.is_sleeping():  # vLLM would hold the request for ever
             raise RunError(
                 "A sleeping engine got a request. Ask through Fleet.turns, or keep both engines "
                 "awake with synthesis.sleep_between_turns=false."
             )
-        defaults = {"max_tokens": 1, "temperature": 0.0, "detokenize": False}
-        params = SamplingParams(
-            **(defaults | options), ignore_eos=True, output_kind=RequestOutputKind.FINAL_ONLY
-        )
-        self.llm.add_request(key, {"type": "token", "prompt_token_ids": list(ids)}, params)
+        self.llm.add_request(key, prompt, params)
+        if params.extra_args:
+            self._kept.add(key)
         self._waiting[key] = reply = asyncio.get_running_loop().create_future()
         if self._stepping is None or self._stepping.done():
             self._stepping = asyncio.create_task(self._step_while_busy())
@@ -180,10 +130,12 @@ class Engine:
             return await reply
         except asyncio.CancelledError:
             self.llm.abort_request([key])
+            if key in self._kept:
+                self._abandoned.append(key)
             raise
         finally:
             del self._waiting[key]
-            self._scoring.discard(key)
+            self._kept.discard(key)
 
     async def _step_while_busy(self) -> None:
         try:
@@ -201,21 +153,12 @@ class Engine:
                     reply.set_exception(error)
 
     def _deliver(self, outputs: list[Any]) -> None:
-        keys = [output.request_id for output in outputs if output.request_id in self._scoring]
-        scores = dict(zip(keys, self._call("take_scores", keys), strict=True)) if keys else {}
+        keys = [output.request_id for output in outputs if output.request_id in self._kept]
+        keys, self._abandoned = keys + self._abandoned, []
+        found = dict(zip(keys, self._call("take_scores", keys), strict=True)) if keys else {}
         for output in outputs:
-            reply, reason = self._waiting[output.request_id], output.outputs[0].finish_reason
-            if reply.done():
-                continue
-            if reason in ("stop", "length"):
-                reply.set_result((output, scores.get(output.request_id)))
-            else:
-                reply.set_exception(RunError(f"vLLM ended a request with the reason '{reason}'."))
-
-
-def _public_rows(output: Any) -> list[dict[int, float]]:
-    rows = output.prompt_logprobs[1:]
-    return [{token: entry.logprob for token, entry in row.items()} for row in rows]
+            if not (reply := self._waiting[output.request_id]).done():
+                reply.set_result((output, found.get(output.request_id)))
 
 
 def _cached_tokens(vllm_config: Any, kv_cache_config: Any) -> int:

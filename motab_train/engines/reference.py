@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
+from motab_train.engines.backend import TopTokens
 from motab_train.errors import RunError
 
 if TYPE_CHECKING:
@@ -43,14 +44,27 @@ def _largest_gap(ours: Sequence[float], theirs: Sequence[float]) -> float:
     return max(gap if math.isfinite(gap) else math.inf for gap in gaps)
 
 
+def _targets_gap(targets: TopTokens, rows: Sequence[Mapping[int, float]], k: int) -> float:
+    ids, logprobs = memoryview(targets.ids).cast("i"), memoryview(targets.logprobs).cast("f")
+    ranked = [heapq.nlargest(k, row.values()) for row in rows]
+    # Of tokens that tie for the last place, vLLM may list another.
+    named = [rows[i // k].get(ids[i], ranked[i // k][-1]) for i in range(len(rows) * k)]
+    ours = list(logprobs[: len(named)])
+    return _largest_gap(ours + ours, [*itertools.chain(*ranked), *named])
+
+
 async def check_scorer(engine: "Engine", ids: Sequence[int]) -> float:
     """Compares the fused scorer with vLLM's own path, and returns their largest gap."""
     ids = ids[: engine.context - 1]
     offsets, top_k = probe_offsets(ids), min(20, engine.llm.model_config.get_vocab_size())
     # vLLM gives no row for the token that a scoring request holds back, so one more is added.
-    fused, rows = await engine.score_both_ways([*ids, ids[-1]], [*offsets, len(ids) + 1], top_k)
-    means, entropies = score_rows(rows, ids, offsets, top_k)
-    gap = _largest_gap(fused.logprobs[:-1] + fused.entropies[:-1], means + entropies)
+    longer, gap = ([*ids, ids[-1]], [*offsets, len(ids) + 1]), 0.0
+    for target_k in (0, top_k):  # Triton compiles a kernel for each
+        fused, rows = await engine.score_both_ways(*longer, top_k, target_k)
+        means, entropies = score_rows(rows, ids, offsets, top_k)
+        gap = max(gap, _largest_gap(fused.logprobs[:-1] + fused.entropies[:-1], means + entropies))
+        if fused.targets:
+            gap = max(gap, _targets_gap(fused.targets, rows, top_k))
     if gap > _TOLERANCE[engine.spec.dtype]:
         raise RunError(
             f"The fused scorer ({engine.scoring_backend}) and vLLM's prompt log-probabilities "

@@ -14,17 +14,21 @@ import numpy as np
 import torch
 
 from motab_kernels import resolve_backend, score_chunk
+from motab_train.engines._decoding import empty_top, extra_argument
 from motab_train.planning.memory import SCORED_LOGITS
 
 ORDER = "motab_order"
 
 
-def order(key: str, last: int, offsets: list[int], top_k: int, tops: bool) -> dict[str, Any]:
-    return {ORDER: {"key": key, "last": last, "offsets": offsets, "top_k": top_k, "tops": tops}}
+def order(
+    key: str, last: int, offsets: list[int], top_k: int, tops: bool, target_k: int = 0
+) -> dict[str, Any]:
+    wanted = {"key": key, "last": last, "offsets": offsets, "top_k": top_k, "tops": tops}
+    return {ORDER: wanted | {"target_k": target_k}}
 
 
 def _order_of(request: Any) -> dict[str, Any] | None:
-    return (request.sampling_params.extra_args or {}).get(ORDER)
+    return extra_argument(request, ORDER)
 
 
 class _Shortened:
@@ -60,11 +64,17 @@ class _Job:
     opens: np.ndarray
     top_k: int
     tops: bool
+    target_k: int
     sums: np.ndarray
     entropies: np.ndarray
     top_ids: list[bytes] = field(default_factory=list)
     top_logprobs: list[bytes] = field(default_factory=list)
     done: int = 0
+
+    @property
+    def kind(self) -> tuple[int, bool, int]:
+        """Jobs of one kind can share a slab."""
+        return self.top_k, self.tops, self.target_k
 
     @classmethod
     def start(cls, wanted: dict[str, Any], prompt: list[int]) -> "_Job":
@@ -79,6 +89,7 @@ class _Job:
             opens=opens,
             top_k=wanted["top_k"],
             tops=wanted["tops"],
+            target_k=wanted["target_k"],
             sums=np.zeros(len(lengths)),
             entropies=np.full(len(lengths), np.nan),
         )
@@ -105,8 +116,7 @@ class Scorer:
         rows = 0
         for piece in self._pieces(scheduled):
             if slab and (
-                rows + len(piece.rows) > self.slab_rows
-                or (piece.job.top_k, piece.job.tops) != (slab[0].job.top_k, slab[0].job.tops)
+                rows + len(piece.rows) > self.slab_rows or piece.job.kind != slab[0].job.kind
             ):
                 self._score(hidden, slab)
                 slab, rows = [], 0
@@ -143,12 +153,14 @@ class Scorer:
         if logits is None:  # a tensor-parallel rank to which logits are not gathered
             return
         if slab[0].job.tops:
-            self._keep_top_tokens(logits, slab)
+            values, ids = logits.topk(min(slab[0].job.top_k, logits.shape[1]))
+            self._keep_top(slab, ids.int(), values.float().log_softmax(-1))
             return
         steps = [piece.job.steps[piece.tokens] for piece in slab]
         edges = np.cumsum([0, *(s[-1] - s[0] + 1 for s in steps)])
         sums = logits.new_zeros(int(edges[-1]), dtype=torch.float64)
         entropies = logits.new_zeros(int(edges[-1]), dtype=torch.float32)
+        top = empty_top(logits, slab[0].job.target_k) if slab[0].job.target_k else None
         score_chunk(
             logits,
             joined([piece.job.targets[piece.tokens] for piece in slab]),
@@ -158,26 +170,34 @@ class Scorer:
             entropies,
             top_k=slab[0].job.top_k,
             backend=self.backend,
+            top=top,
         )
+        if top:
+            self._keep_top(slab, *top)
         host_sums, host_entropies = sums.cpu().numpy(), entropies.cpu().numpy()
         for piece, s, low, high in zip(slab, steps, edges, edges[1:], strict=False):
             piece.job.sums[s[0] : s[-1] + 1] += host_sums[low:high]
             opened = s[piece.job.opens[piece.tokens]]
             piece.job.entropies[opened] = host_entropies[opened - s[0] + low]
 
-    def _keep_top_tokens(self, logits: torch.Tensor, slab: list[_Piece]) -> None:
-        values, ids = logits.topk(min(slab[0].job.top_k, logits.shape[1]))
-        sizes = [len(piece.rows) for piece in slab]
-        logprobs = values.float().log_softmax(-1).cpu().split(sizes)
-        for piece, top_ids, top in zip(slab, ids.int().cpu().split(sizes), logprobs, strict=True):
-            piece.job.top_ids.append(top_ids.numpy().tobytes())
-            piece.job.top_logprobs.append(top.numpy().tobytes())
+    def _keep_top(self, slab: list[_Piece], ids: torch.Tensor, logprobs: torch.Tensor) -> None:
+        host_ids, host_logprobs, row = ids.cpu().numpy(), logprobs.cpu().numpy(), 0
+        for piece in slab:
+            rows = slice(row, row := row + len(piece.rows))
+            piece.job.top_ids.append(host_ids[rows].tobytes())
+            piece.job.top_logprobs.append(host_logprobs[rows].tobytes())
 
-    def take(self, key: str) -> tuple[Any, Any] | None:
-        """A finished request's result, or None if any of its rows went unscored."""
+    def take(self, key: str) -> tuple[Any, ...] | None:
+        """A finished request's result, or None if any of its rows went unscored.
+
+        The means and entropies come first, then the top ids and log-probabilities, each pair only
+        if it was ordered.
+        """
         job = self.jobs.pop(key, None)
         if job is None or job.done < len(job.targets):
             return None
+        top = b"".join(job.top_ids), b"".join(job.top_logprobs)
         if job.tops:
-            return b"".join(job.top_ids), b"".join(job.top_logprobs)
-        return (job.sums / np.bincount(job.steps)).tolist(), job.entropies.tolist()
+            return top
+        steps = (job.sums / np.bincount(job.steps)).tolist(), job.entropies.tolist()
+        return steps + top if job.target_k else steps

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from motab_train.engines._decoding import Decoding
 from motab_train.engines.scorer import Scorer
 
 
@@ -12,10 +13,11 @@ class WorkerExtension:
         if self.model_runner.device.type == "cpu":
             _rewind_by_reseeding(self.model_runner)
         self.motab_scorer = Scorer(self.model_runner, backend)
+        self._motab_decoding = Decoding(self.model_runner, self.motab_scorer.backend)
         return self.motab_scorer.backend
 
-    def take_scores(self, keys: list[str]) -> list[tuple[Any, Any] | None]:
-        return [self.motab_scorer.take(key) for key in keys]
+    def take_scores(self, keys: list[str]) -> list[tuple[Any, ...] | None]:
+        return [self.motab_scorer.take(key) or self._motab_decoding.take(key) for key in keys]
 
 
 def _rewind_by_reseeding(runner: Any) -> None:

@@ -36,6 +36,15 @@ def assert_right(model, ids, offsets, scores):
     assert scores.entropies == pytest.approx([h for _, h in expected], abs=1e-3)
 
 
+def assert_targets(model, ids, start, targets, k):
+    """`targets` has a row for each of `ids[start:]`."""
+    rows = oracle.logprobs(model, ids)[start - 1 : -1].numpy()
+    found = np.frombuffer(targets.logprobs, np.float32).reshape(len(rows), k)
+    named = np.frombuffer(targets.ids, np.int32).reshape(len(rows), k)
+    np.testing.assert_allclose(found, -np.sort(-rows)[:, :k], atol=1e-3)
+    np.testing.assert_allclose(found, np.take_along_axis(rows, named, 1), atol=1e-3)
+
+
 def test_windows_that_end_on_and_around_block_and_chunk_edges(model):
     engine, ids = support.engine(model), tokens(0, 400)  # blocks of 32, chunks of 48
     windows = [[5, 6, 31], [31, 32], [32, 33], [33, 47, 48, 49, 64], [64, 65], [65, 200, 400]]
@@ -70,18 +79,94 @@ def test_scores_survive_preemption_and_small_slabs(model, monkeypatch):
     preempt = scheduler._preempt_request
 
     def spy(request, *args, **kwargs):
-        preempted.append(bool(request.sampling_params.extra_args))
+        preempted.extend(request.sampling_params.extra_args)
         return preempt(request, *args, **kwargs)
 
     monkeypatch.setattr(scheduler, "_preempt_request", spy)
     monkeypatch.setattr(scheduler, "scheduler_reserve_full_isl", False, raising=False)
     engine.llm.model_executor.driver_worker.motab_scorer.slab_rows = 7
     offsets, texts = [2, 50, 51, 130, 220], [tokens(seed, 220) for seed in range(10, 13)]
-    writers = [engine.generate(tokens(seed, 30), Sampling(90, 1.0, seed=1)) for seed in range(2)]
-    results = support.together([*writers, *(engine.score(ids, offsets, 20) for ids in texts)])
-    assert any(preempted)
-    for ids, scores in zip(texts, results[2:], strict=True):
+    prompts, sampling = [tokens(seed, 30) for seed in range(3)], Sampling(90, 1.0, target_k=4)
+    writers = [engine.generate(prompt, sampling) for prompt in prompts]
+    results = support.together([*writers, *(engine.score(ids, offsets, 20, 5) for ids in texts)])
+    assert {"motab_order", "motab_targets"} <= set(preempted)
+    for prompt, written in zip(prompts, results, strict=False):
+        assert_targets(model, prompt + written.ids, 30, written.targets, 4)
+    for ids, scores in zip(texts, results[3:], strict=True):
         assert_right(model, ids, offsets, scores)
+        assert_targets(model, ids, 2, scores.targets, 5)
+
+
+def test_targets_are_raw_and_each_request_gets_its_own(model):
+    engine, prompt, ids = support.engine(model), tokens(20, 130), tokens(21, 120)
+    stops = tuple(range(0, 330, 10))
+    samplings = [
+        Sampling(40, 0.6, 0.8, seed=1, target_k=20),
+        Sampling(40, 0.6, 0.8, seed=1),
+        Sampling(200, 1.0, seed=2, stop_ids=stops, target_k=3),
+        Sampling(200, 1.0, seed=3, stop_text="e", target_k=3),
+    ]
+    scoring = [engine.score(ids, [9, 60, 120], 20, k) for k in (0, 7, 32)]
+    results = support.together([*(engine.generate(prompt, s) for s in samplings), *scoring])
+    soft, hard, stopped, cut, plain, *scores = results
+    assert soft.ids == hard.ids and hard.targets is plain.targets is None
+    assert stopped.ids[-1] in stops and len(cut.ids) < 200
+    for written, k in ((soft, 20), (stopped, 3), (cut, 3)):
+        assert_targets(model, prompt + written.ids, 130, written.targets, k)
+    for found, k in zip(scores, (7, 32), strict=True):
+        assert_right(model, ids, [9, 60, 120], found)
+        assert_targets(model, ids, 9, found.targets, k)
+
+
+def test_a_cancelled_request_leaves_nothing_in_the_worker(model):
+    engine = support.engine(model)
+    kept = engine.llm.model_executor.driver_worker._motab_decoding.targets
+
+    async def cancel():
+        task = asyncio.create_task(engine.generate([1, 2], Sampling(400, target_k=2)))
+        while not kept:
+            await asyncio.sleep(0)
+        task.cancel()
+        await engine.generate([1, 2], Sampling(2))
+
+    asyncio.run(cancel())
+    assert not kept
+
+
+def test_ids_beyond_the_tokenizer_are_scored_and_never_sampled(tmp_path):
+    model = support.tiny_qwen(tmp_path, vocab_size=1024)  # two thirds of it are padding
+    engine, known, prompt = support.engine(model), len(oracle.tokenizer(model)), tokens(22, 20)
+    samplings = [Sampling(40, temperature, 0.9, seed=1, target_k=20) for temperature in (0.0, 1.0)]
+    greedy, sampled = support.together(engine.generate(prompt, s) for s in samplings)
+    rows = oracle.logprobs(model, prompt + greedy.ids)[19:-1]
+    assert rows.argmax(1).max() >= known > max(sampled.ids)
+    assert greedy.ids == rows[:, :known].argmax(1).tolist()
+    ids = prompt + sampled.ids
+    assert_targets(model, ids, 20, sampled.targets, 20)
+    assert_right(model, ids, [20, 30, 60], asyncio.run(engine.score(ids, [20, 30, 60], 20)))
+    with pytest.raises(ValueError, match="token id must be from 0 to 1023"):
+        asyncio.run(engine.score([1, 1024], [1, 2], 20))
+
+
+@pytest.mark.long
+def test_targets_under_speculation(tmp_path, monkeypatch):
+    from motab_train.engines.engine import Engine
+
+    model = support.tiny_qwen(tmp_path, only=4)  # it repeats itself, but not always
+    drafts = {"method": "ngram", "num_speculative_tokens": 3, "prompt_lookup_max": 2}
+    engine = Engine(support.spec(model, arguments={"speculative_config": drafts}))
+    scheduler, accepted = engine.llm.engine_core.engine_core.scheduler, set()
+
+    def count(stats, num_draft_tokens, num_accepted_tokens, **_):
+        accepted.add(num_accepted_tokens)
+
+    monkeypatch.setattr(scheduler, "make_spec_decoding_stats", count)
+    prompts = [tokens(seed, 20 + 30 * seed) for seed in range(6)]
+    samplings = [Sampling(80, 0.1 * (i % 2), target_k=i) for i in range(6)]
+    results = support.together(map(engine.generate, prompts, samplings))
+    assert accepted == {0, 1, 2, 3}
+    for k in range(1, 6):
+        assert_targets(model, prompts[k] + results[k].ids, len(prompts[k]), results[k].targets, k)
 
 
 def test_top_tokens_are_the_teachers_renormalised(model):
@@ -109,6 +194,15 @@ def test_the_start_up_check_notices_a_wrong_scorer(model, monkeypatch):
     assert asyncio.run(check_scorer(engine, ids)) < 1e-4
     real = scorer.score_chunk
     monkeypatch.setattr(scorer, "score_chunk", lambda x, *a, **k: real(x / 0.9, *a, **k))
+    with pytest.raises(RunError, match="cannot be trusted"):
+        asyncio.run(check_scorer(engine, ids))
+
+    def wrong_ids(*args, top, **options):
+        real(*args, top=top, **options)
+        if top:
+            top[0].add_(1)
+
+    monkeypatch.setattr(scorer, "score_chunk", wrong_ids)
     with pytest.raises(RunError, match="cannot be trusted"):
         asyncio.run(check_scorer(engine, ids))
 

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from test_kernel import DTYPES, assert_scores, random_rows
+from test_kernel import DTYPES, assert_scores, assert_top, random_rows, score_with_top
 
 from motab_kernels import score_chunk, score_steps
 
@@ -27,6 +27,15 @@ def test_scores_equal_float64(columns, top_k, dtype, backend):
     logits[2] = 0
     arguments = (logits.cuda()[:, :columns], targets.cuda() % columns, [0, 1, 2, 3, 70], top_k)
     assert_scores(score_steps(*arguments, backend=backend), *arguments)
+
+
+@pytest.mark.parametrize("dtype", DTYPES, ids=str)
+@pytest.mark.parametrize(("top_k", "target_k"), [(20, 20), (20, 1), (3, 128)])
+def test_top_tokens_come_with_the_scores(top_k, target_k, dtype):
+    logits, _ = random_rows(70, VOCABULARY, dtype)
+    logits[1, 5:] = -math.inf
+    logits[2] = 0
+    assert_top(score_with_top(logits.cuda(), top_k, target_k, "triton"), logits, top_k, target_k)
 
 
 @pytest.mark.parametrize("poison", [math.nan, math.inf])

@@ -231,6 +231,53 @@ def test_steps_straddle_chunks(run):
     np.testing.assert_allclose(entropies, [second, -1, third, first], atol=1e-5)
 
 
+def score_with_top(logits, top_k, target_k, backend):
+    """Two steps, of which the first is one row."""
+    rows, empty = torch.arange(len(logits), device=logits.device), logits.new_empty
+    top = tuple(empty(len(rows), target_k, dtype=kind) for kind in (torch.int32, torch.float32))
+    sums, entropies = logits.new_zeros(2, dtype=torch.float64), empty(2, dtype=torch.float32)
+    score_chunk(logits, rows * 0, rows.clamp(max=1), rows < 2, sums, entropies, top_k, backend, top)
+    return ((sums / rows.clamp(max=1).bincount()).exp().float(), entropies), top
+
+
+def assert_top(result, logits, top_k, target_k):
+    scores, (ids, logprobs) = result
+    assert_scores(scores, logits, torch.zeros(len(logits), dtype=int), [0, 1, len(logits)], top_k)
+    expected = logits.double().cpu().log_softmax(1).numpy()
+    padded = np.pad(expected, [(0, 0), (0, target_k)], constant_values=-INF)
+    np.testing.assert_allclose(logprobs.cpu(), -np.sort(-padded)[:, :target_k], atol=1e-5)
+    for row, row_ids, values in zip(expected, ids.cpu(), logprobs.cpu(), strict=True):
+        real = row_ids[values > -INF].tolist()
+        assert len(set(real)) == len(real) and not row_ids[len(real) :].any()
+        np.testing.assert_allclose(row[real], values[: len(real)], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("vocabulary", "dtype", "top_k", "target_k"),
+    [
+        (WIDE, torch.bfloat16, 20, 20),
+        (WIDE, torch.float32, 20, 3),
+        (300, torch.float16, 3, 33),
+        (7, torch.float32, 20, 9),
+    ],
+    ids=str,
+)
+def test_top_tokens_come_with_the_scores(run, vocabulary, dtype, top_k, target_k):
+    logits, _ = random_rows(4, vocabulary, dtype)
+    logits[1, -1] = logits[1, 2] = 15  # a tie, and a column that fills no block or group
+    logits[2, 2:] = -INF
+    logits[3, -25:] = 14  # more ties than places
+    assert_top(run(score_with_top, logits, top_k, target_k), logits, top_k, target_k)
+
+
+@pytest.mark.parametrize("poison", [NAN, INF])
+def test_a_broken_row_has_no_top_tokens(run, poison):
+    logits, _ = random_rows(3, WIDE)
+    logits[2, 77] = poison
+    _, (_, logprobs) = run(score_with_top, logits, 2, 2)
+    assert logprobs[:2].isfinite().all() and logprobs[2].isnan().all()
+
+
 @pytest.mark.slow
 def test_triton_turns_bad_indices_into_nan(interpreter):
     logits, _ = random_rows(4, 9)
@@ -280,6 +327,10 @@ def test_score_steps_refuses(change, message):
         {"opens": torch.zeros(3, dtype=torch.bool, device="meta")},
         {"sums": torch.zeros(2)},
         {"entropies": torch.zeros(1)},
+        {"top": (torch.zeros(3, 4), torch.zeros(3, 4))},
+        {"top": (torch.zeros(3, 4).int(), torch.zeros(3, 5))},
+        {"top": (torch.zeros(3, 129).int(), torch.zeros(3, 129))},
+        {"top": (torch.zeros(4, 3).int().T, torch.zeros(3, 4))},
         {"entropies": torch.zeros(4)[::2]},
     ],
 )

@@ -28,10 +28,17 @@ def compiled():
 
 @pytest.mark.parametrize("capability", [80, 90])
 @pytest.mark.parametrize(
-    ("dtype", "top_k"), [(torch.bfloat16, 20), (torch.float16, 1), (torch.float32, 128)], ids=str
+    ("dtype", "top_k", "target_k"),
+    [
+        (torch.bfloat16, 20, 0),
+        (torch.bfloat16, 20, 20),
+        (torch.float16, 1, 0),
+        (torch.float32, 128, 128),
+    ],
+    ids=str,
 )
-def test_one_vectorised_pass_without_spills(compiled, capability, dtype, top_k):
-    facts = compiled(capability, QWEN_VOCABULARY, dtype, top_k)
+def test_one_vectorised_pass_without_spills(compiled, capability, dtype, top_k, target_k):
+    facts = compiled(capability, QWEN_VOCABULARY, dtype, top_k, target_k)
     assert facts["offset_bits"] == 64
     assert facts["reads_per_logit"] == 1
     assert facts["narrow_loads"] == 4
