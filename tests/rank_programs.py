@@ -18,10 +18,11 @@ import torch
 from torch.multiprocessing.reductions import StorageWeakRef
 
 import family_models
+import round_programs
 import support
 from motab_train.base.world import World
 from motab_train.config.recipe import from_overrides
-from motab_train.errors import RunError, UserError
+from motab_train.errors import RunError, UserError, _Diverged
 from motab_train.store.run_dir import Position, RunDir
 from motab_train.training import checkpoints, loss, zero
 from motab_train.training.checkpoints import load_checkpoint, save_checkpoint
@@ -239,15 +240,16 @@ def guards(folder):
 
     before = dict(trainer.weights(with_tied=False))
     hook = trainer.model.lm.model.norm.register_full_backward_hook(lambda _, g, __: (g[0] / 0,))
-    with pytest.raises(RunError, match="not finite"):  # the loss is finite; its gradient is not
+    with pytest.raises(_Diverged, match="not finite"):  # the loss is finite; its gradient is not
         trainer.step(samples, STEPS[0], 1e-3)
     hook.remove()
     trainer.cross_entropy = lambda *args: loss.cross_entropy(*args) * torch.nan
-    with pytest.raises(RunError, match=r"loss \(nan\)"):
+    with pytest.raises(_Diverged, match=r"loss \(nan\)"):
         trainer.step(samples, STEPS[0], 1e-3)
     assert all(torch.equal(before[name], t) for name, t in trainer.weights(with_tied=False))
     memory_guards(world, Path(folder) / "model", probe)
     stock_guards(world, Path(folder))
+    round_programs.run_all(world, Path(folder) / "model", Path(folder))
     print("guarded")
 
 

@@ -7,12 +7,14 @@ import torch
 from torch.nn.functional import linear
 
 from motab_train.planning.memory import LOSS_LOGITS
+from motab_train.training._divergences import EMPTY, Term, renormalised_reverse_kl
 from motab_train.training.samples import Batch
 from motab_train.training.tail import Tail
 
 # Given a chunk's float32 logits, returns its loss and overwrites them with their gradient.
 Objective = Callable[[torch.Tensor, slice], torch.Tensor]
 _TAIL_COPIES = 6  # of a chunk's logits, which autograd holds for a soft cap
+_LEAST_REST = 1e-7  # of the teacher's mass; float32 log-probabilities cannot tell less from none
 
 
 def _chunks(rows: int, vocabulary: int) -> Iterator[slice]:
@@ -92,21 +94,61 @@ def cross_entropy(head: torch.nn.Module, hidden: torch.Tensor, batch: Batch) -> 
 
 def reverse_kl(head: torch.nn.Module, hidden: torch.Tensor, batch: Batch) -> torch.Tensor:
     """KL(student || teacher), both renormalised over the teacher's top tokens."""
-    top_ids, top_logprobs = batch.top_ids, batch.top_logprobs
-    assert top_ids is not None and top_logprobs is not None
+    return _soft_loss(head, hidden, batch, renormalised_reverse_kl)
+
+
+def _soft_loss(
+    head: torch.nn.Module,
+    hidden: torch.Tensor,
+    batch: Batch,
+    term: Term,
+    cross_entropy_weight: float = 0.0,
+) -> torch.Tensor:
+    """`term` for each token that has a soft target, and cross-entropy for the others.
+
+    Either depends on the logits only through k + 2 numbers: those of the teacher's tokens, the
+    log-sum-exp of the rest, and that of the trained token. Autograd sees no more than these, so
+    the passes over the logits are those of cross-entropy. The rest is summed, never found by
+    subtraction, and so stays exact when the student has next to no mass there.
+    """
+    top_ids, top_logprobs, targets = batch.top_ids, batch.top_logprobs, batch.targets[:, None]
+    if top_ids is None or top_logprobs is None:
+        return cross_entropy(head, hidden, batch)
 
     def objective(logits: torch.Tensor, rows: slice) -> torch.Tensor:
-        # The teacher's embedding may be padded further than the student's.
-        absent = (top_ids[rows] >= logits.shape[1]) | top_logprobs[rows].isinf()
+        # The teacher's embedding may be padded further than the student's. Such ids join the rest.
+        absent = (top_ids[rows] >= logits.shape[1]) | top_logprobs[rows].isneginf()
         ids = top_ids[rows].masked_fill(absent, 0)
-        student = logits.gather(1, ids).masked_fill(absent, -torch.inf).log_softmax(-1)
-        teacher = top_logprobs[rows].masked_fill(absent, -torch.inf).log_softmax(-1)
-        p, log_ratio = student.exp(), (student - teacher).masked_fill(absent, 0)
-        kl = (p * log_ratio).sum(-1, keepdim=True)
-        logits.zero_().scatter_add_(1, ids, p * (log_ratio - kl))  # dKL/dz = p (log p/q - KL)
-        return kl.sum()
+        chosen, top = logits.gather(1, targets[rows]), logits.gather(1, ids)
+        logits.scatter_add_(1, ids, torch.zeros_like(top).masked_fill(~absent, -torch.inf))
+        peak = logits.amax(-1, keepdim=True)
+        empty = torch.cat([absent, peak.isneginf()], dim=1)
+        # Unless the rest is empty, its peak alone contributes 1.
+        norms = logits.sub_(peak.clamp_(min=EMPTY)).exp_().sum(-1, keepdim=True).clamp_(min=1)
+        teacher = _with_rest(top_logprobs[rows].masked_fill(absent, -torch.inf))
+        with torch.enable_grad():
+            few = torch.cat([top, peak + norms.log(), chosen], dim=1).requires_grad_()
+            outcomes = few[:, :-1].masked_fill(empty, EMPTY)
+            total = outcomes.logsumexp(-1, keepdim=True)
+            hard, soft = total[:, 0] - few[:, -1], ~absent.all(-1)
+            value = hard[~soft].sum() + cross_entropy_weight * hard[soft].sum()
+            if soft.any():
+                # Without the shift its gradient outside the top is 0, and not rounding noise.
+                shifted = outcomes if term is renormalised_reverse_kl else outcomes - total
+                pair = (side.masked_fill(empty, EMPTY)[soft] for side in (shifted, teacher))
+                value = value + (1 - cross_entropy_weight) * term(*pair, hard[soft]).sum()
+        d_top, d_rest, d_chosen = torch.autograd.grad(value, few)[0].split([ids.shape[1], 1, 1], 1)
+        logits.mul_(d_rest / norms)
+        logits.scatter_add_(1, ids, d_top).scatter_add_(1, targets[rows], d_chosen)
+        return value.detach()
 
     return _ChunkedLoss.apply(hidden, head.weight, head.bias, objective, _tail_of(head))
+
+
+def _with_rest(logprobs: torch.Tensor) -> torch.Tensor:
+    """Adds a column for the mass that the others leave."""
+    rest = -logprobs.double().logsumexp(-1, keepdim=True).expm1()
+    return torch.cat([logprobs, rest.clamp(min=_LEAST_REST).log().float()], dim=1)
 
 
 def liger_cross_entropy(head: torch.nn.Module, hidden: torch.Tensor, batch: Batch) -> torch.Tensor:

@@ -2,52 +2,89 @@
 
 from array import array
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 import torch
 
 from motab_train.errors import UserError
-from motab_train.store import top_tokens
+from motab_train.store._targets import Targets, read_targets
 from motab_train.store.trajectory import Trajectory, parse_trajectory
+from motab_train.training._divergences import RENORMALISED
+from motab_train.training._top_tokens import by_position
 
 
 class SampleFile:
-    """Holds three numbers for each sample that has something to train on."""
+    """Holds four numbers for each sample that has something to train on."""
 
     def __init__(self, path: Path, max_length: int) -> None:
-        self.path = path
+        self.path, self._max_length = path, max_length
         self.offsets, self.lengths, self.trained = array("q"), array("q"), array("q")
         self.filtered: Counter[str] = Counter()
-        offset = 0
+        self._sources: list[_Source] = []  # of each sample
+        self._carries_top_tokens = False
+        self._add(path)
+
+    def _add(
+        self, path: Path, times: Callable[[int], int] = lambda line: 1, mix: bool = False
+    ) -> None:
+        """Takes each line of another file, counted from 0, as many `times` as that says."""
+        source, end = _Source(path, mix), 0
         with path.open("rb") as lines:
             for number, line in enumerate(lines, 1):
+                offset, end = end, end + len(line)
+                if not (copies := times(number - 1)):
+                    continue
                 sample = parse_trajectory(line, f"{path}, line {number},")
                 length = len(sample.token_ids)
-                if length > max_length or any(
+                if length > self._max_length or any(
                     not 0 < a < b <= length for a, b in sample.loss_spans
                 ):
                     raise UserError(
                         f"{path}, line {number}: the sample is longer than max_length, or its "
                         "loss_spans lie outside it."
                     )
-                if sample.loss_spans:
-                    self.offsets.append(offset)
-                    self.lengths.append(length)
-                    self.trained.append(sample.trained_tokens)
-                else:
+                if not sample.loss_spans:
                     self.filtered[sample.filtered or "empty loss_spans"] += 1
-                offset += len(line)
+                    continue
+                source.top_tokens.add("top_ids" in sample.extra)
+                self._carries_top_tokens |= "top_ids" in sample.extra
+                self.offsets.extend([offset] * copies)
+                self.lengths.extend([length] * copies)
+                self.trained.extend([sample.trained_tokens] * copies)
+                self._sources += [source] * copies
 
     def read(self, indices: Sequence[int]) -> list[Trajectory]:
         samples = []
-        with self.path.open("rb") as file:
-            for index in indices:
+        for index in indices:
+            with (path := self._sources[index].path).open("rb") as file:
                 file.seek(self.offsets[index])
-                samples.append(parse_trajectory(file.readline(), str(self.path)))
+                samples.append(parse_trajectory(file.readline(), str(path)))
         return samples
+
+    def _batch(self, indices: Sequence[int], loss: str, device: torch.device) -> "Batch":
+        """With the targets that the loss of this name needs."""
+        samples = self.read(indices)
+        pairs = zip(indices, samples, strict=True)
+        return Batch._of(samples, [self._sources[i].targets(s, loss) for i, s in pairs], device)
+
+
+@dataclass
+class _Source:
+    path: Path
+    mix: bool  # the user's own samples, which no teacher has seen
+    top_tokens: set[bool] = field(default_factory=set)  # whether its samples carry them
+
+    def targets(self, sample: Trajectory, loss: str) -> Targets | None:
+        if self.mix or loss == "cross_entropy":
+            return None
+        if loss != RENORMALISED:
+            return read_targets(self.path, sample.id, len(sample.token_ids))
+        if self.top_tokens != {True}:
+            raise UserError(f"{self.path}: this loss needs top tokens, and some samples have none.")
+        return by_position(sample)
 
 
 @dataclass(frozen=True)
@@ -59,6 +96,7 @@ class Batch:
     rows: torch.Tensor
     top_ids: torch.Tensor | None = None
     top_logprobs: torch.Tensor | None = None
+    """For each of `rows`. A token without a soft target has nothing but -inf."""
 
     @property
     def targets(self) -> torch.Tensor:
@@ -71,35 +109,44 @@ class Batch:
 
     @classmethod
     def of_samples(cls, samples: Sequence[Trajectory], device: torch.device) -> "Batch":
-        decoded = [top_tokens.decode(sample.extra, sample.trained_tokens) for sample in samples]
-        tops = [top for top in decoded if top is not None]
-        if 0 < len(tops) < len(samples):
+        """With the top tokens that the samples themselves carry."""
+        targets = [by_position(sample) for sample in samples]
+        if any(targets) and not all(targets):
             raise UserError("Either every sample of a round carries top tokens, or none does.")
+        return cls._of(samples, targets, device)
+
+    @classmethod
+    def _of(
+        cls, samples: Sequence[Trajectory], targets: Sequence[Targets | None], device: torch.device
+    ) -> "Batch":
         spans = [sample.loss_spans for sample in samples]
-        return cls._build([sample.token_ids for sample in samples], spans, tops, device)
+        return cls._build([sample.token_ids for sample in samples], spans, targets, device)
 
     @classmethod
     def _build(
         cls,
         sequences: Sequence[Sequence[int]],
         spans: Sequence[Sequence[tuple[int, int]]],
-        tops: Sequence[tuple[np.ndarray, np.ndarray]],
+        targets: Sequence[Targets | None],
         device: torch.device,
     ) -> "Batch":
-        def joined(arrays: Sequence[np.ndarray]) -> torch.Tensor:
-            return torch.from_numpy(np.concatenate(arrays)).to(device)
-
         lengths = [len(ids) for ids in sequences]
         starts = np.cumsum([0, *lengths[:-1]])
-        rows = [
-            np.arange(start + a - 1, start + b - 1)
-            for start, own in zip(starts, spans, strict=True)
-            for a, b in own
-        ]
-        return cls(
-            ids=joined([np.asarray(ids, dtype=np.int64) for ids in sequences]),
-            lengths=lengths,
-            rows=joined(rows),
-            top_ids=joined([ids for ids, _ in tops]).long() if tops else None,
-            top_logprobs=joined([logprobs for _, logprobs in tops]) if tops else None,
+        trained = np.concatenate(
+            [
+                np.arange(start + a, start + b)
+                for start, own in zip(starts, spans, strict=True)
+                for a, b in own
+            ]
         )
+        arrays = [np.concatenate([np.asarray(ids, np.int64) for ids in sequences]), trained - 1]
+        if width := max((own.ids.shape[1] for own in targets if own), default=0):
+            top_ids = np.zeros((sum(lengths), width), np.int64)
+            top_logprobs = np.full(top_ids.shape, -np.inf, np.float32)
+            for start, own in zip(starts, targets, strict=True):
+                if own:
+                    where = start + np.flatnonzero(own.mask), slice(own.ids.shape[1])
+                    top_ids[where], top_logprobs[where] = own.ids, own.logprobs
+            arrays += [top_ids[trained], top_logprobs[trained]]
+        ids, rows, *top = (torch.from_numpy(array).to(device) for array in arrays)
+        return cls(ids, lengths, rows, *top)

@@ -5,14 +5,18 @@ import logging
 import math
 import time
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
 
 from motab_train.base.world import World
 from motab_train.config.settings import Recipe
-from motab_train.errors import RunError, UserError
+from motab_train.errors import RunError, UserError, _Diverged
+from motab_train.methods import find_method
 from motab_train.training import loss
+from motab_train.training._divergences import RENORMALISED, load_loss
 from motab_train.training.kernels import choose_kernels
 from motab_train.training.model import Head, PackedModel
 from motab_train.training.packing import Pack, share_out
@@ -28,6 +32,8 @@ class Trainer:
         if offload not in ("none", "park", "optimizer"):
             raise UserError(f"offload must be none, park or optimizer, not '{offload}'.")
         self.recipe, self.dtype, self.world, self.offload = recipe, dtype, world, offload
+        self._loss = find_method(recipe.method).loss(recipe)
+        self._term = world.each(lambda: load_loss(self._loss, recipe.loss.beta))
         wanted = choose_kernels(recipe.train, world.cuda, dtype)
         self.model = world.each(lambda: PackedModel(recipe, dtype, wanted, world.device))
         self.kernels = self.model.kernels
@@ -67,14 +73,21 @@ class Trainer:
         total = torch.zeros((), dtype=torch.float64, device=world.device)
         self.zero.unpark()
         self.zero.engine.train()
+        name, head = self._loss, self._head()
+        if name == "cross_entropy" and samples._carries_top_tokens:
+            # Methods of the first two releases could declare no loss, and asked for it this way.
+            name, head = RENORMALISED, loss.reverse_kl
+
+        def read(own: list[int]) -> Batch:
+            if own:
+                return samples._batch(own, name, world.device)
+            return Batch.of_sequences([[0, 0]], world.device)  # every rank must run every pass
+
         for shares in self._passes(samples, packs):
             if world.stop_requested():
                 return None
-            if own := shares[world.rank]:
-                batch = Batch.of_samples(samples.read(own), world.device)
-            else:  # every rank must take part in every pass
-                batch = Batch.of_sequences([[0, 0]], world.device)
-            head = self.cross_entropy if batch.top_ids is None else loss.reverse_kl
+            own = shares[world.rank]
+            batch = world.each(partial(read, own))
             summed = self.zero.engine(batch, head) * bool(own)
             # DeepSpeed averages over ranks; we want the mean over the step's tokens.
             self.zero.engine.backward(summed * (world.size / tokens))
@@ -82,7 +95,7 @@ class Trainer:
         mean = world.sum(float(total)) / tokens
         norm = self.zero.step(learning_rate) if math.isfinite(mean) else math.nan
         if not math.isfinite(norm):
-            raise RunError(
+            raise _Diverged(
                 f"The loss ({mean:.4g}) or its gradient is not finite, so the run stops and its "
                 "last checkpoint is untouched. A lower train.learning_rate may help."
             )
@@ -97,6 +110,12 @@ class Trainer:
             "train/seconds": seconds,
             "train/tokens_per_second": seen / seconds,
         }
+
+    def _head(self) -> Head:
+        if self._term is None:
+            return self.cross_entropy
+        weight = self.recipe.loss.cross_entropy_weight
+        return partial(loss._soft_loss, term=self._term, cross_entropy_weight=weight)
 
     def _passes(self, samples: SampleFile, packs: Sequence[Pack]) -> list[list[list[int]]]:
         per_pass = self.recipe.train.micro_batch_size
@@ -131,11 +150,14 @@ class Trainer:
             ids = list(itertools.islice(itertools.cycle(ids), self.recipe.max_length))
         copies = settings.micro_batch_size if self.model.traits.packable else 1
         batch = Batch.of_sequences([ids] * copies, self.world.device)
+        if self._term:
+            top = torch.arange(self.recipe.loss.top_k).to(batch.rows).expand(len(batch.rows), -1)
+            batch = replace(batch, top_ids=top, top_logprobs=-1.0 - top)
         self.zero.forget_steps()
         self.park()  # parking checks itself, on the way out and on the way back
         self.zero.unpark()
         self.zero.engine.train()
-        self.zero.engine.backward(self.zero.engine(batch, self.cross_entropy) / len(batch.rows))
+        self.zero.engine.backward(self.zero.engine(batch, self._head()) / len(batch.rows))
         if not math.isfinite(norm := self.zero.step(learning_rate=0.0)):
             raise RunError(f"With {self.kernels}, the gradient is not finite before any training.")
         if self.offload == "optimizer":
@@ -162,8 +184,10 @@ class Trainer:
         if not math.isclose(ours, plain, rel_tol=0.01, abs_tol=0.01):
             raise RunError(f"With {self.kernels}, the loss is {ours:.5g} and not {plain:.5g}.")
 
-    @torch.no_grad()
     def _evaluate(self, sequences: Sequence[Sequence[int]], head: Head) -> np.ndarray:
+        return self._run(Batch.of_sequences(sequences, self.world.device), head)
+
+    @torch.no_grad()
+    def _run(self, batch: Batch, head: Head) -> np.ndarray:
         self.zero.engine.eval()
-        result = self.zero.engine(Batch.of_sequences(sequences, self.world.device), head)
-        return result.float().cpu().numpy()
+        return self.zero.engine(batch, head).float().cpu().numpy()

@@ -133,6 +133,13 @@ class Zero3:
             else math.nan
         )
 
+    def _largest_weight(self) -> float:
+        """The greatest magnitude among all ranks' trained weights. NaN counts as infinite."""
+        self.unpark()
+        flats = self.shards.fp32_partitioned_groups_flat
+        ends = [abs(float(end)) for flat in flats for end in flat.detach().aminmax()]
+        return max(self.world.gather(max(math.inf if math.isnan(end) else end for end in ends)))
+
     def forget_steps(self) -> None:
         """Leaves Adam as new, but with the moments that it would allocate at its first step."""
         self.unpark()

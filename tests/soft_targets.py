@@ -1,0 +1,55 @@
+"""Random soft targets, and each loss in float64 from whole distributions, a token at a time."""
+
+import numpy as np
+import torch
+
+import support
+from motab_train.store._targets import Targets
+
+EXAMPLE = f"{support.ROOT}/examples/loss.py:by_confidence"
+KINDS = ["forward_kl", "reverse_kl", "jsd", EXAMPLE]
+BETA = 0.3
+
+
+def random_targets(sample, top_k=8, vocabulary=360):
+    """Every fifth token has none, and the teacher has more tokens than our tiny students."""
+    mask = np.arange(len(sample.token_ids)) % 5 != 4
+    draw = torch.Generator().manual_seed(len(mask))
+    top = (2 * torch.randn(mask.sum(), vocabulary, generator=draw)).log_softmax(-1).topk(top_k)
+    return Targets(mask, top.indices.int().numpy(), top.values.numpy())
+
+
+def kl(a, b):
+    return (a * (a / b).log()).sum()
+
+
+def plain_term(kind, logits, ids, logprobs):
+    known = ids < len(logits)
+    everything, others = logits.double().softmax(-1), np.ones(len(logits), bool)
+    others[ids[known]] = False
+    p, q = torch.tensor(logprobs[known]).double().exp(), everything[ids[known]]
+    if kind == "renormalised_reverse_kl":
+        return kl(q / q.sum(), p / p.sum())
+    sure = p.max()
+    if others.any():
+        p, q = torch.cat([p, 1 - p.sum()[None]]), torch.cat([q, everything[others].sum()[None]])
+    m = BETA * p + (1 - BETA) * q
+    return {
+        "forward_kl": kl(p, q),
+        "reverse_kl": kl(q, p),
+        "jsd": BETA * kl(p, m) + (1 - BETA) * kl(q, m),
+        EXAMPLE: sure * kl(q, p) + (1 - sure) * kl(p, q),
+    }[kind]
+
+
+def plain_loss(model, sample, targets, kind, weight=0.0):
+    """The sum over one sample's trained tokens."""
+    logits, total = model(torch.tensor([sample.token_ids])).logits[0], 0
+    for position in (i for start, end in sample.loss_spans for i in range(start, end)):
+        term = -logits[position - 1].double().log_softmax(-1)[sample.token_ids[position]]
+        if targets and targets.mask[position]:
+            row = targets.mask[:position].sum()
+            soft = plain_term(kind, logits[position - 1], targets.ids[row], targets.logprobs[row])
+            term = (1 - weight) * soft + weight * term
+        total += term
+    return total
