@@ -1,19 +1,30 @@
 """Requests to stop, which the run honours at its next safe point."""
 
+import faulthandler
 import json
+import logging
 import os
+import select
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, NoReturn
 
 from motab_train.errors import Interrupted
 
 CALLER = "MOTAB_CALLER"  # set by `motab_train.train`: its process, and a file for any failure
 
+_SIGNALS = (signal.SIGTERM, signal.SIGINT)
+# A scheduler signals every process, and the launcher then passes its own copy on.
+_ECHO_SECONDS = 0.8
+_ENDING_SECONDS = 7  # of the time that a signal allows, what `_end_now` and the launcher need
+_KEPT = "The last checkpoint and the finished trajectories are kept, and the same command resumes."
+
 _reason: Exception | None = None
+_is_command = False  # this process ends with the run
+_savers: list[Callable[[], None]] = []
 
 
 def request(cause: Exception) -> None:
@@ -42,13 +53,81 @@ def _on_signal(number: int, _frame: Any) -> None:
 def saving_on_signals() -> Iterator[None]:
     """Outside this block there is nothing to save, and a signal ends the process at once."""
     global _reason
-    before = {s: signal.signal(s, _on_signal) for s in (signal.SIGTERM, signal.SIGINT)}
+    if signal.getsignal(signal.SIGTERM) is _on_signal:  # inside another such block
+        yield
+        return
+    # A Python handler waits for the main thread, which a collective can hold for ever.
+    reading, writing = os.pipe()
+    os.set_blocking(writing, False)
+    threading.Thread(target=_enforce_signals, args=(reading,), daemon=True).start()
+    before = {s: signal.signal(s, _on_signal) for s in _SIGNALS}
+    wakeup = signal.set_wakeup_fd(writing, warn_on_full_buffer=False)
+    try:
+        yield
+        if isinstance(_reason, Interrupted):  # after the last safe point; more runs may follow
+            raise _reason
+    finally:
+        signal.set_wakeup_fd(wakeup)
+        for number, handler in before.items():
+            signal.signal(number, handler)
+        os.close(writing)
+        _reason = None
+
+
+def _enforce_signals(pipe: int) -> None:
+    """Reads the signals' numbers, and ends the process at a second one or when time is up."""
+    allowed = float(os.environ.get("TORCH_ELASTIC_SHUTDOWN_TIMEOUT", "30"))  # the launcher's own
+    allowed = max(allowed - _ENDING_SECONDS, allowed / 2)
+    first, numbers, left = None, b"", None
+    with open(pipe, "rb", buffering=0) as signals:
+        while select.select([signals], [], [], left)[0] and (numbers := signals.read(1)):
+            if numbers[0] in _SIGNALS and first is None:
+                first = time.monotonic()
+                if signal.getsignal(signal.SIGTERM) is _on_signal:
+                    _on_signal(numbers[0], None)
+            elif numbers[0] in _SIGNALS and first and time.monotonic() > first + _ECHO_SECONDS:
+                _end_now(Interrupted(f"Stopped at once by a second signal. {_KEPT}"))
+            left = first and max(0.0, first + allowed - time.monotonic())
+    if first and (numbers or _is_command):  # closing W&B, say, must not take longer either
+        time.sleep(max(0.0, first + allowed - time.monotonic()))
+        _end_now(Interrupted(f"Stopped {allowed:g} s after the signal, while still busy. {_KEPT}"))
+
+
+@contextmanager
+def _keeping(save: Callable[[], None]) -> Iterator[None]:
+    """Calls `save` from another thread if the process must end while this block is stuck."""
+    _savers.append(save)
     try:
         yield
     finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
-        _reason = None
+        _savers.remove(save)
+
+
+def _end_now(cause: Exception) -> NoReturn:
+    """From any thread, whatever the main one is doing. No child is left."""
+    import psutil
+
+    status = 143 if isinstance(cause, Interrupted) else 1
+
+    def last_words() -> None:
+        message = str(cause)
+        if status == 1 and os.path.isfile(own_log := os.path.realpath("/proc/self/fd/2")):
+            message += f" Its log, which shows where it was, is {own_log}."
+            faulthandler.dump_traceback(2)
+        logging.getLogger(__name__).error("%s", message)
+        tell_caller(status, message)
+        for save in _savers:
+            save()
+
+    try:
+        thread = threading.Thread(target=last_words, daemon=True)
+        thread.start()
+        thread.join(2)  # the main thread may hold a lock that it needs
+        for child in psutil.Process().children(recursive=True):
+            with suppress(psutil.Error):
+                child.kill()
+    finally:
+        os._exit(status)
 
 
 def tell_caller(status: int, message: str) -> None:
@@ -62,13 +141,18 @@ def _end_when(gone: Callable[[], bool], ending: signal.Signals) -> None:
     def watch() -> None:
         while not gone():
             time.sleep(0.2)
-        os.kill(os.getpid(), ending)
+        if not (ending == signal.SIGTERM and is_requested()):  # it would count as a second signal
+            os.kill(os.getpid(), ending)
 
     threading.Thread(target=watch, daemon=True).start()
 
 
 def follow_launcher() -> None:
     """Ends this process with its launcher, so that no orphan keeps the GPUs and the run's lock."""
+    global _is_command
+    _is_command = True
+    # A signal for a forked child would otherwise reach this process's pipe.
+    os.register_at_fork(after_in_child=lambda: signal.set_wakeup_fd(-1))
     if CALLER in os.environ:
         import psutil
 

@@ -4,7 +4,6 @@ import itertools
 import logging
 import os
 import threading
-import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,15 +14,18 @@ import torch
 import torch.distributed as dist
 
 from motab_train.base import stopping
-from motab_train.errors import RunError, UserError
+from motab_train.base._progress import TICK_SECONDS
+from motab_train.base._watchdog import RESUME, Watchdog
+from motab_train.errors import Interrupted, RunError, UserError
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 # Rank 0 reads the questions before it joins, and a large data set can take hours to download.
 _START_TIMEOUT = timedelta(hours=12)
-# A rank may wait out another's whole synthesis. A dead peer is noticed by its closed socket.
+# A rank may wait out another's whole synthesis. `watching_peers` notices one that is stuck.
 _WAIT_TIMEOUT = timedelta(days=20)
+_DIED = "Another rank has died"
 
 
 class World:
@@ -38,14 +40,15 @@ class World:
         self.device = torch.device("cuda", self.local_rank) if self.cuda else torch.device("cpu")
         if self.cuda:
             torch.cuda.set_device(self.device)
-        if not dist.is_initialized():
-            dist.init_process_group(
-                "nccl" if self.cuda else "gloo",
-                timeout=_START_TIMEOUT,
-                **({"store": dist.HashStore(), "rank": 0, "world_size": 1} if alone else {}),
-            )
-        self._group = dist.new_group(backend="gloo", timeout=_WAIT_TIMEOUT)
-        prefix = self.share(uuid.uuid4().hex)
+        with Watchdog().watching(patient=True):
+            if not dist.is_initialized():
+                dist.init_process_group(
+                    "nccl" if self.cuda else "gloo",
+                    timeout=_START_TIMEOUT,
+                    **({"store": dist.HashStore(), "rank": 0, "world_size": 1} if alone else {}),
+                )
+            self._group = dist.new_group(backend="gloo", timeout=_WAIT_TIMEOUT)
+            prefix = self.share(uuid.uuid4().hex)
         self._store = dist.PrefixStore(prefix, dist.distributed_c10d._get_default_store())
         self._counters = itertools.count()
 
@@ -79,7 +82,7 @@ class World:
         error = None
         try:
             result = work()
-        except (UserError, RunError, OSError) as caught:
+        except (UserError, RunError, Interrupted, OSError) as caught:
             error = caught
         for failure in self.gather(error):
             if failure is not None:
@@ -111,25 +114,59 @@ class World:
 
     @contextmanager
     def watching_peers(self) -> Iterator[None]:
-        """Ends this rank when its neighbour dies: a launcher only watches its own machine."""
-        if self.size == 1:
-            yield
-            return
-        ring = dist.new_group(backend="gloo", timeout=_WAIT_TIMEOUT)
-        watcher = threading.Thread(target=self._watch, args=(ring,), daemon=True)
-        watcher.start()
-        yield
-        dist.send(torch.zeros(1), dst=(self.rank + 1) % self.size, group=ring)
-        watcher.join()
+        """Ends this rank when it is stuck, or when another dies, freezes or falls silent.
 
-    def _watch(self, ring: Any) -> None:
-        neighbour = (self.rank - 1) % self.size
-        try:
-            dist.recv(torch.zeros(1), src=neighbour, group=ring)
-        except RuntimeError:
-            time.sleep(10)  # the main thread may be about to report a better cause
-            log.error("Rank %d has died. Run the same command again to resume.", neighbour)
-            os._exit(1)
+        A launcher only watches its own machine, and only for exits.
+        """
+        watchdog = Watchdog()
+        with watchdog.watching(has_peers=self.size > 1):
+            if self.size == 1:
+                yield
+                return
+            group = dist.new_group(backend="gloo", timeout=_WAIT_TIMEOUT)
+            leaving, failed = threading.Event(), threading.Event()
+            pulse = threading.Thread(
+                target=self._pulse,
+                args=(group, torch.zeros(2), watchdog, leaving, failed),
+                daemon=True,
+            )
+            pulse.start()
+            try:
+                yield
+            except (RuntimeError, _PeerLost) as error:  # as a collective fails without its peer
+                pulse.join(4 * TICK_SECONDS)
+                if watchdog.lost:
+                    raise watchdog.lost from error
+                raise
+            else:
+                leaving.set()
+                pulse.join()  # which runs no Python, so the wait shows as no progress
+                dist.destroy_process_group(group)
+            finally:
+                failed.set()
+
+    def _pulse(
+        self,
+        group: Any,
+        sums: Any,
+        watchdog: Watchdog,
+        leaving: threading.Event,
+        failed: threading.Event,
+    ) -> None:
+        """Tells all ranks whether any has made progress, until all are leaving."""
+        while sums[1] < self.size and not failed.is_set():
+            leaving.wait(TICK_SECONDS)
+            sums[0], sums[1], watchdog.advanced = watchdog.advanced, leaving.is_set(), False
+            try:
+                dist.all_reduce(sums, group=group)
+            except RuntimeError:
+                watchdog.lose(_DIED)
+                return
+            watchdog.hear(bool(sums[0]))
+
+
+class _PeerLost(RunError):
+    pass
 
 
 @contextmanager
@@ -137,4 +174,4 @@ def _peer_failures() -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        raise RunError("Another rank has died. Run the same command again to resume.") from error
+        raise _PeerLost(f"{_DIED}. {RESUME}") from error

@@ -74,6 +74,8 @@ def teacher_environment(
     """
     child = {k: v for k, v in parent.items() if not k.startswith(_LAUNCHER_PREFIXES)}
     child = _DEFAULTS | child | _REQUIRED | _LOOPBACK | {"NCCL_SOCKET_IFNAME": "lo"}
+    # TeacherProcess has the deadline. vLLM's goes by the clock, so a suspended job would miss it.
+    child.setdefault("VLLM_EXECUTE_MODEL_TIMEOUT_SECONDS", str(20 * 24 * 3600))
     # vLLM does not write its compile cache's index atomically, so no two teachers share one.
     shared = os.path.join(parent.get("XDG_CACHE_HOME", "~/.cache"), "vllm")
     root = os.path.expanduser(parent.get("VLLM_CACHE_ROOT", shared))

@@ -8,6 +8,7 @@ from typing import Any
 
 import msgspec
 
+from motab_train.base import _out_of_memory, stopping
 from motab_train.engines import wire
 from motab_train.engines.backend import Generation, Sampling, Scores, TopTokens
 from motab_train.errors import RunError
@@ -32,14 +33,14 @@ class TeacherClient:
         try:
             reader, self._writer = await asyncio.open_unix_connection(self._socket)
         except OSError:
-            raise self._died from None
+            raise self._loss() from None
         self._reading = asyncio.create_task(self._read(reader))
         self.context, self.capacity, self.scoring_backend = await self.call("describe")
 
     async def close(self) -> None:
         self._on_lost = None
         if hasattr(self, "_writer"):  # a failure to connect must stay the error that is shown
-            self._writer.close()
+            self._writer.transport.abort()  # `close` would wait for a stuck teacher to read
             await self._reading
 
     async def generate(self, ids: Sequence[int], sampling: Sampling) -> Generation:
@@ -67,7 +68,7 @@ class TeacherClient:
 
     async def call(self, operation: str, *args: Any) -> Any:
         if self._reading.done():
-            raise self._died
+            raise stopping.reason() or self._died
         number = next(self._numbers)
         self._waiting[number] = reply = asyncio.get_running_loop().create_future()
         wire.send(self._writer, (number, operation, args))
@@ -85,11 +86,17 @@ class TeacherClient:
             if error is None:
                 reply.set_result(result)
             else:
+                fix = _out_of_memory.advice("teacher", error)
                 reply.set_exception(
-                    RunError(f"The teacher failed: {error} Its log is {self._log}.")
+                    RunError(f"The teacher failed: {error} Its log is {self._log}.{fix}")
                 )
-        if self._on_lost:
-            self._on_lost()
+        loss = self._loss()
         for reply in self._waiting.values():
             if not reply.done():
-                reply.set_exception(self._died)
+                reply.set_exception(loss)
+
+    def _loss(self) -> Exception:
+        """The rank that owns the process learns why it ended, and asks the run to stop."""
+        if self._on_lost:
+            self._on_lost()
+        return stopping.reason() or self._died

@@ -5,6 +5,7 @@ The kernel closes it however the trainer ends, so the teacher never outlives it.
 """
 
 import asyncio
+import ctypes
 import os
 import queue
 import shutil
@@ -17,6 +18,7 @@ from typing import TYPE_CHECKING, Any
 
 import msgspec
 
+from motab_train.base._progress import TICK_SECONDS
 from motab_train.engines import wire
 from motab_train.engines.arbiter import STUDENT, Arbiter
 from motab_train.engines.backend import EngineSpec, Sampling
@@ -25,6 +27,8 @@ from motab_train.engines.reference import check_scorer
 
 if TYPE_CHECKING:
     from motab_train.engines.engine import Engine
+
+_PR_SET_PDEATHSIG = 1
 
 
 async def _answer(engine: "Engine", arbiter: Arbiter, operation: str, args: list[Any]) -> Any:
@@ -79,9 +83,11 @@ async def _serve(engine: "Engine", socket: Path) -> None:
             task.cancel()
 
     # Ranks connect as soon as the file is there, so it must be listening by then.
-    async with await asyncio.start_unix_server(connected, socket.with_name("new")) as server:
+    async with await asyncio.start_unix_server(connected, socket.with_name("new")):
         socket.with_name("new").rename(socket)
-        await server.serve_forever()
+        while True:  # a step or a sleep that never ends stops this, and the trainer notices
+            socket.with_name("pulse").touch()
+            await asyncio.sleep(TICK_SECONDS / 2)
 
 
 def _watch_trainer(lines: "queue.Queue[bytes]", socket: Path) -> None:
@@ -96,6 +102,8 @@ def main() -> None:
     socket = Path(sys.argv[1])
     # A scheduler signals every process of a job. The trainer decides when the teacher stops.
     signal.signal(signal.SIGTERM, lambda *_: None)
+    # Even a stopped teacher must see that its trainer has gone.
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGCONT)
     lines: queue.Queue[bytes] = queue.Queue()
     threading.Thread(target=_watch_trainer, args=(lines, socket), daemon=True).start()
     try:
