@@ -80,18 +80,22 @@ class Job:
                     found["rank"].append(process)
         return found
 
-    def wait_until_gone(self, family):
-        def alive(process):
-            with contextlib.suppress(psutil.NoSuchProcess):
-                return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
-
-        deadline = time.monotonic() + 120
-        while (left := list(filter(alive, family))) and time.monotonic() < deadline:
-            time.sleep(0.05)
-        for process in left:
-            process.kill()
-        assert not left, f"These outlived the job: {left}"
+    def wait_until_gone(self, family, seconds=120):
+        assert_gone(family, seconds, self.output.read_text)
         return self.process.wait(), self.output.read_text()
+
+
+def assert_gone(family, seconds, output=str):
+    def alive(process):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+
+    deadline = time.monotonic() + seconds
+    while (left := list(filter(alive, family))) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    for process in left:
+        process.kill()
+    assert not left, f"These outlived the job: {left}\n{output()}"
 
 
 def mark_finished(folder):

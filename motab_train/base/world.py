@@ -84,9 +84,9 @@ class World:
             result = work()
         except (UserError, RunError, Interrupted, OSError) as caught:
             error = caught
-        for failure in self.gather(error):
-            if failure is not None:
-                raise error or failure
+        if failures := [failure for failure in self.gather(error) if failure is not None]:
+            stops = (failure for failure in failures if isinstance(failure, Interrupted))
+            raise next(stops, error or failures[0])  # a stop can make the other ranks fail
         return result
 
     def on_main(self, work: Callable[[], T]) -> T:
@@ -140,7 +140,7 @@ class World:
                 raise
             else:
                 leaving.set()
-                pulse.join()  # which runs no Python, so the wait shows as no progress
+                pulse.join()
                 dist.destroy_process_group(group)
             finally:
                 failed.set()

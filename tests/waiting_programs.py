@@ -1,0 +1,90 @@
+"""Small real processes that wait, stick or crawl under the run's own deadlines.
+
+usage: python -m waiting_programs NAME
+"""
+
+import ctypes
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+from motab_train.base import _progress, stopping
+from motab_train.base._watchdog import Watchdog
+from motab_train.errors import Interrupted
+
+
+def say(*words):
+    print(*words, flush=True)
+
+
+def block():
+    """Native code that no signal interrupts, like a collective."""
+    libc, mutex = ctypes.CDLL(None), ctypes.create_string_buffer(64)
+    for _ in range(2):
+        libc.pthread_mutex_lock(mutex)
+
+
+def crawl():
+    end = time.monotonic() + 2 * _progress.stall_seconds()
+    while time.monotonic() < end:
+        time.sleep(0.05)
+
+
+def stuck_with_a_stopped_child():
+    subprocess.Popen(["sleep", "600"], start_new_session=True).send_signal(signal.SIGSTOP)
+    with stopping.saving_on_signals(), stopping._keeping(lambda: say("drafts saved")):
+        say("ready")
+        block()
+
+
+def signalled_twice_at_once_after_the_last_safe_point():
+    with stopping.saving_on_signals():
+        pass
+    try:
+        with stopping.saving_on_signals(), stopping.saving_on_signals():
+            for _ in range(2):
+                os.kill(os.getpid(), signal.SIGTERM)
+                time.sleep(0.05)
+    except Interrupted:
+        say("interrupted; still requested:", stopping.is_requested())
+
+
+def slow_then_suspended_then_stuck():
+    def load(held):
+        for _ in range(int(2 * _progress.stall_seconds() / 0.25)):
+            held.append(b"x" * 20 * 2**20)
+            time.sleep(0.25)
+
+    with Watchdog().watching():
+        crawl()
+        loader = threading.Thread(target=load, args=([],))
+        loader.start()
+        loader.join()  # the main thread runs no Python meanwhile
+        say("ready")
+        sys.stdin.readline()
+        say("continued")
+        block()
+
+
+def ranks_with_one_slow_and_then(fault):
+    import torch
+
+    from motab_train.base.world import World
+
+    world = World()
+    with world.watching_peers():
+        if world.rank == 1:
+            crawl()
+        torch.distributed.all_reduce(torch.zeros(1))  # the trainer's group, not World's own
+    with world.watching_peers(), stopping.saving_on_signals():
+        say(f"rank {world.rank} has waited")
+        if world.rank == 1:
+            os.kill(os.getpid(), signal.SIGSTOP) if fault == "frozen" else block()
+        torch.distributed.all_reduce(torch.zeros(1))
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])
