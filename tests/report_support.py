@@ -30,6 +30,11 @@ FLAGS = [
     "--hide-scrollbars",
     "--remote-debugging-pipe",
 ]
+SECRETS = {
+    "teacher": {"url": "http://host/s3cr3t/v1", "engine_args": {"hf_token": "s3cr3t"}},
+    "method_options": {"judge": {"api_key": "s3cr3t"}},
+    "data": {"path": "https://me:s3cr3t@host/questions.jsonl?signature=s3cr3t"},
+}
 
 
 def trajectory(values, *, text="ten chars.", backtrack=None, **changes):
@@ -58,6 +63,23 @@ def make_run(path, *rounds, rows=(), recipe="method: motab\n"):
         lines = b"".join(msgspec.json.encode(t) + b"\n" for t in trajectories)
         (path / f"round_{number:02d}" / "trajectories.jsonl").write_bytes(lines)
     return path
+
+
+def add_answers(run, benchmark, *rounds):
+    """Each round, from 0, is a list of verdicts, in which None is an answer that never ends."""
+    for round, verdicts in enumerate(rounds):
+        path = run / f"round_{round:02d}" / "eval" / f"{benchmark}.jsonl"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        answers = [
+            dict(id=f"{n}-0", question_id=f"q{n}", question=f"Question {n}", answer="4")
+            | dict(response=f"Answer {n} of round {round}", extracted="4" if right else "5")
+            | dict(correct=bool(right), finished=right is not None)
+            for n, right in enumerate(verdicts)
+        ]
+        path.write_bytes(msgspec.json.Encoder().encode_lines(answers))
+        score = sum(map(bool, verdicts)) / len(verdicts)
+        with (run / "metrics.jsonl").open("a") as file:
+            file.write(json.dumps({"round": round, f"eval/{benchmark}/pass@1": score}) + "\n")
 
 
 def make_study(folder, scores, *, tuned=None, failed=None, notes=()):

@@ -7,12 +7,14 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+from motab_train.base._secrets import redact
 from motab_train.base.files import write_text
 from motab_train.reporting._answers import benchmark_name
 from motab_train.reporting._intervals import MOST_SEEDS, interval, seeds_needed
 from motab_train.reporting.report.charts import Chart, Point, Series, compare
 from motab_train.reporting.report.page import render
 from motab_train.reporting.report.runs import Run, open_runs
+from motab_train.store._overwriting import refuse_foreign
 
 _ENOUGH_SEEDS = 5
 # A field of `comparison.json`, its label, and a pattern for the metrics that it sums.
@@ -27,6 +29,11 @@ Arm = dict[str, Any]  # an object of `comparison.json`
 Runs = dict[int, Run]  # an arm's finished runs, by seed
 
 
+def check_comparison_folder(folder: Path) -> None:
+    refuse_foreign(folder / "comparison.json", '"arm":')
+    refuse_foreign(folder / "comparison.html", "<title>motab-train comparison</title>")
+
+
 def write_comparison(
     folder: Path,
     arms: Mapping[str, Sequence[Path]],
@@ -36,6 +43,7 @@ def write_comparison(
     notes: Sequence[str],
 ) -> list[Arm]:
     """Each arm has its runs in the order of `seeds`, and the first arm is the baseline."""
+    check_comparison_folder(folder)
     runs = {
         arm: {s: open_runs([p])[0] for s, p in zip(seeds, paths, strict=True) if p not in failed}
         for arm, paths in arms.items()
@@ -45,19 +53,19 @@ def write_comparison(
     metric, baseline = f"eval/{benchmark}/pass@1", next(iter(runs.values()))
     result = []
     for arm, own in runs.items():
-        scores, failures = _at(own, metric), dict(zip(seeds, arms[arm], strict=True))
+        scores, paths = _at(own, metric), zip(seeds, arms[arm], strict=True)
         differences = _paired(scores, _at(baseline, metric))
         row: Arm = {"arm": arm, "benchmark": benchmark, "by_seed": [scores.get(s) for s in seeds]}
         row |= _estimate(("mean", "low", "high"), list(scores.values()))
         row |= _estimate(("difference", "difference_low", "difference_high"), differences)
-        row["tuned"] = dict(tuned.get(arm, {}))
+        row["tuned"] = redact(tuned.get(arm, {}))
         row |= {key: _mean([_cost(run, key) for run in own.values()]) for key in _COSTS}
         row["seeds"] = list(seeds)
         row["untrained"] = _mean(list(_at(own, metric, 0).values()))
         row["never_end"] = _mean(list(_at(own, f"eval/{benchmark}/cut_by_length").values()))
         row["verdict"] = "baseline" if own is baseline else _verdict(differences)
-        if lost := {str(seed): failed[path] for seed, path in failures.items() if path in failed}:
-            row["failed"] = lost
+        if lost := {str(seed): failed[path] for seed, path in paths if path in failed}:
+            row["failed"] = redact(lost)
         result.append(row)
     write_text(folder / "comparison.json", json.dumps(result, indent=1) + "\n")
     content = {
@@ -65,7 +73,7 @@ def write_comparison(
         "lead": _lead(result),
         "scores": _score_table(result),
         "costs": _cost_table(result),
-        "notes": [*_warnings(result), *notes],
+        "notes": [*_warnings(result), *redact(notes)],
         "by_round": _round_charts(runs, metric),
         "by_cost": [chart for key in _COSTS for chart in _cost_chart(runs, metric, key)],
     }

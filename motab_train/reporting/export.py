@@ -12,6 +12,8 @@ from pathlib import Path
 from motab_train.base.files import atomic
 from motab_train.errors import UserError, nearest
 from motab_train.reporting.conversations import Conversations, student_of
+from motab_train.store._overwriting import refuse_run_files
+from motab_train.store._targets import folder_of
 from motab_train.store.run_dir import RunDir
 from motab_train.store.trajectory import Trajectory, read_trajectories
 
@@ -28,24 +30,32 @@ def _tokens(sample: Trajectory) -> dict[str, object]:
     return {"input_ids": sample.token_ids, "labels": labels}
 
 
+def _origin(sample: Trajectory, wanted: bool) -> dict[str, object]:
+    return {"id": sample.id, "round": sample.round, "breach": sample.breach} if wanted else {}
+
+
 def _write_lines(
     row: Callable[[Conversations, Trajectory], dict[str, object]],
     samples: Iterable[Trajectory],
     path: Path,
     conversations: Conversations | None = None,
+    with_ids: bool = False,
 ) -> None:
     conversations = conversations or Conversations(None)
     with path.open("w", encoding="utf-8") as file:
         for sample in samples:
-            file.write(json.dumps(row(conversations, sample), ensure_ascii=False) + "\n")
+            fields = row(conversations, sample) | _origin(sample, with_ids)
+            file.write(json.dumps(fields, ensure_ascii=False) + "\n")
 
 
-def _write_parquet(samples: Iterable[Trajectory], path: Path) -> None:
+def _write_parquet(samples: Iterable[Trajectory], path: Path, with_ids: bool = False) -> None:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    schema = pa.schema({"input_ids": pa.list_(pa.int32()), "labels": pa.list_(pa.int32())})
-    rows = map(_tokens, samples)
+    columns = {"input_ids": pa.list_(pa.int32()), "labels": pa.list_(pa.int32())}
+    origin = {"id": pa.string(), "round": pa.int32(), "breach": pa.int32()}
+    schema = pa.schema(columns | origin if with_ids else columns)
+    rows = (_tokens(sample) | _origin(sample, with_ids) for sample in samples)
     with path.open("wb") as file, pq.ParquetWriter(file, schema) as writer:
         while group := list(islice(rows, ROW_GROUP_SAMPLES)):
             writer.write_table(pa.Table.from_pylist(group, schema))
@@ -58,7 +68,9 @@ FORMATS: dict[str, Callable[..., None]] = {
 }
 
 
-def export_samples(run: Path, format: str, out: Path, round: int | None = None) -> int:
+def export_samples(
+    run: Path, format: str, out: Path, round: int | None = None, with_ids: bool = False
+) -> int:
     """Writes one round, or every finished one, and returns the number of samples written."""
     if format not in FORMATS:
         raise UserError(
@@ -67,7 +79,7 @@ def export_samples(run: Path, format: str, out: Path, round: int | None = None) 
     sources = _sources(run, round)
     _check_out(run, out, format)
     counts: Counter[str] = Counter()
-    write, conversations = FORMATS[format], None
+    write, conversations = partial(FORMATS[format], with_ids=with_ids), None
     if format != "tokens":
         conversations = Conversations(student_of(RunDir(run)))
         write = partial(write, conversations=conversations)
@@ -104,10 +116,7 @@ def _sources(run: Path, round: int | None) -> list[Path]:
 def _check_out(run: Path, out: Path, format: str) -> None:
     if out.exists() and not out.is_file():
         raise UserError(f"{out} is not a regular file. Give --out the name of a file.")
-    own = [RunDir(run).metrics, run / "recipe.yaml", run / "run.json"]
-    own += run.glob("round_*/trajectories.jsonl")
-    if out.resolve() in {path.resolve() for path in own}:
-        raise UserError(f"{out} is one of the run's own files. Choose another --out.")
+    refuse_run_files(out, run)
     if (out.suffix == ".parquet") != (format == "tokens"):
         kind, suffix = ("Parquet", ".parquet") if format == "tokens" else ("JSON Lines", ".jsonl")
         log.warning("%s is %s. Readers that go by its name expect %s.", out, kind, suffix)
@@ -115,6 +124,7 @@ def _check_out(run: Path, out: Path, format: str) -> None:
 
 def _trainable(sources: Iterable[Path], counts: Counter[str]) -> Iterator[Trajectory]:
     for source in sources:
+        soft = folder_of(source).is_dir()
         for sample in read_trajectories(source):
             if not sample.loss_spans:
                 counts.update(filtered=1)
@@ -123,6 +133,7 @@ def _trainable(sources: Iterable[Path], counts: Counter[str]) -> Iterator[Trajec
                 written=1,
                 masked=sample.trained_tokens < len(sample.token_ids) - sample.prompt_length,
                 cut_short=not sample.finished,
+                soft=soft,
                 top_tokens="top_ids" in sample.extra,
             )
             yield sample
@@ -146,6 +157,12 @@ def _say_what_is_lost(format: str, counts: Counter[str]) -> None:
             "%s were cut short, and a trainer will end them with an end of turn. "
             "--format tokens leaves them open.",
             share("cut_short"),
+        )
+    if counts["soft"]:
+        log.warning(
+            "The soft targets of %s are left out, since no format keeps them. A trainer will "
+            "learn each sample's own tokens, and not the teacher's distribution.",
+            share("soft"),
         )
     if counts["top_tokens"]:
         log.warning(

@@ -6,10 +6,14 @@ from pathlib import Path
 
 import yaml
 
+from motab_train.base._secrets import redact
 from motab_train.config.settings import Recipe
+from motab_train.reporting._answers import benchmark_name
+from motab_train.reporting._closing import best_in_words
 
 _HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 _HEADLINE = re.compile(r"eval/([^/]+)/(pass@\d+|\w+_level_(?:strict|loose))")
+_TEACHER_TOKENS = re.compile(r"synthesis/teacher_(prompt|scored|generated)_tokens")
 
 _LOADING = """\
 ## Use
@@ -37,15 +41,17 @@ def model_card(
     facts = {
         "Student": f"`{_public(student)}`",
         "Method": f"`{_last_part(recipe.method)}`",
-        "Teacher": _teacher(recipe),
+        "Teacher": _teachers(recipe, rows),
         "Data": f"`{_public(recipe.data.path)}`",
         "Rounds": recipe.rounds,
     }
+    best = best_in_words(rows, recipe.eval.validation and benchmark_name(recipe.eval.validation))
     sections = [
         f"---\n{yaml.safe_dump(front, sort_keys=False)}---",
         f"# {_last_part(student)}, trained with motab-train",
         "\n".join(f"- {name}: {value}" for name, value in facts.items()),
         _evaluation(rows, recipe.rounds),
+        best and f"These weights are those after round {recipe.rounds}. {best}",
         _LOADING.format(
             loader=loader, options=", trust_remote_code=True" if recipe.trust_remote_code else ""
         ),
@@ -59,15 +65,23 @@ def _is_hub_name(name: str) -> bool:
 
 
 def _last_part(name: str) -> str:
-    return Path(name).name or Path(name).resolve().name
+    return Path(redact(name)).name or Path(name).resolve().name
 
 
 def _public(name: str) -> str:
     return name if _is_hub_name(name) else _last_part(name)
 
 
+def _teachers(recipe: Recipe, rows: Sequence[dict[str, float]]) -> str:
+    rounds = [row for row in rows if "synthesis/trajectories" in row]
+    if rounds and not any(_TEACHER_TOKENS.fullmatch(key) for row in rounds for key in row):
+        return "none"
+    further = (f"`{_public(one.model)}` ({name})" for name, one in recipe.teachers.items())
+    return ", ".join([_teacher(recipe), *further])
+
+
 def _teacher(recipe: Recipe) -> str:
-    if recipe.method == "rft" or not recipe.teacher.model:
+    if not recipe.teacher.model:
         return "none"
     if recipe.teacher.model == "self":
         if recipe.teacher.ema is not None:

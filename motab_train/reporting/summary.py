@@ -7,6 +7,9 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from motab_train.config.settings import Recipe
 from motab_train.reporting import verdict
+from motab_train.reporting._closing import best_in_words, times_in_words
+from motab_train.reporting._show import trajectory_lines
+from motab_train.reporting._teachers import by_teacher
 from motab_train.store.run_dir import RunDir
 from motab_train.store.trajectory import Trajectory
 
@@ -17,21 +20,12 @@ _EXAMPLE_CHARACTERS = 1200
 def say_synthesis(
     round: int, row: Mapping[str, float], filtered: Counter[str], recipe: Recipe
 ) -> None:
-    m = {name.removeprefix("synthesis/"): value for name, value in row.items()}
-    line = (
-        f"Round {round} synthesis: {m['trajectories']:,} trajectories in {m['seconds']:.0f} s, "
-        f"{m['mean_length']:,.0f} tokens each, {m['finished_rate']:.0%} finished"
-    )
-    if recipe.method == "motab":
-        line += f", {m['backtrack_rate']:.0%} corrected"
-        if recipe.motab.breach_on_wrong:
-            line += f" ({m['value_breach_rate']:.0%} by value)"
-        if m["self_revision_rate"]:
-            line += (
-                f". The student revised itself in {m['self_revision_rate']:.0%}; "
-                f"{m['breach_on_revision_share']:.0%} of breaches were on such a step"
-            )
-    log.info("%s.", line)
+    m = _under("synthesis/", row)
+    teachers = {name: _under("synthesis/", part) for name, part in by_teacher(row).items()}
+    monitored = any("gamma0" in part for part in (m, *teachers.values()))
+    log.info("Round %d synthesis: %s.", round, _describe(m, monitored, recipe))
+    for name, part in teachers.items():
+        log.info("  Teacher %s: %s.", name, _describe(part, monitored, recipe))
     if filtered:
         log.info("  Not trained on: %s.", reasons(filtered))
     if cuts := m["teacher_context_cuts"]:
@@ -49,12 +43,34 @@ def say_synthesis(
     if ungraded := m.get("ungraded"):
         log.warning("%d trajectories have no answer for motab.breach_on_wrong to check.", ungraded)
     target = recipe.motab.target_backtrack_rate
-    if recipe.method == "motab" and target and abs(m["backtrack_rate"] - target) > 0.1:
+    rates = [part["backtrack_rate"] for part in teachers.values() or [m]]
+    if monitored and target and any(abs(rate - target) > 0.1 for rate in rates):
         log.warning(
             "The round missed motab.target_backtrack_rate=%g. Unless the calibration said why, "
             "its sample was unlike the round: raise motab.calibration_samples.",
             target,
         )
+
+
+def _under(prefix: str, row: Mapping[str, float]) -> dict[str, float]:
+    return {name.removeprefix(prefix): value for name, value in row.items()}
+
+
+def _describe(m: Mapping[str, float], monitored: bool, recipe: Recipe) -> str:
+    line = (
+        f"{m['trajectories']:,} trajectories in {m['seconds']:.0f} s, "
+        f"{m['mean_length']:,.0f} tokens each, {m['finished_rate']:.0%} finished"
+    )
+    if monitored or m["backtrack_rate"]:
+        line += f", {m['backtrack_rate']:.0%} corrected"
+        if recipe.motab.breach_on_wrong:
+            line += f" ({m['value_breach_rate']:.0%} by value)"
+        if m["self_revision_rate"]:
+            line += (
+                f". The student revised itself in {m['self_revision_rate']:.0%}; "
+                f"{m['breach_on_revision_share']:.0%} of breaches were on such a step"
+            )
+    return line
 
 
 def reasons(filtered: Counter[str]) -> str:
@@ -65,17 +81,7 @@ def say_example(trajectories: Iterable[Trajectory], revision_text: str) -> None:
     """Shows the first corrected trajectory that is short enough to read."""
     for t in trajectories:
         if t.breach and t.finished and len(t.question + t.text) < _EXAMPLE_CHARACTERS:
-            lines = [f"question    {t.question!r}"]
-            breach = "  breach" + ", for a wrong answer" * (t.breach_cause == "answer")
-            for number, step in enumerate(t.steps, 1):
-                sign = "<" if (step.value or 0) < (step.boundary or 0) else ">="
-                note = breach * (number == t.breach) + "  withdrawn" * step.withdrawn
-                lines.append(
-                    f"step {number:<6} {step.text!r}  V {step.value:.2f} {sign} "
-                    f"{step.boundary:.2f}{note}"
-                )
-            lines += [f"revision    {revision_text!r}"] if revision_text else []
-            lines.append(f"correction  {t.correction!r}  (from step {t.backtrack})")
+            lines = trajectory_lines(t, revision_text, repr)
             log.info("A corrected trajectory:\n%s", textwrap.indent("\n".join(lines), "  "))
             return
 
@@ -114,14 +120,14 @@ def say_setbacks(round: int, rows: verdict.Rows) -> None:
         )
 
 
-def say_best(rows: verdict.Rows, run: RunDir, rounds: int) -> None:
-    if (best := verdict.best_round(rows)) is None:
+def say_best(rows: verdict.Rows, run: RunDir, rounds: int, validation: str | None = None) -> None:
+    """The closing summary: where the time went, and the best round."""
+    if times := times_in_words(rows):
+        log.info("Time: %s.", times)
+    if (best := verdict.best_round(rows, validation)) is None:
         return
-    round, score = best
-    if round == 0:
-        log.warning(
-            "The best is round 0: no round beat the untrained student's %.1f%%.", 100 * score
-        )
+    if best[0] == 0:
+        log.warning("%s", best_in_words(rows, validation))
     else:
-        where = run.path / "final" if round == rounds else run.student(round)
-        log.info("The best round is %d, at %.1f%%: see %s.", round, 100 * score, where)
+        where = run.path / "final" if best[0] == rounds else run.student(best[0])
+        log.info("%s See %s.", best_in_words(rows, validation), where)

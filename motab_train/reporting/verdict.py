@@ -48,12 +48,14 @@ def setbacks(rows: Rows, round: int) -> list[str]:
     return found
 
 
-def best_round(rows: Rows) -> tuple[int, float] | None:
+def best_round(rows: Rows, validation: str | None = None) -> tuple[int, float] | None:
     """The round with the highest mean pass@1, the latest on a tie, and that mean.
 
-    Only the benchmarks that have the most evaluations count, so all rounds are judged alike.
+    Only `validation` counts, if it was scored. Otherwise the benchmarks that have the most
+    evaluations do, so all rounds are judged alike.
     """
-    scores = [_by_round(rows, f"eval/{name}/pass@1") for name in _benchmarks(rows)]
+    names = [name for name in _benchmarks(rows) if name == validation] or _benchmarks(rows)
+    scores = [_by_round(rows, f"eval/{name}/pass@1") for name in names]
     if not scores:
         return None
     rounds = max(scores, key=len).keys()

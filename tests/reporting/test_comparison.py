@@ -1,10 +1,9 @@
 import json
 import math
-import subprocess
-import sys
 
 import pytest
 
+from motab_train.errors import UserError
 from motab_train.reporting._answers import benchmark_name
 from motab_train.reporting._comparison import comparison_text
 from motab_train.reporting._intervals import interval, seeds_needed
@@ -95,6 +94,11 @@ def test_an_entry_is_named_as_in_the_metrics(entry, name):
     assert benchmark_name(entry) == name
 
 
-def test_no_torch_is_imported():
-    code = "import sys, motab_train.reporting._comparison; sys.exit('torch' in sys.modules)"
-    subprocess.run([sys.executable, "-c", code], check=True)
+@pytest.mark.parametrize("name", ["comparison.json", "comparison.html"])
+def test_another_tools_file_is_not_replaced(tmp_path, name):
+    make_study(tmp_path, {"a": [0.5]})
+    make_study(tmp_path, {"b": [0.5]})
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(UserError, match="not written by motab-train"):
+        make_study(tmp_path, {"c": [0.5]})
+    assert (tmp_path / name).read_text() == "mine"

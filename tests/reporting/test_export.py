@@ -2,13 +2,16 @@ import json
 import logging
 import subprocess
 import sys
+from pathlib import Path
 
 import msgspec
+import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
 from motab_train.errors import UserError
 from motab_train.reporting.export import FORMATS, ROW_GROUP_SAMPLES, export_samples
+from motab_train.store._targets import Targets, write_targets
 from motab_train.store.trajectory import Trajectory
 
 
@@ -105,11 +108,12 @@ def test_what_is_lost_is_counted(format, tmp_path, caplog, monkeypatch):
         ({"round": 2}, "nothing to export"),
         ({"out": "run"}, "not a regular file"),
         ({"out": "run/round_02/trajectories.jsonl"}, "run's own files"),
-        ({"out": "run/round_01/trajectories.jsonl/out.jsonl"}, "Cannot export"),
+        ({"out": "a_file/out.jsonl"}, "Cannot export"),
     ],
 )
 def test_mistakes_are_named(change, message, tmp_path):
     make_run(tmp_path, [sample()], [FILTERED])
+    (tmp_path / "a_file").touch()
     asked = {"run": "run", "format": "messages", "out": "out.jsonl", "round": None} | change
     run, out = tmp_path / asked["run"], tmp_path / asked["out"]
     with pytest.raises(UserError, match=message):
@@ -225,3 +229,55 @@ def test_trl_trains_on_just_the_unmasked_tokens(datasets, tmp_path):
     assert first == pytest.approx(sum(trained) / len(trained), abs=1e-4)
     assert first != pytest.approx(sum(whole) / len(whole), abs=1e-2)
     assert last < first
+
+
+@pytest.mark.parametrize("format", FORMATS)
+def test_samples_can_carry_where_they_came_from(format, tmp_path):
+    run = make_run(tmp_path, [sample()], [sample(id="3-1", round=2, breach=4)])
+    export_samples(run, format, out := tmp_path / "out", with_ids=True)
+    rows = pq.read_table(out).to_pylist() if format == "tokens" else read_lines(out)
+    assert [(r["id"], r["round"], r["breach"]) for r in rows] == [("0-0", 1, None), ("3-1", 2, 4)]
+
+
+def test_soft_targets_are_said_to_be_left_out(tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("motab_train"), "propagate", True)
+    run = make_run(tmp_path, [sample()], [sample()])
+    targets = Targets(np.ones(7, bool), np.zeros((7, 1), np.int32), np.zeros((7, 1), np.float32))
+    write_targets(run / "round_02/trajectories.jsonl", "0-0", targets)
+    export_samples(run, "tokens", tmp_path / "out.parquet")
+    assert "The soft targets of 1 of 2 samples are left out" in caplog.text
+
+
+@pytest.fixture
+def neighbours(tmp_path, monkeypatch):
+    """`run`, whose checkpoints are on another disk, and `other`, with links into and out of it."""
+    monkeypatch.chdir(tmp_path)
+    make_run(tmp_path, [sample()])
+    for name in ("other/run.json", "other/recipe.yaml", "other/final/model.safetensors", "a/b"):
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Path(name).write_text("kept")
+    Path("disk").mkdir()
+    links = {"run/checkpoints": "disk", "other/round_01": "a", "to_folder": "other/final"}
+    links |= {"to_file": "other/final/model.safetensors", "to_run": "other"}
+    for link, target in links.items():
+        Path(link).symlink_to(tmp_path / target)
+
+
+@pytest.mark.parametrize(
+    "out",
+    [
+        *("run/final/new.jsonl", "run/round_01/new.jsonl", "run/questions.jsonl", "disk/new"),
+        *("other/final/model.safetensors", "other/metrics.jsonl", "other/round_01/b"),
+        *("to_file", "to_folder/new", "to_run/round_01/b", "a/../other/run.json"),
+    ],
+)
+def test_no_runs_own_files_are_written_among(out, neighbours, tmp_path):
+    before = {path: path.is_file() and path.read_bytes() for path in tmp_path.rglob("*")}
+    with pytest.raises(UserError, match="run's own files"):
+        export_samples(Path("run"), "tokens", Path(out))
+    assert {path: path.is_file() and path.read_bytes() for path in tmp_path.rglob("*")} == before
+
+
+@pytest.mark.parametrize("out", ["run/new", "other/exports/new", "final/new", "run/../new"])
+def test_an_export_may_stand_beside_a_runs_files(out, neighbours):
+    assert [export_samples(Path("run"), "tokens", Path(out)) for _ in range(2)] == [1, 1]

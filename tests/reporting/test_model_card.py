@@ -52,5 +52,16 @@ def test_the_evaluation_is_before_training_and_after_the_last_round():
 
 
 def test_the_teacher_is_the_one_that_was_used():
-    assert "Teacher: none" in card(method="rft")
+    alone = {"round": 1, "synthesis/trajectories": 8, "synthesis/teacher_tokens_per_second": 0}
+    assert "Teacher: none" in card(rows=[alone], method="mine.py:METHOD")
+    teachers = {"code": {"model": "/secret/coder", "where": {"kind": "code"}}}
+    taught = card(rows=[alone | {"synthesis/teacher_prompt_tokens": 9}], teachers=teachers)
+    assert "Teacher: `Qwen/Qwen3-32B`, `coder` (code)\n" in taught
     assert "Teacher: the student itself" in card(teacher={"model": "self"})
+
+
+def test_the_best_round_is_flattered_unless_validation_chose_it():
+    rows = [{"round": 1, "eval/dev/pass@1": 0.5}, {"round": 2, "eval/dev/pass@1": 0.25}]
+    assert "flatters" in card(rows=rows, rounds=2)
+    text = card(rows=rows, rounds=2, eval={"validation": "/data/dev.jsonl"})
+    assert "after round 2. The best round is 1, at 50.0% on dev.\n" in text

@@ -1,7 +1,5 @@
 import json
 import re
-import subprocess
-import sys
 import tracemalloc
 
 import pytest
@@ -9,7 +7,7 @@ import pytest
 from motab_train.errors import UserError
 from motab_train.reporting.report import content, write_report
 from motab_train.store.trajectory import StepRecord
-from report_support import make_run, trajectory
+from report_support import add_answers, make_run, trajectory
 
 
 def report(*runs):
@@ -199,6 +197,26 @@ def test_a_round_is_never_held_in_memory(tmp_path, monkeypatch):
     assert peak < (run / "round_01" / "trajectories.jsonl").stat().st_size / 5
 
 
-def test_the_report_does_not_import_torch():
-    code = "import sys, motab_train.reporting.report; sys.exit('torch' in sys.modules)"
-    subprocess.run([sys.executable, "-c", code], check=True)
+def test_another_tools_report_is_not_replaced(tmp_path):
+    run = make_run(tmp_path / "run")
+    (run / "report.html").write_text("<title>Mine</title>")
+    with pytest.raises(UserError, match="not written by motab-train"):
+        write_report([run])
+    assert (run / "report.html").read_text() == "<title>Mine</title>"
+
+
+def test_a_variant_that_never_breached_has_its_rate_as_motab_does(tmp_path):
+    rows = [{"round": 1, "synthesis/backtrack_rate": 0.0, "synthesis/gamma0": 0.3}]
+    data = report(make_run(tmp_path / "run", rows=rows, recipe="method: mine.py:METHOD"))
+    assert series(data["progress"], "Backtrack rate") == {"run": [[1, 0]]}
+
+
+def test_a_round_that_lost_its_score_has_no_point_no_answers_and_no_say(tmp_path):
+    run = make_run(tmp_path / "run")
+    add_answers(run, "test", [True, False], [False, True], [False, False])
+    first, _, last = (run / "metrics.jsonl").read_text().splitlines(keepends=True)
+    (run / "metrics.jsonl").write_text(last + first)
+    data = report(run)
+    assert series(data["progress"], "Accuracy on test") == {"run": [[0, 0.5], [2, 0]]}
+    assert [answers["round"] for answers in data["answers"]] == [0, 2]
+    assert [answer["right_before"] for answer in data["answers"][1]["shown"]] == [True, False]

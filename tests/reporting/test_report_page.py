@@ -5,7 +5,7 @@ import pytest
 
 from motab_train.reporting.report import content, write_report
 from motab_train.store.trajectory import StepRecord
-from report_support import chromium, make_run, make_study, trajectory
+from report_support import add_answers, chromium, make_run, make_study, trajectory
 
 pytestmark = pytest.mark.slow
 
@@ -61,7 +61,7 @@ def test_the_filters_combine(browser, two_runs):
         browser.enter(f"filter-{name}", value)
         assert browser.texts(".item .title") == list(questions)
         assert browser.texts(".question") == list(questions[:1])
-    assert browser.texts("#trajectory") == ["No trajectory matches these filters."]
+    assert browser.texts("#trajectory") == ["Nothing matches these filters."]
     assert browser.problems() == []
 
 
@@ -188,3 +188,62 @@ def test_a_comparison_shows_its_seeds_its_differences_and_its_notes(browser, tmp
     assert browser.texts(f"{difference} title")[-1] == "motab, round 2: 10% (-117.1% to 137.1%)"
     assert browser.texts("section figure:last-child title")[-1] == "motab, seconds 26: 65%"
     assert browser.texts(".empty")[-1] == MARKUP
+
+
+def test_answers_are_filtered_by_their_verdicts(browser, tmp_path):
+    run = make_run(tmp_path / "run", [trajectory([0.9])])
+    add_answers(run, "test", [True, True, False], [True, False, False], [None, False, True])
+    browser.open(write_report([run]))
+    browser.enter("filter-source", "Answers to test")
+    assert browser.texts("#coverage") == ["All 9 answers."]
+    for name, value, questions in [
+        ("outcome", "Right before, wrong now", "10"),
+        ("outcome", "Wrong", "21201"),
+        ("round", "Round 2", "01"),
+        ("outcome", "Never ended", "0"),
+    ]:
+        browser.enter(f"filter-{name}", value)
+        assert browser.texts(".item .title") == [f"Question {n}" for n in questions]
+    assert browser.texts("#trajectory .badge") == ["wrong", "right before", "never ended"]
+    assert browser.texts(".row div div") == ["Answer 0 of round 2", "The grader read: 5"]
+    browser.enter("filter-source", "Trajectories")
+    assert browser.texts(".item .title") == ["Why?"]
+    assert browser.problems() == []
+
+
+def test_each_teacher_is_shown_apart(browser, tmp_path):
+    round = [trajectory([0.1], backtrack=1), trajectory([0.9, 0.1], backtrack=2, teacher="code")]
+    rates = {"": 0.5, "teachers/default/": 0.25, "teachers/code/": 0.75}
+    rows = [{"round": 1} | {f"synthesis/{part}backtrack_rate": r for part, r in rates.items()}]
+    recipe = "teachers: {code: {model: coder}}"
+    browser.open(write_report([make_run(tmp_path / "run", round, rows=rows, recipe=recipe)]))
+    assert browser.texts("dt, dd") == ["teacher code", "coder"]
+    assert browser.texts("#rounds tbody tr") == [
+        "run150.0%",
+        "run: code175.0%",
+        "run: default125.0%",
+    ]
+    assert browser.texts("#progress title") == [
+        "run: code, round 1: 75%",
+        "run: default, round 1: 25%",
+    ]
+    breaches = browser.texts("#dynamics figure:first-child .bar")
+    assert breaches == ["run: code, step 2: 100%", "run: default, step 1: 100%"]
+    browser.enter("filter-teacher", "code")
+    assert browser.texts("#matches") == ["1 match"]
+    assert "teacher code" in browser.texts("#trajectory > .notes")[0]
+
+
+def test_a_runs_card_has_its_parent_changes_time_and_best_round(browser, tmp_path):
+    rows = [{"round": 1, "time/training": 3}]
+    run = make_run(tmp_path / "run", rows=rows, recipe="eval: {validation: data/dev.jsonl}")
+    add_answers(run, "dev", [False], [True])
+    changes = [{"round": 2, "step": 7, "what": ["the grader", MARKUP]}]
+    info = {"date": "2026-01-01", "wandb_id": "a", "parent": "runs/first", "changes": changes}
+    (run / "run.json").write_text(json.dumps(info))
+    browser.open(write_report([run]))
+    assert browser.texts("dt, dd") == ["forked from", "runs/first", "time", "training 3.0 s"]
+    assert browser.texts(".best") == ["The best round is 1, at 100.0% on dev."]
+    assert browser.texts(".change") == [
+        f"accepted change In round 2, after optimiser step 7:\nthe grader\n{MARKUP}"
+    ]

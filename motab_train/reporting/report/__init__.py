@@ -7,13 +7,14 @@ from motab_train.base.files import write_text
 from motab_train.reporting.report.content import gather
 from motab_train.reporting.report.page import render
 from motab_train.reporting.report.runs import open_runs
+from motab_train.store._overwriting import refuse_foreign
 
 __all__ = ["write_report"]
 
 
 def write_report(runs: Sequence[Path]) -> Path:
     """Writes `report.html` in the first run, and returns its path."""
-    page = render(gather(open_runs(runs)))
-    path = runs[0] / "report.html"
-    write_text(path, page)
+    opened, path = open_runs(runs), runs[0] / "report.html"
+    refuse_foreign(path, "<title>motab-train report</title>")
+    write_text(path, render(gather(opened)))
     return path

@@ -1,9 +1,14 @@
 """Everything that the page shows, from one pass over each round's trajectories."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+from motab_train.base._secrets import redact
+from motab_train.reporting._answers import benchmark_name, read_answers
+from motab_train.reporting._closing import best_in_words, times_in_words
 from motab_train.reporting.report.dynamics import dynamics_charts
+from motab_train.reporting.report.excerpt import _answer_excerpt
 from motab_train.reporting.report.exposure import exposure_charts
 from motab_train.reporting.report.progress import progress_charts, round_table
 from motab_train.reporting.report.runs import Run
@@ -11,39 +16,66 @@ from motab_train.reporting.report.sample import Sample
 from motab_train.reporting.report.tally import Tally
 from motab_train.store.trajectory import read_trajectories
 
-VIEWER_BYTES = 8_000_000  # shared equally by all rounds of all runs
+VIEWER_BYTES = 8_000_000  # shared equally by all rounds of all runs; answers get half as much
 
 
 def gather(runs: Sequence[Run]) -> dict[str, Any]:
     share = VIEWER_BYTES // max(1, sum(len(run.trajectories) for run in runs))
-    tallies: dict[str, dict[int, Tally]] = {run.name: {} for run in runs}
+    tallies: dict[str, dict[int, Tally]] = {}
     samples = []
     for run in runs:
+        by_teacher: dict[str, dict[int, Tally]] = defaultdict(lambda: defaultdict(Tally))
         for round, path in run.trajectories.items():
-            tally, sample = Tally(), Sample(share, run.revision_text)
+            sample = Sample(share, run.revision_text)
             for trajectory in read_trajectories(path):
-                tally.add(trajectory)
+                by_teacher[trajectory.teacher or "default"][round].add(trajectory)
                 sample.add(trajectory)
-            tallies[run.name][round] = tally
-            samples.append(
-                {"run": run.name, "round": round, "total": sample.seen, "shown": sample.excerpts()}
-            )
+            samples.append(_shown(run, round, sample))
+        if by_teacher.keys() <= {"default"}:
+            tallies[run.name] = by_teacher["default"]
+        else:
+            tallies |= {f"{run.name}: {name}": own for name, own in sorted(by_teacher.items())}
     return {
         "runs": [_describe(run) for run in runs],
         "table": round_table(runs),
         "progress": progress_charts(runs),
         "dynamics": _dynamics(tallies),
         "samples": samples,
+        "answers": list(_answers(runs)),
     }
 
 
+def _shown(run: Run, round: int, sample: Sample) -> dict[str, Any]:
+    return {"run": run.name, "round": round, "total": sample.seen, "shown": sample.excerpts()}
+
+
+def _answers(runs: Sequence[Run]) -> Iterator[dict[str, Any]]:
+    files = sum(len(rounds) for run in runs for rounds in run.answers.values())
+    for run in runs:
+        for benchmark, rounds in run.answers.items():
+            before: dict[str, bool] = {}
+            # Without a score, a round's answers may be to another version of the benchmark.
+            for round in sorted(rounds.keys() & run.by_round(f"eval/{benchmark}/pass@1").keys()):
+                sample = Sample(VIEWER_BYTES // 2 // files, "")
+                for answer in read_answers(rounds[round]):
+                    sample.add(_answer_excerpt(answer, before.get(answer["id"], False)))
+                    before[answer["id"]] = answer["correct"]
+                yield _shown(run, round, sample) | {"benchmark": benchmark}
+
+
 def _describe(run: Run) -> dict[str, Any]:
+    validation = run.settings.get("eval.validation")
+    changes = run.info.changes if run.info else []
     return {
         "name": run.name,
         "method": run.method,
         "settings": run.settings,
         "complete": run.complete,
         "unfinished": run.unfinished,
+        "parent": run.info and run.info.parent,
+        "changes": [{"round": c.round, "step": c.step, "what": redact(c.what)} for c in changes],
+        "best": best_in_words(run.rows, validation and benchmark_name(validation)),
+        "time": times_in_words(run.rows),
         "exposure": run.analysis
         and {"student": run.analysis.student, "charts": exposure_charts(run.analysis)},
     }

@@ -1,5 +1,7 @@
 """A trajectory as the viewer shows it: whole if it is short, otherwise what matters most."""
 
+from typing import Any
+
 import msgspec
 
 from motab_train.store.trajectory import StepRecord, Trajectory
@@ -44,6 +46,7 @@ class Excerpt(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     trained_tokens: int
     finished: bool
     filtered: Text | None = None
+    teacher: str | None = None
 
 
 def excerpt(t: Trajectory, revision_text: str) -> Excerpt:
@@ -72,7 +75,24 @@ def excerpt(t: Trajectory, revision_text: str) -> Excerpt:
         trained_tokens=t.trained_tokens,
         finished=t.finished,
         filtered=t.filtered and _shorten(t.filtered, MAX_LABEL),
+        teacher=t.teacher,
     )
+
+
+def _answer_excerpt(answer: dict[str, Any], right_before: bool) -> dict[str, Any]:
+    """A graded answer, in the fields that the viewer knows from trajectories."""
+    limits = {
+        "id": MAX_LABEL,
+        "question": MAX_QUESTION,
+        "answer": MAX_LABEL,
+        "extracted": MAX_LABEL,
+    }
+    return {
+        **{key: _shorten(answer.get(key) or "", most) for key, most in limits.items()},
+        **{key: answer[key] for key in ("correct", "finished")},
+        "tail": _shorten(answer["response"], MAX_TAIL),
+        "right_before": right_before,
+    }
 
 
 def _is_stitched(t: Trajectory, revision_text: str) -> bool:

@@ -3,7 +3,9 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 
+from motab_train.reporting._teachers import by_teacher
 from motab_train.reporting.report.charts import (
     Chart,
     Point,
@@ -36,14 +38,15 @@ def progress_charts(runs: Sequence[Run]) -> list[Chart]:
         kind: {run.name: _points(run.by_round(metric)) for run in runs}
         for kind, metric in COSTS.items()
     }
-    gammas = {run.name: _points(run.by_round("synthesis/gamma0")) for run in runs}
+    parts = [part for run in runs for part in _teachers(run) or [run]]
+    gammas = {part.name: _points(part.by_round("synthesis/gamma0")) for part in parts}
     calibrated = any(len({point[1] for point in points}) > 1 for points in gammas.values())
     return [
         *(chart for name in _benchmarks(runs) for chart in _accuracy(runs, name)),
         *(chart for name in _benchmarks(runs) for chart in _responses(runs, name)),
         *compare(average, {run.name: _points(run.by_round("eval/average")) for run in runs}),
         *_by_step(runs, "Loss", "train/loss"),
-        *compare(rate, {run.name: _points(_backtrack_rates(run)) for run in runs}),
+        *compare(rate, {part.name: _points(_backtrack_rates(part)) for part in parts}),
         *(compare(Chart(title="Calibrated gamma0", x="round"), gammas) if calibrated else []),
         *compare_kinds(cost, costs),
         *_by_step(runs, "Learning rate", "train/learning_rate"),
@@ -53,6 +56,7 @@ def progress_charts(runs: Sequence[Run]) -> list[Chart]:
 
 def round_table(runs: Sequence[Run]) -> list[list[str]]:
     """A header, then a row for each run and round. A column that no run fills is left out."""
+    runs = [part for run in runs for part in (run, *_teachers(run))]
     columns = [
         *((f"{b} (pass@1)", ".1%", _each(runs, f"eval/{b}/pass@1")) for b in _benchmarks(runs)),
         ("average of 11", ".1%", _each(runs, "eval/average")),
@@ -73,6 +77,15 @@ def round_table(runs: Sequence[Run]) -> list[list[str]]:
     return table
 
 
+def _teachers(run: Run) -> list[Run]:
+    """Each teacher's part of a run that has several, as if it were a run."""
+    rows = defaultdict(list)
+    for row in run.rows:
+        for name, part in by_teacher(row).items():
+            rows[name].append({"round": row["round"], **part})
+    return [replace(run, name=f"{run.name}: {name}", rows=rows[name]) for name in sorted(rows)]
+
+
 def _each(runs: Sequence[Run], metric: str) -> list[dict[int, float]]:
     return [run.by_round(metric) for run in runs]
 
@@ -82,9 +95,9 @@ def _points(by_round: dict[int, float]) -> list[Point]:
 
 
 def _backtrack_rates(run: Run) -> dict[int, float]:
-    """Methods that never backtrack log a rate of zero, which is not a result."""
+    """Methods without a boundary log a rate of zero, which is not a result."""
     rates = run.by_round("synthesis/backtrack_rate")
-    return rates if run.method == "motab" or any(rates.values()) else {}
+    return rates if run.by_round("synthesis/gamma0") or any(rates.values()) else {}
 
 
 def _mean_losses(run: Run) -> dict[int, float]:

@@ -2,15 +2,18 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
+from motab_train.base._secrets import redact
 from motab_train.config import plain_yaml
 from motab_train.config.settings import Recipe
 from motab_train.errors import UserError
+from motab_train.reporting._answers import answer_files
+from motab_train.store.run_dir import RunDir, RunInfo
 
 Row = dict[str, float]
 
@@ -38,6 +41,8 @@ class Run:
     complete: bool
     analysis: Analysis | None
     benchmarks: Sequence[str] = ()  # the entries of `eval.benchmarks`
+    answers: dict[str, dict[int, Path]] = field(default_factory=dict)  # by benchmark and round
+    info: RunInfo | None = None
 
     @property
     def method(self) -> str:
@@ -79,13 +84,15 @@ def _open(folder: Path, name: str) -> Run:
     settings = _settings(folder / "recipe.yaml")
     return Run(
         name=name,
-        settings={key: str(value) for key, value in settings.items()},
+        settings={key: str(redact(value, key)) for key, value in settings.items()},
         rows=list(_rows(folder / "metrics.jsonl")),
         trajectories=written,
         unfinished=sorted(files.keys() - written.keys()),
         complete=(folder / "final").is_dir(),
         analysis=_analysis(folder / "analysis.json"),
         benchmarks=settings.get("eval.benchmarks", ()),
+        answers=answer_files(folder),
+        info=RunDir(folder).info(),
     )
 
 

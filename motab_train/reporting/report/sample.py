@@ -3,6 +3,7 @@
 import heapq
 import math
 import random
+from typing import Any
 
 import msgspec
 
@@ -22,12 +23,16 @@ class Sample:
         # Nothing above a dropped rank gets in, or short trajectories would fill the gaps.
         self._cutoff = math.inf
 
-    def add(self, trajectory: Trajectory) -> None:
+    def add(self, trajectory: Trajectory | dict[str, Any]) -> None:
+        """A dict is an excerpt already."""
         self.seen += 1
         rank = self._random.random()
         if rank >= self._cutoff:
             return
-        encoded = embeddable(excerpt(trajectory, self._revision_text))
+        if isinstance(trajectory, Trajectory):
+            encoded = embeddable(excerpt(trajectory, self._revision_text))
+        else:
+            encoded = embeddable(trajectory)
         heapq.heappush(self._kept, (-rank, self.seen, encoded))
         self._room -= len(encoded)
         while self._room < 0 and len(self._kept) > 1:

@@ -10,8 +10,12 @@ function figures(charts, otherwise) {
 
 function runCard(run, index) {
   const facts = [["student", "student.model"], ["teacher", "teacher.model"], ["questions", "data.path"]]
-    .filter(([, key]) => run.settings[key])
-    .map(([name, key]) => [html("dt", "", name), html("dd", "", run.settings[key])]);
+    .concat(Object.keys(run.settings).flatMap((key) => (/^teachers\.[^.]+\.model$/.test(key) ? [[`teacher ${key.split(".")[1]}`, key]] : [])))
+    .map(([name, key]) => [name, run.settings[key]])
+    .concat([["forked from", run.parent], ["time", run.time]])
+    .map(([name, value]) => value && [html("dt", "", name), html("dd", "", value)]);
+  const change = ({ round, step, what }) =>
+    html("p", "change", badge("corrected", "accepted change"), ` In round ${round}, after optimiser step ${step}:`, what.map((line) => html("span", "prose", `\n${line}`)));
   const name = !onlyRun && html("h3", "", html("i", `swatch ${colour(index)}`), run.name);
   const state = run.complete ? badge("safe", "finished") : badge("", "not finished");
   return html(
@@ -19,12 +23,15 @@ function runCard(run, index) {
     "card",
     html("div", "notes", name, badge("teacher", run.method), state),
     html("dl", "", facts),
+    run.best && html("p", "muted best", run.best),
+    run.changes.map(change),
     run.unfinished.map((round) => html("p", "muted", `Round ${round}'s synthesis has not ended, so its trajectories are not here.`)),
   );
 }
 
 function showProgress() {
-  const rows = data.table.map((cells) => cells.slice(onlyRun ? 1 : 0));
+  const named = data.table.slice(1).some(([name]) => name !== onlyRun);
+  const rows = data.table.map((cells) => cells.slice(named ? 0 : 1));
   fill(byId("rounds"), rows.length > 1 && table(rows, "numbers"));
   fill(byId("progress-charts"), figures(data.progress, "No metrics have been logged yet."));
 }
@@ -69,5 +76,5 @@ fill(byId("runs"), data.runs.map(runCard));
 showProgress();
 showDynamics();
 fill(byId("exposure-runs"), data.runs.map(exposure));
-startViewer(data.samples);
+startViewer([...data.samples, ...data.answers]);
 showSettings();

@@ -12,6 +12,10 @@ function prose(text) {
 }
 
 function outcomeBadges(t) {
+  if (t.benchmark) {
+    const verdict = t.correct ? badge("safe", "right") : badge("breach", "wrong");
+    return [verdict, !t.correct && t.right_before && badge("corrected", "right before"), !t.finished && badge("", "never ended")];
+  }
   return [
     t.breach ? badge("corrected", "corrected") : t.scores.some((s) => s[2] !== null) && badge("safe", "no breach"),
     revisedItself(t) && badge("backtrack", "revised itself"),
@@ -80,10 +84,15 @@ function tailRows(t) {
   ];
 }
 
+function answerRow(t) {
+  const read = t.extracted && html("div", "notes", `The grader read: ${plain(t.extracted)}`);
+  return html("div", "row untrained", html("div"), html("div", "", prose(t.tail), read));
+}
+
 function showTrajectory(node, t) {
-  if (!t) return fill(node, html("p", "muted", "No trajectory matches these filters."));
-  const loss = `${count(t.trained_tokens)} of ${plural(t.tokens, "token")} trained on`;
-  const facts = [t.run, `round ${t.round}`, `id ${plain(t.id)}`, loss, plain(t.filtered)];
+  if (!t) return fill(node, html("p", "muted", "Nothing matches these filters."));
+  const loss = !t.benchmark && `${count(t.trained_tokens)} of ${plural(t.tokens, "token")} trained on`;
+  const facts = [t.run, `round ${t.round}`, `id ${plain(t.id)}`, t.teacher && `teacher ${t.teacher}`, loss, plain(t.filtered)];
   const partial = t.step_count > t.steps.length && t.scores.length > 0 && t.scores.length < t.step_count;
   return fill(
     node,
@@ -93,7 +102,7 @@ function showTrajectory(node, t) {
     t.scores.length > 0 && valuePlot(t, Math.max(280, node.clientWidth - 32)),
     partial && html("p", "muted", `The plot has ${count(t.scores.length)} of ${count(t.step_count)} steps.`),
     stepRows(t),
-    tailRows(t),
+    t.benchmark ? answerRow(t) : tailRows(t),
     t.scores.some((score) => score[2] !== null) &&
       html("p", "muted", "The greener a step, the wider its margin V − γ. A dark edge marks what is trained on."),
   );

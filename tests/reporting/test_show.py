@@ -1,0 +1,123 @@
+import subprocess
+import sys
+
+import msgspec
+import pytest
+
+from motab_train.errors import UserError
+from motab_train.reporting._answers import responses
+from motab_train.reporting._show import show
+from motab_train.store.trajectory import StepRecord
+from report_support import add_answers, make_run, trajectory
+
+
+@pytest.fixture
+def run(tmp_path):
+    first = [
+        trajectory([0.9, 0.1], backtrack=2, id="0-0", correction="Use\nFermat.", answer="4"),
+        trajectory([0.8], id="1-0", question_id="q", teacher="code"),
+        trajectory([0.8], id="1-1", question_id="q", filtered="wrong answer", loss_spans=[]),
+    ]
+    run = make_run(tmp_path / "run", first, recipe="teachers: {code: {model: coder}}")
+    add_answers(run, "test", [True, False, False], [False, True, None])
+    return run
+
+
+def ids(capsys):
+    *lines, last = capsys.readouterr().out.splitlines()
+    return [line.split()[1] for line in lines if line.startswith("==")], last
+
+
+def test_a_corrected_trajectory_is_printed_whole(run, capsys):
+    show(run, limit=1)
+    assert capsys.readouterr().out.splitlines() == [
+        "== 0-0 (question 0): teacher default, 7 of 9 tokens trained on",
+        "question    Why?",
+        "step 1      ten chars.  V 0.90 >= 0.30",
+        "step 2      ten chars.  V 0.10 < 0.30  breach",
+        "revision    However,",
+        "correction  Use",
+        "            Fermat.  (from step 2)",
+        "reference   4",
+        "",
+        "3 trajectories of round 1. These are the first 1; --limit shows more.",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({"wrong": True}, ["0-0", "1-1"]),
+        ({"id": "1-0"}, ["1-0"]),
+        ({"id": "q"}, ["1-0", "1-1"]),
+        ({"id": "1-0", "wrong": True}, []),
+        ({"benchmark": "test", "wrong": True}, ["0-0", "2-0"]),
+        ({"benchmark": "toy:test", "wrong": True, "round": 0}, ["1-0", "2-0"]),
+    ],
+)
+def test_the_flags_choose(run, capsys, options, expected):
+    show(run, **options)
+    shown, last = ids(capsys)
+    assert shown == expected
+    assert last.startswith(f"{len(expected)} of the 3 ")
+
+
+def test_an_answer_has_its_verdict_and_what_the_grader_read(run, capsys):
+    show(run, benchmark="test", id="2-0")
+    assert capsys.readouterr().out.splitlines()[:5] == [
+        "== 2-0 (question q2): wrong, never ended",
+        "question    Question 2",
+        "response    Answer 2 of round 1",
+        "read as     5",
+        "reference   4",
+    ]
+
+
+def test_an_unfinished_round_is_shown_and_left_as_it_is(run, capsys):
+    steps = [StepRecord(start=3, end=5, text="\x1b[2Jby me", author="teacher")]
+    written = msgspec.json.encode(trajectory([None], id="7-0", steps=steps)) + b'\n{"id": "8'
+    (run / "round_02").mkdir()
+    (part := run / "round_02/trajectories.rank0.jsonl").write_bytes(written)
+    show(run)
+    out = capsys.readouterr().out
+    assert "step 1      \\x1b[2Jby me  by the teacher\n" in out
+    assert out.endswith("1 trajectories of round 2 so far.\n")
+    assert part.read_bytes() == written
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"round": 2}, "no trajectories in round 2. Give --round: 1"),
+        ({"round": 0}, "no trajectories in round 0"),
+        ({"id": "9"}, "has the id '9'"),
+        ({"limit": 0}, "at least 1"),
+        ({"benchmark": "tset"}, "Did you mean 'test'"),
+        ({"benchmark": "test", "round": 2}, "before training: 0, 1"),
+    ],
+)
+def test_mistakes_are_named(run, options, message):
+    (run / "round_02/eval").mkdir(parents=True)
+    (run / "round_02/eval/test.rank0.jsonl").write_text("{")
+    with pytest.raises(UserError, match=message):
+        show(run, **options)
+
+
+def test_responses_are_the_graded_answers_of_one_round(run, tmp_path):
+    assert [answer["correct"] for answer in responses(run, "test", 0)] == [True, False, False]
+    (run / "round_01/eval/test.jsonl").write_text("[]\n")
+    with pytest.raises(UserError, match="line 1, is not a graded answer"):
+        responses(run, "test", 1)
+    with pytest.raises(UserError, match="no finished evaluation"):
+        responses(make_run(tmp_path / "new"), "test", 0)
+
+
+def test_neither_torch_nor_the_users_method_is_imported(tmp_path):
+    (tmp_path / "mine.py").write_text("raise SystemExit(1)")
+    run = make_run(tmp_path / "run", [trajectory([0.9])], recipe=f"method: {tmp_path}/mine.py:M")
+    code = """import sys, pathlib
+from motab_train.reporting import _comparison, _show, report
+_show.show(run := pathlib.Path(sys.argv[1]))
+report.write_report([run])
+sys.exit("torch" in sys.modules)"""
+    subprocess.run([sys.executable, "-c", code, run], check=True)
