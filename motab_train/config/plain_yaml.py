@@ -1,5 +1,6 @@
 """YAML as plain data, read the way people type it."""
 
+import os
 import re
 from contextlib import suppress
 from typing import Any
@@ -20,6 +21,12 @@ _ESCAPE = re.compile(
     r"|(?:text[a-z]{0,2}|times|theta|tanh?|tfrac|tau|to|triangle|tilde|right(?:arrow)?|rho|rm"
     r"|rangle|rfloor|rceil|neq|nabla|notin|nmid|newline)(?![A-Za-z])))"
 )
+# Keys that name a file, a folder, a model or a server. In a prompt, ${x}$ is LaTeX.
+_PATH_KEY = re.compile(
+    r"(?:^|\.)(?:output_dir|path|model|url|grader|method|kind|benchmarks?|extends|recipe)$"
+)
+_VARIABLE = re.compile(r"\$\{[^}]*\}|(?<![^/=])\$[A-Za-z_]\w*")
+_MERGE = "tag:yaml.org,2002:merge"
 
 
 class Unquoted(str):
@@ -30,12 +37,26 @@ def _lost_backslash(typed: str) -> str | None:
     return next((match[0] for match in _ESCAPE.finditer(typed) if match["latex"]), None)
 
 
+def _refuse_variables(key: str, text: str) -> None:
+    free_form = re.search(r"\b(?:where|method_options|engine_args|template_kwargs)\.", key)
+    found = _PATH_KEY.search(key) and not free_form and _VARIABLE.search(text)
+    if found and not os.path.exists(text):
+        raise UserError(
+            f"{key} has {found[0]}, but ${{...}} and $NAME are not expanded in a recipe. Write the "
+            f"value itself, or let the shell expand it on the command line: {key}=$NAME/..."
+        )
+
+
 def _plain(
     node: yaml.Node, where: str, path: str, depth: int, budget: list[int], source: str
 ) -> Any:
     line = f"{where}, line {node.start_mark.line + 1}"
-    budget[0] -= 1  # counted as expanded, so aliases cannot multiply a small file
-    if depth > MAX_DEPTH or budget[0] < 0:
+    # Values and bytes are counted as expanded, so aliases cannot multiply a small file.
+    keys = [key for key, _ in node.value] if isinstance(node, yaml.MappingNode) else []
+    texts = [part.value for part in (node, *keys) if isinstance(part, yaml.ScalarNode)]
+    budget[0] -= 1
+    budget[1] -= sum(len(text.encode(errors="replace")) for text in texts)
+    if depth > MAX_DEPTH or min(budget) < 0:
         raise _too_large(where)
     if isinstance(node, yaml.ScalarNode):
         typed = source[node.start_mark.pointer : node.end_mark.pointer]
@@ -45,26 +66,36 @@ def _plain(
                 "YAML reads a backslash as an escape. Use single quotes, or, to keep a \\n as a "
                 f"line break, write \\{command}."
             )
+        if source:
+            _refuse_variables(path.rstrip("."), node.value)
         return str(node.value) if node.style else Unquoted(node.value)
     if isinstance(node, yaml.SequenceNode):
         return [_plain(item, where, path, depth + 1, budget, source) for item in node.value]
     mapping: dict[str, Any] = {}
+    inherited: dict[str, Any] = {}
     for key, value in node.value:
         if not isinstance(key, yaml.ScalarNode):
             raise UserError(f"{line}: a key must be a word. Quote text that starts with a brace.")
+        if key.tag == _MERGE:
+            others = _plain(value, where, path, depth + 1, budget, source)
+            for other in others if isinstance(others, list) else [others]:
+                if not isinstance(other, dict):
+                    raise UserError(f"{line}: `<<` takes a mapping, such as `<<: *name`.")
+                inherited = other | inherited
+            continue
         if key.value in mapping:
             raise UserError(
                 f"{where}, line {key.start_mark.line + 1}: the key '{path}{key.value}' is "
                 "repeated. Keep one of them."
             )
         mapping[key.value] = _plain(value, where, f"{path}{key.value}.", depth + 1, budget, source)
-    return mapping
+    return inherited | mapping
 
 
 def _too_large(where: str) -> UserError:
     return UserError(
         f"{where} is too large or too deeply nested: the limits are {MAX_BYTES:,} bytes, "
-        f"{MAX_VALUES:,} values and {MAX_DEPTH} levels."
+        f"{MAX_VALUES:,} values and {MAX_DEPTH} levels, with every alias written out."
     )
 
 
@@ -99,7 +130,8 @@ def parse(text: str | bytes, where: str, typed: bool = True) -> Any:
     if root is None:
         return None
     # In a file that a run wrote, and nobody `typed`, every escape is meant.
-    return _plain(root, where, "", 0, [MAX_VALUES], (root.start_mark.buffer or "") if typed else "")
+    source = (root.start_mark.buffer or "") if typed else ""
+    return _plain(root, where, "", 0, [MAX_VALUES, MAX_BYTES], source)
 
 
 def _name_bad_escape(source: str, where: str) -> None:
@@ -108,7 +140,7 @@ def _name_bad_escape(source: str, where: str) -> None:
     with suppress(yaml.YAMLError):
         _check_events(masked, where)
         if root := yaml.compose(masked, yaml.SafeLoader):
-            _plain(root, where, "", 0, [MAX_VALUES], source)
+            _plain(root, where, "", 0, [MAX_VALUES, MAX_BYTES], source)
 
 
 def scalar(text: Unquoted) -> Any:

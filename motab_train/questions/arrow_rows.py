@@ -11,7 +11,15 @@ import pyarrow.parquet as pq
 
 from motab_train.errors import UserError
 from motab_train.questions.arrow_ranges import whole_batches
-from motab_train.questions.rows import Rows, Source, choose_split, counted, note_no_splits
+from motab_train.questions.paths import root_column
+from motab_train.questions.rows import (
+    Rows,
+    Source,
+    _check_expansion,
+    choose_split,
+    counted,
+    note_no_splits,
+)
 from motab_train.questions.values import Number
 
 BATCH_ROWS = 256
@@ -68,6 +76,10 @@ def read_parquet(source: Source) -> Rows:
         pq.ParquetFile(Path(source.path).expanduser(), pre_buffer=False, buffer_size=2**20) as file,
     ):
         columns = source.select(file.schema_arrow.names)
+        for group in map(file.metadata.row_group, range(file.num_row_groups)):
+            parts = map(group.column, range(group.num_columns))
+            read = (part for part in parts if root_column(columns, part.path_in_schema))
+            _check_expansion(source.path, sum(part.total_uncompressed_size for part in read))
         yield from batch_rows(source.path, file.iter_batches(BATCH_ROWS, columns=columns))
 
 

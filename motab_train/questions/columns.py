@@ -24,7 +24,7 @@ HISTORY_COLUMNS = ("history", "chat_history")
 ANSWER_COLUMNS = (
     "final_answer", "short_answer", "answer", "answer_key", "correct_answer", "expected_answer",
     "ground_truth", "reward_model.ground_truth", "gold_answer", "reference_answer", "gt_answer",
-    "answers", "golden_answers", "answers_spans",
+    "answers", "golden_answers", "answers_spans", "answer_number", "answer_value", "numeric_answer",
 )  # fmt: skip
 # Beside options, these name the right one. Anywhere else they could mean anything.
 LETTER_COLUMNS = ("answer_key", "answer_letter", "correct_option", "correct_choice")
@@ -39,9 +39,9 @@ _ONE_OPTION = re.compile(r"(option|choice|(?:mc)?answer|ending|opt?|ans|sol|)([a
 _WRONG_OPTION = re.compile(r"(?:incorrectanswer|wronganswer|distractor)(\d+|s)")
 _MAY_BELONG = re.compile(
     r"\w*(?:context|passage|option|choice|candidate|alternative|distractor)s?\d*"
-    r"|\w*(?:image|img|picture|photo|figure|diagram)s?(?:\d*|paths?|urls?|files?)|(?:option|choice)[a-z]"
+    r"|\w*(?:image|img|picture|photo|figure|diagram|audio|video)s?(?:\d*|paths?|urls?|files?)"
     r"|(?:pre|post)?text|hints?|premises?|hypothesis|facts?\d*|ctx|support|evidence|instructions"
-    r"|(?:starter)?code|tools|audio|video|mc\dtargets|targetscores"
+    r"|(?:starter)?code|tools|(?:option|choice)[a-z]|mc\dtargets|targetscores"
 )
 
 

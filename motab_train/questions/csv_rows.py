@@ -1,8 +1,6 @@
 """Rows of CSV and TSV files."""
 
 import csv
-import logging
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice, zip_longest
@@ -11,10 +9,15 @@ from motab_train.errors import UserError
 from motab_train.questions.columns import QUESTION_COLUMNS, USUAL_COLUMNS
 from motab_train.questions.line_rows import read_lines
 from motab_train.questions.paths import plain_name
-from motab_train.questions.rows import MAX_ROW_CHARACTERS, Rows, Source, note_no_splits, too_long
+from motab_train.questions.rows import (
+    MAX_ROW_CHARACTERS,
+    Rows,
+    Source,
+    _check_names,
+    note_no_splits,
+    too_long,
+)
 from motab_train.questions.text import TextFile
-
-log = logging.getLogger(__name__)
 
 DELIMITERS = ",;\t|"
 HEADER_SEARCH_LINES = 20
@@ -117,21 +120,15 @@ def read_csv(file: TextFile, source: Source, usual_delimiter: str, or_lines: boo
     if not top:
         return
     header = _find_header(top, usual_delimiter + DELIMITERS, source)
-    names = header.cells
+    names, location = header.cells, file.location(header.line)
     if or_lines and not _is_table(top, header, source):
         yield from read_lines(file, source, chain(top, lines))
         return
     note_no_splits(source)
     if any(line.strip() for line in top[: header.line - 1]):
-        log.warning("%s is the header; the text above it is skipped.", file.location(header.line))
-    for name, count in Counter(filter(None, names)).items():
-        if count > 1:
-            raise UserError(
-                f"{file.location(header.line)}: {count} columns are named '{name}'. Keep one."
-            )
-
+        source._notes.add(location, "is the header; the text above it is skipped")
+    _check_names(location, names)
     padded = f"{header.delimiter} " in top[header.line - 1]
-    warned = False
     for location, cells in _records(file, chain(top[header.line :], lines), header, padded):
         if not any(cell.strip() for cell in cells):
             continue
@@ -140,11 +137,6 @@ def read_csv(file: TextFile, source: Source, usual_delimiter: str, or_lines: boo
                 f"{location}: the row has {len(cells)} cells, but the header has {len(names)}. "
                 f"Put double quotes around text that contains {header.delimiter!r}."
             )
-        if any(names[len(cells) :]) and not warned:
-            warned = True
-            log.warning(
-                "%s has fewer cells than the header. Missing cells are read as empty, here and "
-                "below. If a line break has split a row, put double quotes around its text.",
-                location,
-            )
+        if any(names[len(cells) :]):
+            source._notes.add(location, "has fewer cells than the header; quote any line breaks")
         yield location, {n: cell for n, cell in zip_longest(names, cells, fillvalue="") if n}

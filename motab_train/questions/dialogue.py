@@ -15,6 +15,9 @@ ROLES = {
 }
 _ROLE_KEYS = ("role", "from", "speaker")
 _CONTENT_KEYS = ("content", "value", "text", "parts")
+_CHAT_COLUMNS = ("messages", "conversations", "conversation")
+_TOOL = re.compile("tool|function|observation|ipython")
+_MEDIA = re.compile("image|img|video|audio", re.IGNORECASE)
 _MESSAGES_AS_TEXT = re.compile(r"""\s*(?:\[\s*)?\{\s*["'](?:role|from|content|value)["']\s*:""")
 _LIST_AS_TEXT = re.compile(r"\s*\[\s*\{")
 
@@ -29,7 +32,7 @@ def as_turns(column: str, value: Any) -> Turns | None:
             return None
         value = unpacked(value)
         # A question may open with some JSON, and go on in words.
-        chat_column = plain_name(column) in ("messages", "conversations", "conversation")
+        chat_column = plain_name(column) in _CHAT_COLUMNS
         if isinstance(value, str) and (chat_column or (expected and "[" in expected[0])):
             raise BadRow(f"'{column}' is not valid JSON", "Write the messages as JSON.")
     if isinstance(value, dict) and (roles := _first(value, _ROLE_KEYS)) is not None:
@@ -44,10 +47,21 @@ def as_turns(column: str, value: Any) -> Turns | None:
 
 def split_turns(turns: Turns) -> tuple[History, str | None]:
     """The last user message, and what precedes it. What follows is for the models to write."""
-    last = max((n for n, turn in enumerate(turns) if _role(turn) == "user"), default=None)
-    if last is None:
+    roles = list(map(_role, turns))
+    if "user" not in roles:
         return (), None
-    return _history(turns[:last]), content_text(_first(turns[last], _CONTENT_KEYS))
+    last = len(roles) - 1 - roles[::-1].index("user")
+    late = [turn for turn in turns[last:] if _role(turn) == "system"]
+    return _history(turns[:last] + late), content_text(_first(turns[last], _CONTENT_KEYS))
+
+
+def _reply(turns: Turns) -> str | None:
+    """The assistant's last turn, if it is the last of all, after its reasoning in <think>."""
+    if not turns or _role(last := turns[-1]) != "assistant":
+        return None
+    text = content_text(_first(last, _CONTENT_KEYS))
+    reasoning = as_text(_first(last, ("reasoning_content", "thinking", "reasoning")))
+    return f"<think>\n{reasoning.strip()}\n</think>\n\n{text}" if text and reasoning else text
 
 
 def earlier_turns(column: str, value: Any) -> History:
@@ -89,20 +103,23 @@ def _first(mapping: dict[str, Any], keys: tuple[str, ...]) -> Any:
 
 
 def _role(turn: dict[str, Any]) -> str:
+    """Refuses a turn that the models cannot be shown, wherever in the dialogue it stands."""
     role = str(_first(turn, _ROLE_KEYS)).strip().casefold()
-    return ROLES.get(role, role)
+    parts = content if isinstance(content := _first(turn, _CONTENT_KEYS), list) else []
+    kinds = " ".join(str(part.get("type")) for part in parts if isinstance(part, dict))
+    kinds += " ".join(key for key in turn if turn[key])
+    if _TOOL.search(f"{role} {kinds}".replace("tools", "")):
+        cause = "calls a tool" if "call" in role or role in ROLES else "is a tool's result"
+    elif _MEDIA.search(kinds):
+        cause = "is not all text"
+    elif role in ROLES:
+        return ROLES[role]
+    else:
+        cause = f"has the unknown role '{role}'"
+    fix = "Only the text of system, user and assistant turns can be shown: mend or remove the row."
+    raise BadRow(f"a turn {cause}", fix)
 
 
 def _history(turns: Turns) -> History:
-    history = []
-    for turn in turns:
-        role = _role(turn)
-        if role not in ROLES or turn.get("tool_calls"):
-            raise BadRow(
-                f"an earlier turn is a tool's, or has an unknown role ('{role}')",
-                "Only system, user and assistant turns can be shown: remove the row.",
-            )
-        text = content_text(_first(turn, _CONTENT_KEYS))
-        if text or role != "system":
-            history.append((role, text or ""))
-    return tuple(history)
+    pairs = ((_role(turn), content_text(_first(turn, _CONTENT_KEYS))) for turn in turns)
+    return tuple((role, text or "") for role, text in pairs if text or role != "system")

@@ -1,7 +1,6 @@
 """Which files of a folder or a glob are read. Every data file that is left out is named."""
 
 import glob
-import logging
 import os
 import re
 from collections.abc import Iterable
@@ -11,19 +10,9 @@ from motab_train.errors import UserError
 from motab_train.questions.cards import declared_files
 from motab_train.questions.rows import Source, choose_split, note_no_splits
 
-log = logging.getLogger(__name__)
-
 DATA_SUFFIXES = (
-    ".jsonl",
-    ".ndjson",
-    ".json",
-    ".csv",
-    ".tsv",
-    ".tab",
-    ".parquet",
-    ".arrow",
-    ".xlsx",
-)
+    ".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".tab", ".parquet", ".arrow", ".xlsx",
+)  # fmt: skip
 _NOT_DATA = re.compile(
     r"(?:readme|licen[sc]e|notice|citation|changelog)(?:-[a-z\d.]+(?<=[.\d]\d)|-[a-z]+)?"
     r"(?:\.(?:txt|rst|cff|bib))?|requirements\.txt|~\$.*|_success"
@@ -69,10 +58,7 @@ def folder_files(folder: Path, source: Source) -> list[Path]:
         splits, stray = _by_split(folder, _in_subset(folder, files, source))
         why = "their names do not say which split they belong to"
     if stray:
-        log.warning(
-            "%s: not reading %s, because %s. To choose the files yourself, use a glob such as %s.",
-            *(source.path, _some(stray, folder), why, os.path.join(source.path, "*")),
-        )
+        source._note(f"is read without {_some(stray, folder)}, because {why}; a glob reads all")
     if "" in splits:
         note_no_splits(source)
         return splits[""]
@@ -95,11 +81,7 @@ def _data_files(source: Source, files: list[Path]) -> list[Path]:
     for suffixes in (DATA_SUFFIXES, (".txt",)):
         if data := [f for f in files if f.name.lower().removesuffix(".gz").endswith(suffixes)]:
             if others := sorted(set(files) - set(data)):
-                log.warning(
-                    "%s: not reading %s, which are of another kind. Convert them, if they hold "
-                    "questions.",
-                    *(source.path, _some(others)),
-                )
+                source._note(f"is read without {_some(others)}, which are of another kind")
             return data
     return []
 

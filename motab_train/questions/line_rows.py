@@ -1,14 +1,11 @@
 """Rows of a text file that has one question a line."""
 
-import logging
 from collections.abc import Iterable
 
 from motab_train.questions.columns import QUESTION_COLUMNS
 from motab_train.questions.paths import plain_name
 from motab_train.questions.rows import Rows, Source, note_no_splits
 from motab_train.questions.text import TextFile
-
-log = logging.getLogger(__name__)
 
 
 def read_lines(file: TextFile, source: Source, lines: Iterable[str]) -> Rows:
@@ -22,8 +19,7 @@ def read_lines(file: TextFile, source: Source, lines: Iterable[str]) -> Rows:
             previous = number
             yield file.location(number), {"question": line.strip()}
     if len(gaps) > 1:
-        log.warning(
-            "%s has blank lines between groups of lines, and each line is read as a question. "
-            "For questions of several lines, use JSON Lines or CSV.",
-            file.path,
+        source._note(
+            "has blank lines between groups of lines, and each line is read as a question. For "
+            "questions of several lines, use JSON Lines or CSV"
         )

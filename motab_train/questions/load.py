@@ -7,11 +7,14 @@ import os
 import random
 import sys
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
 from motab_train.config.settings import DataSettings, Recipe
 from motab_train.errors import UserError
+from motab_train.questions._doubts import NEEDS_GRADER, needing_grader
+from motab_train.questions._where import cell_text, matches
 from motab_train.questions.columns import listed, named_columns, no_column, require_named
 from motab_train.questions.folders import is_glob
 from motab_train.questions.parse import RowParser
@@ -19,15 +22,16 @@ from motab_train.questions.paths import MISSING, lookup, paths_in
 from motab_train.questions.question import Question, fill_prompt
 from motab_train.questions.rows import BadRow, Row, Source
 from motab_train.questions.sources import read_source
-from motab_train.questions.values import as_text
 
 log = logging.getLogger(__name__)
 
 
 def recipe_questions(recipe: Recipe, name: str | None = None) -> list[Question]:
-    """The training questions, with the columns that the recipe's prompts and grader need."""
-    prompts = [recipe.teacher.prompt] if recipe.teacher.prompt else []
-    whole = bool(recipe.grader)
+    """The training questions, with the columns that the recipe's prompts and code may need."""
+    teachers = recipe.teacher, *recipe.teachers.values()
+    prompts = [teacher.prompt for teacher in teachers if teacher.prompt]
+    own_method = not recipe.method.isidentifier()  # FILE.py:NAME, or a path into a module
+    whole = bool(recipe.grader or recipe.teachers or own_method)
     return load_questions(recipe.data, recipe.seed, prompts=prompts, whole_rows=whole, name=name)
 
 
@@ -48,50 +52,66 @@ def load_questions(
 
 def read_questions(parser: RowParser, seed: int = 0) -> tuple[list[Question], str]:
     """The questions, and the split and columns that they came from. Logs only warnings."""
-    data = parser.data
-    named = named_columns(data)
+    data, named = parser.data, named_columns(parser.data)
     path = os.path.expanduser(data.path)
     select = parser.select_in_shard if os.path.isdir(path) or is_glob(path) else parser.select
     source = Source(data.path, data.split, data.subset, data.encoding, tuple(named), select)
-    unseen = {path: named[path] for path in named if "." in path}
+    source = replace(source, _notes=parser._notes)
+    unseen = {path: key for path, key in named.items() if path not in data.ignore_columns}
     example: Row = {}
+    values_seen: dict[str, None] = {}
 
-    def rows() -> Iterator[tuple[str, Row]]:
-        for location, row in read_source(source):
+    def rows() -> Iterator[tuple[str, int, Row]]:
+        for position, (location, row) in enumerate(read_source(source)):
             parser.columns_seen.update(dict.fromkeys(row))
             if unseen:
                 example.update(row)
                 for found in [path for path in unseen if lookup(row, path) is not MISSING]:
                     del unseen[found]
-            yield location, row
+            if matches(row, data.where):
+                yield location, position, row
+            elif len(values_seen) < 10:
+                values_seen[", ".join(cell_text(row, path) for path in data.where)] = None
 
-    def check_named() -> None:
+    stream = _parsed(rows(), parser)
+    stream = islice(_distinct(stream) if data.distinct else stream, data.limit)
+    try:
+        questions = _sample(stream, data.sample, seed) if data.sample else list(stream)
+        questions = parser.letters.settle(questions)
+        for doubt in _doubts(questions, parser):
+            source._note(doubt)
+    finally:
+        parser.log_notes()
+    if questions or values_seen:
         require_named(data.path, parser.columns_seen, named)
         for path, key in unseen.items():
-            if path not in data.ignore_columns:
-                raise no_column(data.path, path, key, paths_in(example))
-
-    values_seen: dict[str, None] = {}
-    stream = _parsed(_matching(rows(), data.where, values_seen), parser)
-    if data.distinct:
-        stream = _distinct(stream)
-    stream = islice(stream, data.limit)
-    questions = _sample(stream, data.sample, seed) if data.sample else list(stream)
-    questions = parser.letters.settle(questions)
-    parser.log_notes()
-
-    if questions or values_seen:
-        check_named()
-    if not questions:
-        raise _no_questions(data, values_seen)
-    key, asked = ("sample", data.sample) if data.sample else ("limit", data.limit)
-    if asked and asked > len(questions):
-        log.warning(
-            "data.%s=%d, but there are only %d questions; all are used.", key, asked, len(questions)
+            raise no_column(data.path, path, key, paths_in(example))
+    if values_seen and not questions:
+        raise UserError(
+            f"No row of {data.path} with a question matches data.where={data.where}. "
+            f"Use values that occur, such as: {listed(values_seen)}."
         )
+    if not questions:
+        raise UserError(f"{data.path} has no questions. Give it a row for each, or set data.path.")
     layouts = list(parser.layouts)
     how = [*source.choices, ". In other rows, ".join(layouts[:3]) + "; ..." * (len(layouts) > 3)]
     return questions, "; ".join(how)
+
+
+def _doubts(questions: list[Question], parser: RowParser) -> Iterator[str]:
+    """What only all the questions together show."""
+    data, count = parser.data, len(questions)
+    key, asked = ("sample", data.sample) if data.sample else ("limit", data.limit)
+    if asked and asked > count > 0:
+        yield f"is read with data.{key}={asked}, but there are only {count} questions; all are used"
+    different = len({(fill_prompt(data.prompt, q), q.history) for q in questions})
+    if count - different > 1:
+        yield f"has {count:,} rows that hold {different:,} questions; data.distinct drops repeats"
+    columns = {column: None for each in parser._columns.values() for column in each.answers}
+    if columns and count and all(question.answer is None for question in questions):
+        yield f"has no answers, since {listed(columns)} is empty; data.answer_column names another"
+    if not parser.whole_rows and (found := needing_grader(questions)):
+        yield f"has answers that {NEEDS_GRADER} ({len(found):,} of {count:,})"
 
 
 def print_questions(data: DataSettings, seed: int = 0, *, name: str | None = None) -> None:
@@ -110,28 +130,6 @@ def print_questions(data: DataSettings, seed: int = 0, *, name: str | None = Non
             line = line.replace(character, f"\\u{ord(character):04x}")
         sys.stdout.buffer.write(f"{line}\n".encode())
     sys.stdout.buffer.flush()
-
-
-def _no_questions(data: DataSettings, values_seen: dict[str, None]) -> UserError:
-    if values_seen:
-        return UserError(
-            f"No row of {data.path} with a question matches data.where={data.where}. "
-            f"Use values that occur, such as: {listed(values_seen)}."
-        )
-    return UserError(f"{data.path} has no questions. Give it a row for each, or set data.path.")
-
-
-def _matching(
-    rows: Iterable[tuple[str, Row]], where: dict[str, str], values_seen: dict[str, None]
-) -> Iterator[tuple[str, int, Row]]:
-    wanted = list(where.values())
-    for position, (location, row) in enumerate(rows):
-        cells = (lookup(row, path) for path in where)
-        values = ["" if cell is MISSING else as_text(cell) or "" for cell in cells]
-        if values == wanted:
-            yield location, position, row
-        elif len(values_seen) < 10:
-            values_seen[", ".join(values)] = None
 
 
 def _parsed(rows: Iterable[tuple[str, int, Row]], parser: RowParser) -> Iterator[Question]:

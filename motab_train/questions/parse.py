@@ -1,23 +1,15 @@
 """Turning rows into questions."""
 
-import logging
 import re
-from collections import Counter
 from collections.abc import Collection, Iterable
 from typing import Any
 
 from motab_train.config.settings import DataSettings
 from motab_train.errors import UserError
-from motab_train.questions.columns import (
-    Columns,
-    choose_columns,
-    is_wrong_option,
-    listed,
-    may_belong,
-    named_columns,
-    no_column,
-    require_named,
-)
+from motab_train.questions import _doubts, dialogue
+from motab_train.questions import columns as names
+from motab_train.questions._notes import Notes
+from motab_train.questions.columns import Columns, no_column
 from motab_train.questions.dialogue import as_turns, content_text, earlier_turns, split_turns
 from motab_train.questions.gold import Letters, answer_text
 from motab_train.questions.options import (
@@ -26,18 +18,19 @@ from motab_train.questions.options import (
     read_options,
     shuffled_options,
 )
-from motab_train.questions.paths import MISSING, lookup, paths_in, root_column
+from motab_train.questions.paths import MISSING, lookup, paths_in, plain_name, root_column
 from motab_train.questions.prompts import Prompts
 from motab_train.questions.question import History, Question
 from motab_train.questions.rows import BadRow, Row
 from motab_train.questions.values import as_text, plain
 
-log = logging.getLogger(__name__)
-
 NO_ANSWER = "notfound"  # NuminaMath's word for one that it could not extract
 SURROGATE = re.compile("[\ud800-\udfff]")
-# What JSON makes of \boxed and \frac when the backslash is not doubled.
-LOST_BACKSLASH = re.compile("[\b\f][a-z]")
+LOST_BACKSLASH = _doubts.LOST_BACKSLASH
+# With no column of media, only a tag that stands alone or runs into the text: not "the <img> tag".
+_PLACEHOLDER = r"<\|?(?:image|img|video|audio|vision)[ _]?\w{0,5}\|?>"
+_ANY_PLACEHOLDER = re.compile(_PLACEHOLDER, re.IGNORECASE)
+_BARE_PLACEHOLDER = re.compile(rf"\A{_PLACEHOLDER}(?! )|\n{_PLACEHOLDER}\s*\Z", re.IGNORECASE)
 
 
 class RowParser:
@@ -53,13 +46,11 @@ class RowParser:
         self.layouts: dict[str, None] = {}
         """A description of each choice of columns."""
         self._columns: dict[tuple[str, ...], Columns] = {}
-        self._warned: set[str] = set()
-        self._notes: Counter[str] = Counter()
-        self._first_noted: dict[str, str] = {}
+        self._notes = Notes(held=True)
 
     def select(self, columns: list[str]) -> list[str]:
         """The columns to read from a source whose rows all have the same ones."""
-        require_named(self.data.path, columns, named_columns(self.data))
+        names.require_named(self.data.path, columns, names.named_columns(self.data))
         self._columns_of(self.data.path, tuple(columns))
         return self.select_in_shard(columns)
 
@@ -74,7 +65,7 @@ class RowParser:
             return columns
         for column in chosen.unread:
             if not self.prompts.shows(column):
-                self._warn(f"{self.data.path} {_left_out(column)}.")
+                self._warn(_left_out(column))
         paths = (*chosen.used, *self.data.where, *self.prompts.columns)
         needed = {root_column(columns, path) for path in paths}
         return [column for column in columns if column in needed]
@@ -96,48 +87,41 @@ class RowParser:
         name = as_text(_cell(row, columns.id)) or str(position)
         question = Question(name, text, answer, solution, history, self._kept(location, row))
         self._check_text(location, question)
-        for column in columns.unread:
-            if row[column] and as_text(row[column]) and not self.prompts.shows(column):
-                self.note(location, _left_out(column))
-        self._note_nested(location, columns, row)
+        self._note_unread(location, columns, row)
         return question
 
     def note(self, location: str, what: str) -> None:
-        self._notes[what] += 1
-        self._first_noted.setdefault(what, location)
+        self._notes.add(location, what)
 
     def log_notes(self) -> None:
-        for what, count in self._notes.items():
-            log.warning("%s %s (rows like this: %d).", self._first_noted[what], what, count)
+        self._notes.log(self.data.path)
 
-    def _note_nested(self, location: str, columns: Columns, row: Row) -> None:
-        """Fields such as `meta.context`, in objects that are not shown whole."""
-        whole = (*columns.passages, *columns.options, *columns.answers, *columns.unread)
+    def _warn(self, what: str) -> None:
+        self._notes.add(self.data.path, what, counted=False)
+
+    def _note_unread(self, location: str, columns: Columns, row: Row) -> None:
+        """Columns such as `hint`, and fields such as `meta.context` in objects not shown whole."""
+        whole = (*columns.passages, *columns.options, *columns.answers, *self.data.ignore_columns)
+        read = (*columns.used, *self.data.ignore_columns, f"{columns.question}.choices")
         for column, value in row.items():
-            if not isinstance(value, dict) or column in (*whole, *self.data.ignore_columns):
-                continue
-            read = (*columns.used, *self.data.ignore_columns, f"{columns.question}.choices")
-            for key, inner in value.items():
-                left_out = inner and may_belong(key) and (path := f"{column}.{key}") not in read
-                if left_out and not self.prompts.shows(column):
+            paths = []
+            if column in columns.unread and value and as_text(value):
+                paths = [column]
+            elif isinstance(value, dict) and column not in whole:
+                paths = [f"{column}.{key}" for key in value if value[key] and names.may_belong(key)]
+            for path in paths:
+                if path not in read and not self.prompts.shows(column):
                     self.note(location, _left_out(path))
-
-    def _warn(self, message: str) -> None:
-        if message not in self._warned:
-            self._warned.add(message)
-            log.warning("%s", message)
 
     def _columns_of(self, location: str, keys: tuple[str, ...]) -> Columns:
         if (columns := self._columns.get(keys)) is None:
-            columns = self._columns[keys] = choose_columns(location, keys, self.data)
+            columns = self._columns[keys] = names.choose_columns(location, keys, self.data)
             self.layouts[str(columns)] = None
             if others := [c for c in columns.passed_over if not self.prompts.shows(c)]:
-                self._warn(
-                    f"{self.data.path}: the question is '{columns.question}' (not "
-                    f"{listed(others)}; data.question_column chooses)."
-                )
+                chosen = f"'{columns.question}' (not {names.listed(others)}; data.question_column)"
+                self._warn(f"has several columns that ask, and the question is {chosen}")
             for message in self.prompts.doubts(keys, (*columns.passages, *columns.options)):
-                self._warn(message)
+                self._notes.add("", message.removesuffix("."), counted=False)
         return columns
 
     def _asked(self, location: str, columns: Columns, row: Row) -> tuple[History, str | None, Any]:
@@ -149,6 +133,9 @@ class RowParser:
         options = None
         if (turns := as_turns(columns.question, value)) is not None:
             history, text = split_turns(turns)
+            is_dialogue = plain_name(columns.question) in dialogue._CHAT_COLUMNS
+            if text and dialogue._role(turns[-1]) == "assistant" and not is_dialogue:
+                self.note(location, "ends with the assistant's opening, which is dropped")
         elif isinstance(value, dict) and "stem" in value:
             text, options = as_text(value["stem"]), value.get("choices")
         elif isinstance(value, list) and isinstance(value[0], dict) and "type" in value[0]:
@@ -200,7 +187,7 @@ class RowParser:
         options: Options | None
         if len(columns.options) > 1:
             cells = {column: row[column] for column in columns.options}
-            if is_wrong_option(columns.options[1]):
+            if names.is_wrong_option(columns.options[1]):
                 options, letter = shuffled_options(list(cells.values()), text)
             elif self._are_operands(location, columns, row, text):
                 return None, None
@@ -263,14 +250,19 @@ class RowParser:
         return {column: plain(row[column]) for column in kept if column is not None}
 
     def _check_text(self, location: str, question: Question) -> None:
-        shown = [question.question, question.answer or "", *(text for _, text in question.history)]
-        rest = [question.id, question.solution or "", as_text(question.row or None) or ""]
-        if any(not text.isascii() and SURROGATE.search(text) for text in (*shown, *rest)):
+        shown = [question.question, *(text for _, text in question.history)]
+        rest = [question.id, question.answer, question.solution, as_text(question.row or None)]
+        if any(text and not text.isascii() and SURROGATE.search(text) for text in (*shown, *rest)):
             raise UserError(
                 f"{location}: the text holds half of a Unicode character. Fix or remove the row."
             )
-        if any(("\b" in text or "\f" in text) and LOST_BACKSLASH.search(text) for text in shown):
-            self.note(location, r"has a control character; in JSON write \\frac, not \frac")
+        for text in filter(_ANY_PLACEHOLDER.search, shown):
+            columns = self.columns_seen.keys() - self.data.ignore_columns
+            if _BARE_PLACEHOLDER.search(text) or any(map(dialogue._MEDIA.search, columns)):
+                cause = "it asks about an image, a video or a sound"
+                raise BadRow(cause, "The models read only text: remove the row.", location)
+        for doubt in _doubts.doubts(question, shown):
+            self.note(location, doubt)
 
 
 def _cell(row: Row, path: str | None) -> Any:
@@ -288,6 +280,6 @@ def _paragraphs(value: Any) -> str | None:
 
 def _left_out(column: str) -> str:
     return (
-        f"has a column '{column}' that the models are not shown. If it is text that they need, "
-        f"add {{row.{column}}} to data.prompt; if not, list it in data.ignore_columns"
+        f"has a column '{column}' that the models are not shown: add {{row.{column}}} to "
+        "data.prompt, or list it in data.ignore_columns"
     )

@@ -1,14 +1,14 @@
 """What every reader shares: the request, the limits on a row, and the choice of a split."""
 
-import logging
+import os
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from motab_train.base.console import progress
 from motab_train.errors import UserError
-
-log = logging.getLogger(__name__)
+from motab_train.questions._notes import Notes
 
 MAX_ROW_CHARACTERS = 16_000_000
 MAX_NESTING = 32
@@ -32,6 +32,10 @@ class Source:
     """The split and subset are a benchmark's on the hub, which a local copy need not name."""
     choices: list[str] = field(default_factory=list, compare=False)
     """What the readers chose, such as a split, for the line that says what was read."""
+    _notes: Notes = field(default_factory=Notes, compare=False)
+
+    def _note(self, what: str) -> None:
+        self._notes.add(self.path, what, counted=False)
 
 
 class BadRow(UserError):
@@ -67,6 +71,22 @@ def too_deep(location: str) -> UserError:
     )
 
 
+def _check_expansion(path: str, size: int) -> None:
+    """For what is unpacked whole, where a small file could fill the memory."""
+    path = os.path.expanduser(path)
+    if size > 2**25 and os.path.isfile(path) and size > 100 * os.path.getsize(path):
+        raise UserError(
+            f"{path} expands beyond the limit of 32 MiB and 100 times its size. Look for a huge "
+            "cell, or save it as CSV or JSON Lines."
+        )
+
+
+def _check_names(location: str, names: list[str]) -> None:
+    for name, count in Counter(filter(None, names)).items():
+        if count > 1:
+            raise UserError(f"{location}: {count} columns are named '{name}'. Keep one.")
+
+
 def check_limits(location: str, row: Row) -> None:
     size = 0
     level: list[Any] = [row]
@@ -87,8 +107,8 @@ def check_limits(location: str, row: Row) -> None:
 
 
 def choose_split(source: Source, splits: Collection[str]) -> str:
-    split = source.split or (next(iter(splits)) if len(splits) == 1 else "train")
-    if source.only_hints and len(splits) == 1:
+    split = source.split or "train"
+    if len(splits) == 1 and (source.only_hints or not source.split):
         (split,) = splits
     if split not in splits:
         raise UserError(
@@ -102,4 +122,4 @@ def choose_split(source: Source, splits: Collection[str]) -> str:
 def note_no_splits(source: Source) -> None:
     # Not an error: a recipe written for a hub data set is often pointed at a file.
     if source.split and not source.only_hints:
-        log.warning("%s has no splits, so data.split=%s is not used.", source.path, source.split)
+        source._note(f"has no splits, so data.split={source.split} is not used")

@@ -2,14 +2,15 @@
 
 import gzip
 import io
-import logging
 import os
 import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from motab_train.errors import UserError, nearest
 from motab_train.questions.csv_rows import read_csv
@@ -17,8 +18,6 @@ from motab_train.questions.folders import folder_files, glob_files, is_glob
 from motab_train.questions.json_rows import read_json, read_json_lines
 from motab_train.questions.rows import Rows, Source, check_limits, counted
 from motab_train.questions.text import TextFile
-
-log = logging.getLogger(__name__)
 
 HUB_PREFIX = "hf://datasets/"
 HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
@@ -63,22 +62,15 @@ def _read(source: Source) -> Rows:
     saved = (path / "state.json").is_file() or (path / "dataset_dict.json").is_file()
     if path.exists() and (saved or not path.is_dir()):
         if source.subset:
-            log.warning("%s has no subsets, so data.subset is not used.", source.path)
-        if not saved:
-            return _read_file(path, source)
-        # pyarrow is slow to import, and text files do not need it.
-        from motab_train.questions.arrow_rows import read_saved
-
-        return read_saved(path, source)
+            source._note("has no subsets, so data.subset is not used")
+        return _reader("arrow_rows").read_saved(path, source) if saved else _read_file(path, source)
 
     if is_glob(str(path)):
         return _read_files(glob_files(source), source)
     if path.is_dir() and (files := folder_files(path, source)):
         return _read_files(files, source)
     name = str(path.resolve()) if path.is_dir() else _hub_name(source.path, path)
-    from motab_train.questions.hub import read_hub
-
-    return read_hub(name, source)
+    return _reader("hub").read_hub(name, source)
 
 
 def _read_files(files: list[Path], source: Source) -> Rows:
@@ -109,25 +101,22 @@ def _read_file(path: Path, source: Source) -> Rows:
         for magic, kind in OTHER_FORMATS.items():
             if head.startswith(magic):
                 raise UserError(f"{source.path} is {kind}. Give a {FORMATS} file.")
-        if head.startswith(b"PAR1") or path.suffix.lower() == ".parquet":
-            from motab_train.questions.arrow_rows import read_parquet
-
-            yield from read_parquet(source)
-            return
-        if head.startswith((b"ARROW1", b"\xff\xff\xff\xff")) or path.suffix.lower() == ".arrow":
-            from motab_train.questions.arrow_rows import read_arrow
-
-            yield from read_arrow(source)
-            return
         if head.startswith(b"PK\x03\x04"):
-            from motab_train.questions.xlsx_rows import read_xlsx
+            yield from _reader("xlsx_rows").read_xlsx(file, source)
+        elif head.startswith(b"PAR1") or path.suffix.lower() == ".parquet":
+            yield from _reader("arrow_rows").read_parquet(source)
+        elif head.startswith((b"ARROW1", b"\xff\xff\xff\xff")) or path.suffix.lower() == ".arrow":
+            yield from _reader("arrow_rows").read_arrow(source)
+        else:
+            zipped = head.startswith(b"\x1f\x8b")
+            plain = io.BufferedReader(gzip.GzipFile(fileobj=file)) if zipped else file
+            suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+            yield from _read_text(TextFile(plain, source), suffix, source)
 
-            yield from read_xlsx(file, source)
-            return
-        zipped = head.startswith(b"\x1f\x8b")
-        plain = io.BufferedReader(gzip.GzipFile(fileobj=file)) if zipped else file
-        suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-        yield from _read_text(TextFile(plain, source), suffix, source)
+
+def _reader(name: str) -> Any:
+    """pyarrow and openpyxl are slow to import, and text files need neither."""
+    return import_module(f"{__package__}.{name}")
 
 
 def _read_text(file: TextFile, suffix: str, source: Source) -> Rows:

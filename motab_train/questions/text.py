@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from motab_train.errors import UserError
-from motab_train.questions.rows import MAX_ROW_CHARACTERS, Source, too_long
+from motab_train.questions.rows import MAX_ROW_CHARACTERS, Source, _check_expansion, too_long
 
 # The decoder works a block ahead of the reader, so its own error cannot name a line. It leaves
 # this lone surrogate instead, which no valid text contains.
@@ -71,8 +71,11 @@ class TextFile:
             yield line.lstrip("\ufeff")
 
     def read(self) -> str:
-        text = self._stream.read()
-        self._check(text, 1)
+        parts: list[str] = []
+        while part := self._stream.read(2**20):
+            parts.append(part)
+            _check_expansion(self.path, len(parts) * 2**20)
+        self._check(text := "".join(parts), 1)
         return text
 
     def _check(self, text: str, first_line: int) -> None:

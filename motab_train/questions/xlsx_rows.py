@@ -1,10 +1,8 @@
 """Rows of an Excel workbook. Its sheets are its splits."""
 
 import datetime
-import logging
 import warnings
 import zipfile
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing
 from itertools import islice, zip_longest
@@ -14,17 +12,18 @@ from xml.etree.ElementTree import ParseError
 import openpyxl
 
 from motab_train.errors import UserError
-from motab_train.questions.columns import QUESTION_COLUMNS
+from motab_train.questions._notes import Notes
+from motab_train.questions.columns import QUESTION_COLUMNS, listed
 from motab_train.questions.csv_rows import HEADER_SEARCH_LINES, known_names
 from motab_train.questions.paths import plain_name
-from motab_train.questions.rows import Rows, Source
+from motab_train.questions.rows import Rows, Source, _check_expansion, _check_names, choose_split
 from motab_train.questions.values import Number, as_text
-
-log = logging.getLogger(__name__)
 
 
 def read_xlsx(file: IO[bytes], source: Source) -> Rows:
     try:
+        # zipfile never unpacks more than the size that a part declares.
+        _check_expansion(source.path, sum(p.file_size for p in zipfile.ZipFile(file).infolist()))
         with warnings.catch_warnings(action="ignore"):  # About styles, which do not matter.
             values = openpyxl.load_workbook(file, read_only=True, data_only=True)
             # Only a second reading tells a formula that was never calculated from a blank.
@@ -59,48 +58,38 @@ def _header(sheet: Any, source: Source) -> tuple[int, list[str]]:
 def _choose_sheet(headers: dict[str, tuple[int, list[str]]], source: Source) -> str | None:
     filled = [title for title, (number, _) in headers.items() if number]
     by_name = {title.casefold(): title for title in filled}
-    if source.split and (source.split.casefold() in by_name or len(filled) > 1):
-        if source.split.casefold() not in by_name:
-            raise UserError(
-                f"{source.path} has no sheet '{source.split}'. Set data.split to one of: "
-                f"{', '.join(filled)}."
-            )
+    if source.split and source.split.casefold() in by_name:
         return by_name[source.split.casefold()]
+    if source.split and len(filled) > 1:
+        return choose_split(source, filled)  # which refuses it
     asking = set(map(plain_name, (*QUESTION_COLUMNS, *source.named_columns)))
     likely = [title for title in filled if asking & set(map(plain_name, headers[title][1]))]
     title = by_name.get("train") or next(iter(likely or filled), None)
     if others := [other for other in filled if other != title]:
-        log.warning(
-            "%s: reading the sheet '%s', and not %s. data.split chooses.",
-            *(source.path, title, ", ".join(map(repr, others))),
-        )
+        source._note(f"is read from the sheet '{title}', and not {listed(others)} (data.split)")
     return title
 
 
 def _rows(sheet: Any, formulas: Any, top: int, names: list[str], source: Source) -> Rows:
     where = f"{source.path}, sheet '{sheet.title}', row"
-    for name, count in Counter(filter(None, names)).items():
-        if count > 1:
-            raise UserError(f"{where} {top}: {count} columns are named '{name}'. Keep one.")
-    doubts: dict[str, str] = {}
+    _check_names(f"{where} {top}", names)
+    notes = source._notes
     pairs: Iterator[Any] = zip(sheet.rows, formulas.values, strict=True)
     for number, (cells, typed) in enumerate(pairs, 1):
         location = f"{where} {number}"
-        values = [_value(location, *pair, doubts) for pair in zip(cells, typed, strict=True)]
+        values = [_value(location, *pair, notes) for pair in zip(cells, typed, strict=True)]
         if number == top or not any(map(as_text, values)):
             continue
         if number < top:
-            doubts.setdefault("is above the header, and is skipped", location)
+            notes.add(location, "is above the header, and is skipped")
             continue
         named = list(zip_longest(names, values))
         if any(as_text(value) for name, value in named if not name):
-            doubts.setdefault("has a cell under no column name, which is not read", location)
+            notes.add(location, "has a cell under no column name, which is not read")
         yield location, {name: value for name, value in named if name}
-    for doubt, location in doubts.items():
-        log.warning("%s %s.", location, doubt)
 
 
-def _value(location: str, cell: Any, typed: Any, doubts: dict[str, str]) -> Any:
+def _value(location: str, cell: Any, typed: Any, notes: Notes) -> Any:
     """What the cell shows, without its rounding."""
     value = cell.value
     # A formula that gives empty text is stored with the type `str`.
@@ -110,10 +99,9 @@ def _value(location: str, cell: Any, typed: Any, doubts: dict[str, str]) -> Any:
             "in a spreadsheet program, and save it."
         )
     if cell.data_type == "e":
-        doubts.setdefault("has a formula's error, which is read as text", location)
+        notes.add(location, "has a formula's error, which is read as text")
     if isinstance(value, (datetime.date, datetime.time, datetime.timedelta)):
-        doubt = "has a date or a time; if 3/4 or 3:4 was meant, format the cell as text"
-        doubts.setdefault(doubt, location)
+        notes.add(location, "has a date or a time; for 3/4 or 3:4, format the cell as text")
         return str(value).removesuffix(" 00:00:00")
     if isinstance(value, bool) or not isinstance(value, (int, float)):
         return value

@@ -203,7 +203,7 @@ ROWS = {
 def test_questions_and_answers(load, name, kind, caplog):
     row, text, answer = ROWS[name]
     assert [(q.question, q.answer) for q in load([row], kind)] == [(text, answer)]
-    assert not caplog.text
+    assert "has no answers" in caplog.text if name == "squad_2" else not caplog.text
 
 
 HISTORY = (("system", "Be brief."), ("user", "3+4?"), ("assistant", "7"))
@@ -243,7 +243,7 @@ def test_distinct_looks_at_the_earlier_turns(load):
 
 def test_a_tool_turn_stops_a_file_and_is_skipped_in_a_data_set(load, caplog):
     rows = [{"messages": [turn("tool", "7"), turn("user", "q")]}, {"messages": DIALOGUE}]
-    with pytest.raises(UserError, match="line 1: an earlier turn is a tool's") as error:
+    with pytest.raises(UserError, match="line 1: a turn is a tool's result") as error:
         load(rows)
     assert str(pickle.loads(pickle.dumps(error.value))) == str(error.value)
     assert len(load(rows, "parquet")) == 1 and "row 1 is skipped" in caplog.text
