@@ -2,19 +2,22 @@
 
 import re
 
+from motab_train.evaluation._sentences import ANSWER_ABROAD, OR, closing
 from motab_train.evaluation.marks import last_box, last_tag, unmarked
 
 _NAMED = r"(?i:(?:option|choice|letter|answer)s? ?:? ?)?"
-_ONE = r"(?:\([A-Za-z]\)|\[[A-Z]\]|[A-Z]\b|[a-z](?=\)|\.?$))"
+_ONE = r"(?:\([A-Za-z]\)|\[[A-Z]\]|[A-Za-j](?![\dA-Za-z_À-ӿ'])(?!\.[a-z]\.))"
 _LETTERS = re.compile(
-    rf"{_NAMED}(?P<letters>{_ONE}(?:(?:,? (?:and|or|&) |, ?|/){_NAMED}(?!I [a-z]){_ONE})*)"
+    rf"{_NAMED}(?P<letters>{_ONE}(?:(?:,? (?:and|&) |\W*{OR} |, ?|/){_NAMED}(?![Ia] [a-z]){_ONE})*)"
     r"(?P<rest>.*)"
 )
 # What may follow a letter. Anything else makes it mathematics, as in C + 1 and C(5, 2).
 _AFTER = re.compile(
-    r"$|[).:,;!]|</|\s+(?:[(\d\\]|[-—] ?[^\W\d]{2}|- \d+ \w|[^\W\d])|[\u4e00-\u9fff]"
+    r"$|[).:,;!]|</|\s+(?:[(\d\\]|[-—] ?[^\W\d]{2}|- \d+ \w|[^\W\d])|[\u0900-\u1fff\u3040-\ud7ff]"
 )
-_ARTICLE = re.compile(r"[AI] (?!(?:and|or|because|since|as|which|is|with|based|given|here)\b)[a-z]")
+_ARTICLE = re.compile(
+    r"[AIai] (?!(?:and|or|because|since|as|which|is|with|based|given|here)\b)[a-z]"
+)
 _OPERATOR = re.compile(r"\s*\\(?:cup|cap|cdot|times|le|ge|ne|in|subset|to|pm|sqrt|sin|cos|pi)")
 _STATEMENT = re.compile(
     r"(?P<aside>\b(?:incorrect|wrong|another|other|next|first|second|last|possible|tempting"
@@ -23,7 +26,7 @@ _STATEMENT = re.compile(
     r"(?: (?:to|for) (?:the|this) \w+| here| letter)?[*\"]*"
     r"(?:,? (?:is|are|(?:would|should|must|(?:seems|appears) to) be)\b"
     r"(?: actually| therefore| thus| (?:most )?likely| probably| clearly)?\**:?| ?:| - | *\n)"
-    r"|答案(?:应该?)?[是为為选:]+|故选:?|####",
+    rf"|{ANSWER_ABROAD}|故选:?|####",
     re.IGNORECASE,
 )
 _HINT = re.compile(
@@ -55,7 +58,7 @@ def opening_letters(text: str) -> tuple[str, str] | None:
     return "".join(dict.fromkeys(found)).upper(), rest.lstrip(").:,; ")
 
 
-def chosen_letters(reply: str) -> str | None:
+def chosen_letters(reply: str, finished: bool = True) -> str | None:
     """The last letters that are boxed, tagged or stated; failing that, those the text points to."""
     stated: list[tuple[int, str]] = []
     hinted: list[tuple[int, str]] = []
@@ -72,6 +75,8 @@ def chosen_letters(reply: str) -> str | None:
             value_ends.append(end)
     if not stated and (earlier := _boxed_before_a_value(reply)):
         stated.append(earlier)
+    if not (stated or (finished and closing(reply))):
+        return None
     if not (found := stated or hinted):
         return _unmarked_letters(reply)
     position, letters = max(found)
@@ -111,6 +116,8 @@ def _unmarked_letters(reply: str) -> str | None:
         apart = line is lines[0] and len(lines) > 1 and _EXPLANATION.match(unmarked(lines[1]))
         if not opening[1] or (_is_option_line(line) and (apart or not is_list)):
             return opening[0]
-    stressed = {o[0] for text in _EMPHASIS.findall(lines[-1]) if (o := opening_letters(text))}
-    doubted = _is_option_line(lines[-1]) or re.search(r"\b(?:not|wrong|incorrect)\b", lines[-1])
+    stressed = {o[0] for text in _EMPHASIS.findall(closing(reply)) if (o := opening_letters(text))}
+    doubted = _is_option_line(lines[-1]) or re.search(
+        r"\b(?:not|wrong|incorrect|whether)\b|\?", lines[-1]
+    )
     return stressed.pop() if len(stressed) == 1 and not doubted else None

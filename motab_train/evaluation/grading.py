@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Self
 
 from motab_train.errors import RunError, UserError
-from motab_train.evaluation.answers import last_statement
 from motab_train.evaluation.comparison import Comparison, Verdict
 from motab_train.evaluation.function import UserFunction
 from motab_train.evaluation.reply import reply_of
@@ -80,10 +79,9 @@ class Grader:
                     f"Question '{question.id}' has no answer to grade against. Give it one, set "
                     "data.answer_column, or set `grader`."
                 )
-            options = listed_options(question.question)
-            if not (finished or last_statement(reply_of(response), "")):
-                return Verdict(False, None, "no_answer")
-            return self._comparison.verdict(question.answer, reply_of(response), options)
+            asked, reply = question.question, reply_of(response)
+            options = listed_options(asked)
+            return self._comparison.verdict(question.answer, reply, options, finished, asked)
         if not (reply := reply_of(response)):
             return Verdict(False, None, "no_answer")
         # A question that was made in code has no row but its own fields.
@@ -99,9 +97,7 @@ class Grader:
 
     def grade(self, answer: str, response: str, finished: bool = True) -> Verdict:
         """Whether the last answer after the reasoning in `response` equals the gold `answer`."""
-        if not (finished or last_statement(reply_of(response), "")):
-            return Verdict(False, None, "no_answer")
-        return self._comparison.verdict(answer, reply_of(response), {})
+        return self._comparison.verdict(answer, reply_of(response), {}, finished)
 
     def _ask(self, *texts: str) -> bool | None:
         """The worker's reply, or None when the question killed it."""

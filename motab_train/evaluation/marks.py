@@ -5,9 +5,17 @@ from collections.abc import Iterator
 
 BOX = re.compile(r"\\(?:boxed|fbox)(?:\s*\{|\s+(?P<bare>-?\w+(?:\.\d+)?))")
 _BOX_OR_BRACE = re.compile(rf"(?P<box>{BOX.pattern})|\\.|[{{}}]")
-_LIST_GAP = re.compile(r"(?:[ $]|\\[()]|\\q?quad|\\text\{|\}|(?P<joint>,|and|or))+")
+_LIST_GAP = re.compile(
+    r"(?:[ $.]|\\[()]|\\q?quad|\\text\{|\}|(?P<joint>,|and|[Oo]r|maybe|perhaps|possibly))+"
+)
 _TAG = re.compile(r"<(/?)(?:final_)?answer>", re.IGNORECASE)
-_MARKUP = re.compile(r"\\(?:text|math)(?:bf|it|rm|sf|tt|normal)?\b|\\mbox|\\[()\[\]]|[{}$`]|\*\*")
+_STYLE = (
+    r"\\(?:(?:text)?color(?:box)?\s*\{[^{}]*\}|(?:boldsymbol|bm|pmb|underline|emph|bf|rm|it|[Hh]uge"
+    r"|[Ll]arge|displaystyle|ce|math(?:bf|it|sf|tt|normal))\b)"
+)
+_MARKUP = re.compile(
+    rf"{_STYLE}|\\(?:text(?:bf|it|rm|sf|tt|normal)?|mathrm|mbox)\b|\\[()\[\]]|\\(?=[&#])|[{{}}$`]|\*\*"
+)
 _SPACE = re.compile(r"(?:\\[ ,;:!]|\\q?quad|[~\s])+")
 
 
@@ -36,7 +44,7 @@ def last_box(text: str) -> tuple[str, int] | None:
             parts = []
         parts.append(content)
         previous_end = end
-    return (", ".join(dict.fromkeys(parts)), previous_end) if parts else None
+    return (", ".join(parts if len(set(parts)) > 1 else parts[:1]), previous_end) if parts else None
 
 
 def _boxes(text: str) -> Iterator[tuple[int, int, str]]:

@@ -3,6 +3,9 @@
 import re
 import unicodedata
 
+from motab_train.evaluation._units import split_unit
+from motab_train.evaluation.marks import _STYLE
+
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻ⁿ"
 _SUBSCRIPTS = "₀₁₂₃₄₅₆₇₈₉"
 FRACTIONS = "¼½¾⅐-⅞"
@@ -45,31 +48,28 @@ _E_NOTATION = re.compile(
 _MAYBE_EULER = re.compile(r"(?<![\w.])\d+e[-+][1-9]\d*(?![\w.])")
 
 _SCALES = {"hundred": 2, "thousand": 3, "million": 6, "billion": 9, "trillion": 12}
-_NUMBER = (
-    r"\\?\$?-?(?:\d[\d,]*(?:\.\d+)?(?:/\d+)?(?: *\\times *10\^\{-?\d+\})?"
-    r"|\\[dt]?frac\{\d+\}\{\d+\})"
+_SCALED = re.compile(rf"(?<=[\d}}])\s*(\\text\{{)?\s*({'|'.join(_SCALES)})\b")
+_GROUP = r"\{((?:[^{}]|\{(?:[^{}]|\{[^{}]*\})*\})*)\}"
+# Each is replaced in turn. What is left is the value, in one spelling.
+_SPELLINGS = {
+    r"\\(?:text(?:bf|it|rm|sf|tt|normal)|mathrm|mbox)\s*(?=\{)": r"\\text",
+    rf"(?:{_STYLE})\s*(?:{_GROUP})?": r"\1",
+    r"\\text\{(?=[^{}]*(?<!\^)(?<!\^-)\d|[ei]\})([^{}]*)\}": r"\1",
+    r"\A\{([^{}]*)\}\Z": r"\1",
+    r"\b(?:np|numpy|math|sp|sympy)\.(?=[a-z])|\\?[$€£¥₹] ?|\A\\approx": "",
+    r"\\!\s*|\\(?:left|right)\b": "",
+    r"(?<!\\)\\[ ,;:]|\\q?quad|~": " ",
+    r"\A\s*(?:\\text\{ ?)?(?i:negative|minus)\b ?\}? ?": "-",
+    r"\{,\}": ",",
+    r"\A(-?\d+) +(?:and )?(\d+)/(\d+)(?![\d/])": r"\1\\frac{\2}{\3}",
+    r"\*\*": "^", "<=": r"\\le ", ">=": r"\\ge ",
+    r"(?<=\d) ?[xX] ?(?=10\^)| x (?=\d)": r" \\times ",
+}  # fmt: skip
+_GROUPED = re.compile(
+    r"(?<![\d.^_])(?<!\d )(?<![(\[,])[1-9]\d{0,2}"
+    r"(?:(?:[ ']\d{3})+|(?:,\d\d)*(?:,\d{3})+)(?![ ,]?\d)"
 )
-_SCALED = re.compile(rf"({_NUMBER})\s*(?:\\text\{{)?\s*({'|'.join(_SCALES)})\b[a-z }}]*")
-_UNIT = r"(?:[kcm]?m|ft|in|[km]?g|mol|[km]?s|h|[kM]?(?:J|W|Hz|Pa|eV)|[CKNV]|m?L)(?:\^\{-?\d\})?"
-_COUNTED = r"(?!(?:more|less|fewer|times|plus|minus|squared|cubed|factorial|percent)\b)[a-z]{4,}"
-_GAP = r"(?: |\\[ ,;]|~)*"
-_SYMBOL = (
-    rf"\^\{{?\\circ\}}?{_GAP}[CF]|(?:[kM]|\\text\{{ ?[kM]\}})?(?:\\Omega|Ω)"
-    rf"|\\mu{_GAP}(?:[msgFCAL]|\\(?:text|mathrm)\{{ ?[A-Za-z]\}})"
-)
-_QUANTITY = re.compile(
-    rf"({_NUMBER})(?: +{_UNIT}(?:/{_UNIT})?| +\(?{_COUNTED}(?: {_COUNTED})?\)?| ?[\u4e00-\u9fff]+"
-    rf"|{_GAP}(?:{_SYMBOL}))"
-)
-_BEFORE_A_NUMBER = re.compile(r"\A(?:\\approx|[€£¥₹]) *(?=-?\d)")
-_GROUPED = re.compile(r"(?<![\d.^_])(?<!\d )\d{1,3}(?:(?: |\\[ ,;])\d{3})+(?!\d| \d)")
-_MIXED = re.compile(r"\A(-?\d+) (\d+)/(\d+)\Z")
-_LAST_VARIABLE = re.compile(
-    r"(?<=[\d} ])(?:[a-df-hj-z]|ab|bc|by|[lm]t|mp|[cdght]s)(?<!\d{3}0s)"
-    r"(?=\s*(?:\\text\{[^{}]*\}(?:\^\S+)?)?\Z)"
-)
-_VARIABLE = re.compile(r"(?<![\\A-Za-z])[A-Za-z]{1,2}(?![A-Za-z])")
-_TEXT = re.compile(r"\\(?:text|mbox|mathrm)\s*\{[^}]*\}")
+_VECTOR = r"\\(?:vec|hat|overrightarrow)\s*\{?\s*([A-Za-z]+)\}?"
 
 
 def keyboard_signs(text: str) -> str:
@@ -79,16 +79,16 @@ def keyboard_signs(text: str) -> str:
 
 def as_latex(text: str) -> str:
     text = _from_unicode(text) if not text.isascii() else text
-    text = re.sub(r"\b(?:np|numpy|math|sp|sympy)\.(?=[a-z])", "", text)
-    text = _GROUPED.sub(lambda m: re.sub(r"\D", "", m[0]), _BEFORE_A_NUMBER.sub("", text))
-    text = _MIXED.sub(r"\1\\frac{\2}{\3}", text)
-    text = text.replace("**", "^").replace("<=", r"\le ").replace(">=", r"\ge ")
+    if "\\times" in text:  # Beside a cross, bold letters are vectors.
+        text = re.sub(r"\\(?:mathbf|boldsymbol|bm)(?=\s*\{?[A-Za-z]\b)", r"\\vec", text)
+    for pattern, spelling in _SPELLINGS.items():
+        text, count = re.subn(pattern, spelling, text)
+        text = re.sub(pattern, spelling, text) if count else text  # A colour may hold a font.
+    text = _GROUPED.sub(lambda m: re.sub(r"\D", "", m[0]), text)
     text = _NAME.sub(lambda m: f"\\{_RENAMED.get(m[1], m[1])} " if m[1] else m[0], text)
     text = _E_NOTATION.sub(_power_of_ten, text.replace(r"\cbrt ", r"\sqrt[3]"))
-    text = re.sub(r"(?<=\d) ?[xX] ?(?=10\^)", r" \\times ", text)
-    if scaled := _SCALED.fullmatch(text):
-        text = rf"{scaled[1]} \times 10^{{{_SCALES[scaled[2]]}}}"
-    return _brace_operands(text).strip()
+    text = _SCALED.sub(lambda m: rf" \times 10^{{{_SCALES[m[2]]}}} {m[1] or ''}", text)
+    return _brace_operands(text.replace(r"\text{}", "")).strip()
 
 
 def readings(text: str) -> list[str]:
@@ -101,21 +101,29 @@ def readings(text: str) -> list[str]:
 
 def without_unit(latex: str) -> str:
     """The number in "9 apples" or "5 m/s", whose units math-verify would take for variables."""
-    quantity = _QUANTITY.fullmatch(latex)
-    return quantity[1] if quantity else latex
+    return split_unit(latex)[0]
 
 
 def with_variables_kept(gold: str, given: str) -> tuple[str, str]:
-    """Braces a last variable, since math-verify drops the h of `r^2 h` as a unit.
-
-    Where the gold has no variable, the m of `5m` is a unit indeed.
-    """
+    """Respells what math-verify would misread: x2 as 2x, E as e, a cross product as any product."""
 
     def kept(latex: str) -> str:
-        return latex if _QUANTITY.fullmatch(latex) else _LAST_VARIABLE.sub(r"{\g<0>}", latex)
+        latex = re.sub(
+            r"(\\[A-Za-z]+\d*)|(?<=[A-Za-z])(\d+)", lambda m: m[1] or f"_{{{m[2]}}}", latex
+        )
+        latex = re.sub(r"(?<!\\)E", r"\\Upsilon ", latex)
+        latex = re.sub(
+            rf"{_VECTOR}\s*\\times\s*{_VECTOR}", r"(u_{\1} v_{\2} - u_{\2} v_{\1})", latex
+        )
+        # With any other cross of vectors, the text no longer parses and only the same text matches.
+        is_cross = re.search(rf"(?:{_VECTOR}|\))\s*\\times\s*(?:\(|\\vec|\\hat)", latex)
+        return (
+            latex.replace(" ", "").replace(r"\times", "?")
+            if is_cross and re.search(_VECTOR, latex)
+            else latex
+        )
 
-    is_algebra = _VARIABLE.search(_TEXT.sub("", without_unit(gold)).rpartition("=")[2])
-    return kept(gold), kept(given) if is_algebra or given[-1:] not in "mshgl" else given
+    return kept(gold), kept(given)
 
 
 def _power_of_ten(number: re.Match[str]) -> str:

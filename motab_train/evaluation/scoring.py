@@ -94,7 +94,7 @@ class QuestionFile(Benchmark):
 @dataclass(frozen=True)
 class MultipleChoice(Benchmark):
     def judge(self, item: Item, response: str, grader: Grader, finished: bool = True) -> Record:
-        choice = last_choice(reply_of(response))
+        choice = last_choice(reply_of(response), finished)
         return asdict(Verdict(choice == item.answer, choice, "ok" if choice else "no_answer"))
 
     def bad_golds(self, grader: Grader) -> list[Item]:

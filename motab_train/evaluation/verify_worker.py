@@ -7,16 +7,23 @@ call that holds the GIL, so no Python handler or thread can stop it. The kernel 
 import ctypes
 import json
 import logging
+import re
 import resource
 import signal
 import sys
-from functools import lru_cache
+from contextlib import suppress
+from dataclasses import replace
+from decimal import Decimal
+from functools import lru_cache, partial
 from typing import Any
 
 MEMORY_BYTES = 2 * 2**30
 PR_SET_PDEATHSIG = 1
 # Below SMALL, six decimals hold fewer than four digits.
 SMALL, SIX_DIGITS, FLOAT_ERROR = 1e-3, 5e-6, 1e-14
+_DECIMAL = re.compile(r"(\d*\.(?!0\b)\d+)(?:\s*\\(?:times|cdot)\s*10\^\{([-+]?\d{1,3})\})?")
+_rounded: dict[str, Decimal] = {}
+"""The gold's decimals that a more exact value matches, each under its first digits."""
 
 
 def confine() -> None:
@@ -52,34 +59,76 @@ def compare_by_ratio() -> None:
         point = {symbol: Rational(7 + n, 5) for n, symbol in enumerate(symbols)}
         try:
             x, y = (side.subs(point).doit().evalf(30) for side in (a, b))
+            if not symbols and x.is_real and (decimal := _rounded.get(f"{abs(float(x)):.9e}")):
+                half = Decimal(5).scaleb(int(decimal.as_tuple().exponent) - 1)
+                return -half <= Decimal(str((y if x > 0 else -y).evalf(14))) - decimal < half
             size, gap = max(abs(x), abs(y)), abs(x - y)
             if size < SMALL:
                 return bool(gap <= size * (SIX_DIGITS if rounded else FLOAT_ERROR))
             return verdict or bool(size.is_finite and gap <= size * FLOAT_ERROR)
-        except (TypeError, ValueError, AttributeError):  # They have no size, as with infinity.
+        except (
+            TypeError,
+            ValueError,
+            AttributeError,
+            ArithmeticError,
+        ):  # They have no size, as with infinity.
             return verdict
 
     grader.sympy_numeric_eq = equal
 
 
+def _as_set(reading: Any, is_union: bool) -> Any:
+    """The interval of `1 < x < 5`, or of `x < 1 or x > 5`. Unsolved inequalities have none."""
+    from sympy import And, FiniteSet, Intersection, Rel, Union
+
+    parts = reading.args if isinstance(reading, FiniteSet) else [reading]
+    each = [r for part in parts for r in (part.args if isinstance(part, And) else [part])]
+    if not all(isinstance(r, Rel) and r.rel_op != "==" and len(r.free_symbols) == 1 for r in each):
+        return reading
+    if len(reading.free_symbols) != 1 or not all(r.lhs.is_Symbol or r.rhs.is_Symbol for r in each):
+        return reading
+    sets = [part.doit().as_set() for part in parts]
+    return Union(*sets) if is_union or Intersection(*sets).is_empty else Intersection(*sets)
+
+
 def serve(seconds: float) -> None:
-    from math_verify import LatexExtractionConfig, parse, verify
+    from latex2sympy2_extended.latex2sympy2 import ConversionConfig
+    from math_verify import LatexExtractionConfig, grader, parse, parser, verify
 
     compare_by_ratio()
+    # math-verify has no setting for the case of a variable, and would make R and r one.
+    cased = ConversionConfig(lowercase_symbols=False)
+    parser.latex2sympy = partial(parser.latex2sympy, conversion_config=cased)
+    grader.sympy_compare_symbols = lambda a, b: str(a) == str(b) or grader.sympy_symbolic_eq(a, b)
+    config = LatexExtractionConfig(boxed_match_priority=0)
+    config = replace(config, normalization_config=replace(config.normalization_config, units=False))
     # It warns that its own timeouts are off.
     logging.getLogger("math_verify").setLevel(logging.ERROR)
 
     @lru_cache(maxsize=1024)
     def read(text: str) -> list[Any]:
         boxed = "\\boxed{" + " ".join(text.split()) + "}"
-        config = LatexExtractionConfig(boxed_match_priority=0)
         return parse(boxed, [config], extraction_mode="first_match", parsing_timeout=0)
 
-    def reply(gold: str, answer: str | None = None) -> bool:
+    def reply(gold: str, answer: str | None = None, digits: str = "3") -> bool:
         if answer is None:
             # What math-verify cannot parse, it returns as text.
             return any(not isinstance(reading, str) for reading in read(gold))
-        return bool(verify(read(gold), read(answer), timeout_seconds=None))
+        _rounded.clear()
+        for mantissa, power in _DECIMAL.findall(gold):
+            if len((decimal := Decimal(f"{mantissa}e{power or 0}")).as_tuple().digits) >= int(
+                digits
+            ):
+                _rounded[f"{float(decimal):.9e}"] = decimal
+        sides = [read(gold), read(answer)]
+        if verify(*sides, timeout_seconds=None):
+            return True
+        with suppress(Exception):  # As math-verify does with whatever sympy raises.
+            a, b = (side[0] for side in sides)
+            if len(a.free_symbols | b.free_symbols) == 1:
+                sets = _as_set(a, "or" in gold), _as_set(b, "or" in answer)
+                return sets != (a, b) and bool(verify(*sets, timeout_seconds=None))
+        return False
 
     # The parser and sympy load much of themselves on first use, which is no response's fault.
     reply(r"\frac{\sqrt{2}}{2} + x", r"\sin(y)^2")

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 
+from motab_train.evaluation._sentences import OR, SENTENCE_END, in_digits
 from motab_train.evaluation.answers import last_statement
 from motab_train.evaluation.marks import unmarked
 from motab_train.evaluation.notation import NAMES
@@ -11,28 +12,32 @@ _WORDS = re.compile(
     r"(?:[A-Z]\. ?)*[^\W\d_]{2,}(?:[ '-][^\W\d_]+|[,.] [^\W\d_]+)*"
     r"|[^\W\d_](?: [^\W\d_]{2,})+|(?:[A-Z]\.)+[A-Z]"
 )
-_HAS_WORD = re.compile(rf"(?<![\\\w])(?!(?:{NAMES})\b)[^\W\d_]{{3,}}")
+_FORMULA = re.compile(
+    r"(?=.*[A-Za-z)]\d)(?:\(?[A-Z][a-z]?\)?(?:[2-9]|[1-9]\d++)?+(?:\)\d*)?)+(?:\d?[+-])?"
+)
+_HAS_WORD = re.compile(rf"(?<![\\\w])(?!(?:{NAMES})\b)[^\W\d_]{{3,}}|\w&\w")
 _MATHEMATICS = re.compile(rf"(?:{NAMES})\b.*|.*[\u0370-\u03ff²³¹\u2070-\u209f¼-¾].*|[a-z]{{2}}-.*")
 _SHORT_WORDS = "am an as at be by do go he if in is it me my no of on or so to up us we".split()  # noqa: SIM905
-_SMALL_NUMBERS = (  # noqa: SIM905
-    "zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen "
-    "fifteen sixteen seventeen eighteen nineteen twenty"
-).split()
-_SYNONYMS = {"true": "yes", "false": "no"} | {w: str(n) for n, w in enumerate(_SMALL_NUMBERS)}
-_YES_OR_NO = re.compile(r"(yes|no|true|false)(?:[,.:;!]| -|$)", re.IGNORECASE)
+_SYNONYMS = {"true": "yes", "false": "no"}
+_YES_OR_NO = re.compile(rf"(yes|no|true|false)(?:[,.:;!]| -|$)(?!\W*{OR})", re.IGNORECASE)
 _LEAD_IN = re.compile(r"^(?:(?:So|Therefore|Thus|Hence),?|(?:Based on|According to) [\w ]+,) ")
 _MONTH_FIRST = re.compile(
     r"\b((?:jan|febr)uary|march|april|may|june|july|august|october|(?:sept|nov|dec)ember) (\d\d?)\b"
 )
 # The parts of a sentence that can be its answer: "It falls on Monday", "Paris is the capital".
-_COMPLEMENT = re.compile(r".*\b(?:is|are|was|were|be|on|in|at|get|gives|becomes)\b:? (.+)")
+_COMPLEMENT = re.compile(
+    r".*(?:\b(?:is|are|was|were|be|on|in|at|get|gives|becomes)\b:?|[Aa]nswer:) (.+)"
+)
 _SUBJECT = re.compile(r"(.+?) (?:is|are|was|were) the .*")
-_DOUBT = re.compile(r"\b(?:not|never|or|nor|if|wrong|incorrect)\b|n't|\?", re.IGNORECASE)
+_DOUBT = re.compile(rf"\b(?:not|never|nor|if|whether|wrong|incorrect)\b|n't|\?|{OR}", re.IGNORECASE)
+_REVISION = re.compile(r"\b(?:however|wait|actually|but|no|instead|so|therefore)\b", re.IGNORECASE)
 
 
 def is_words(text: str) -> bool:
-    text = unmarked(text).rstrip(".")
-    return bool(_WORDS.fullmatch(text)) and not _MATHEMATICS.fullmatch(text)
+    """Whether only its spelling can match it, as with a name or a chemical formula."""
+    plain = unmarked(text).rstrip(".")
+    is_name = _WORDS.fullmatch(plain) and not _MATHEMATICS.fullmatch(plain)
+    return bool(is_name or _FORMULA.fullmatch(_symbols(text)))
 
 
 def has_word(text: str) -> bool:
@@ -43,16 +48,17 @@ def may_be_product(gold: str, given: str) -> bool:
     """Whether a word such as `xy` is rather mathematics, so that `yx` and `x y` equal it."""
     if not re.fullmatch("[A-Za-z]{2,4}", gold):
         return False
-    if not is_words(given):
-        return True
-    is_short = len(gold) == 2 and gold not in _SHORT_WORDS
-    return gold.islower() and (is_short or not set(gold) & set("aeiou"))
+    return not is_words(given) or (_is_symbols(gold) and not gold.isupper())
 
 
 def spelled_number(text: str) -> str:
     """12 for "twelve"; any other text as it is."""
-    word = unmarked(text).casefold()
-    return _SYNONYMS[word] if word in _SMALL_NUMBERS else text
+    digits = in_digits(unmarked(text))
+    return (
+        digits
+        if re.fullmatch(r"(?i:negative |minus )?\d+", digits) and digits != unmarked(text)
+        else text
+    )
 
 
 def same_words(gold: str, given: str) -> bool:
@@ -60,31 +66,61 @@ def same_words(gold: str, given: str) -> bool:
     letters = unmarked(gold)
     if letters.isalpha() and letters.isupper() and re.sub("[ ,]", "", unmarked(given)) == letters:
         return True  # An order, written A, C, B.
+    if _is_symbols(gold):
+        return _symbols(gold) == _symbols(given)
     return _plain(gold) == _plain(given) != ""
 
 
-def stated_words(gold: str, reply: str) -> str | None:
+def stated_words(gold: str, reply: str, finished: bool = True) -> str | None:
     """The words that a reply gives as its answer. `gold` tells how much of a sentence to take."""
     statement = last_statement(reply, gold)
-    lines = [text for line in (statement or reply).split("\n") if (text := unmarked(line))]
+    lines = [
+        text for line in (statement or reply * finished).split("\n") if (text := unmarked(line))
+    ]
     if not lines:
         return None
-    candidates = [lines[-1], re.sub(r" ?\(.*\)\.?$", "", lines[-1])]
-    sentence = re.split(r"(?<=[.!?])(?<!\b[A-Z]\.) ", lines[-1])[-1]
+    candidates = [lines[-1], re.sub(r" ?\([^(]*\)\.?$", "", lines[-1])]
+    *earlier, sentence = SENTENCE_END.split(lines[-1])
     if _plain(gold) in ("yes", "no"):
         for text in (_LEAD_IN.sub("", sentence), lines[0]):
             if verdict := _YES_OR_NO.match(text):
                 return verdict[1]
-    if not _DOUBT.search(sentence):
-        parts = (_COMPLEMENT.fullmatch(sentence), _SUBJECT.fullmatch(sentence))
-        candidates += [part[1] for part in parts if part]
-    if not statement:
-        candidates += [sentence, *re.findall(r"\*\*(.+?)\*\*\W*\Z", reply[-200:])]
+    # A last sentence that opens with a pronoun only adds to the one before it.
+    adds = (
+        earlier
+        and re.match(r"(?:Its?|This|They|S?[Hh]e) ", sentence)
+        and not _REVISION.search(sentence)
+    )
+    for text in (sentence, *(earlier[-1:] if adds else ())):
+        if _DOUBT.search(text):
+            break
+        parts = (_COMPLEMENT.fullmatch(text), _SUBJECT.fullmatch(text))
+        candidates += [text, *(part[1] for part in parts if part)]
+    bold = list(re.finditer(r"\*\*([^*\n]+)(?<!:)\*\*(?!:)", reply))
+    if len(bold) == 1 and not statement:
+        opening = SENTENCE_END.split(reply[: bold[0].start()])[-1]
+        rest = reply[bold[0].end() :]
+        if not _DOUBT.search(opening + SENTENCE_END.split(rest)[0]) and not _REVISION.search(rest):
+            candidates.append(bold[0][1])
     return next((text for text in candidates if same_words(gold, text)), statement)
 
 
+def _symbols(text: str) -> str:
+    return re.sub(r"[ _^]|\.$", "", unicodedata.normalize("NFKC", unmarked(text))).replace(
+        "\u2212", "-"
+    )
+
+
+def _is_symbols(gold: str) -> bool:
+    """Whether the case of its letters matters, as in CO, mR and H2O."""
+    text = _symbols(gold)
+    is_short = len(text) == 2 and text.lower() not in _SHORT_WORDS
+    is_product = is_short or re.search("[a-z][A-Z]|^[^aeiouyAEIOUY]*$", text)
+    return bool(_FORMULA.fullmatch(text) or (re.fullmatch("[A-Za-z]{2,4}", text) and is_product))
+
+
 def _plain(text: str) -> str:
-    text = unicodedata.normalize("NFKC", unmarked(text)).casefold()
+    text = unicodedata.normalize("NFKC", in_digits(unmarked(text))).casefold()
     text = _MONTH_FIRST.sub(r"\2 \1", re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", text))
     # Signs and decimal points stay, since they change a number.
     words = re.findall(

@@ -1,0 +1,131 @@
+"""Parting a value from its unit, and whether two units agree. Nothing is converted."""
+
+import re
+from collections import Counter
+
+from motab_train.evaluation.marks import unmarked
+
+# Commas part the units, and spaces the spellings of one.
+_METRIC = (
+    "m meter metre 米,g gram 克,s sec second 秒,L l liter litre 升,N newton,J joule,W watt,V volt,"
+    "A ampere amp,Pa pascal,Hz hertz,eV,mol mole,Ω ohm,cal calorie,C coulomb,F farad,Wh,B byte"
+)
+_OTHERS = (
+    "$ dollar usd,€ euro eur,¥ yen yuan 元,₹ rupee,¢ cent,lb pound £,% percent,° degree deg 度,"
+    "rad radian,min minute 分钟,h hr hour 小时,day 天,week,month,year yr,inch inches in,K kelvin,"
+    "ft foot feet,yd yard,mi mile,oz ounce,gal gallon,cup,ton tonne,acre,hectare,atm,bar,torr,psi"
+)
+_PREFIXES = ",k kilo 千,c centi 厘,m milli 毫,μ micro,n nano,M mega,G giga"
+_UNITS = {
+    before + name: prefix.split(" ")[0] + unit.split()[0]
+    for units, prefixes in ((_METRIC, _PREFIXES), (_OTHERS, ""))
+    for unit in units.split(",")
+    for prefix in prefixes.split(",")
+    for name in unit.split()
+    for before in prefix.split(" ")
+}
+_RESPELLED = {
+    r"\^?\{?\\(?:circ|degree)\}?": "°", r"\\Omega": "Ω", r"(?:\\mu|µ) ?": "μ", r"\\cdot|\\": " ",
+    r"(?:°|degrees?) ?C\b": "° celsius", r"(?:°|degrees?) ?F\b": "° fahrenheit", "²": "^2",
+    "³": "^3", r"\bmph\b": "mi/h", r"\bkm?ph\b": "km/h", r"\b(?:per|an?|each) (?!cent)": "/",
+    r"\bin (?=\w)|\bunits?\b": "of ", " squared": "^2", " cubed": "^3", "per cent": "%",
+}  # fmt: skip
+_POWERS = {"square": 2, "sq": 2, "cubic": 3, "cu": 3}
+# Each group is one of the opposites, and each pattern is compared by itself.
+_OPPOSITES = (
+    r"\b(?:(increas|ris[ei]|rose|gain|profit|more|up(?:ward|\b)|higher|gr[eo]w|above)"
+    r"|(decreas|drop|f[ae]ll|los[st]|less|fewer|down|lower|reduc|declin|below))",
+    r"(north)|(south)|(?<!l)(east)|(?<!lo)(west)",
+    r"\b(?:(left)|(right))",
+    r"\b(?:(forward)|(backward))",
+    r"((?:counter|anti)[- ]?clockwise)|(clockwise)",
+    r"(?<!I )\b(?:(a\.? ?m|morning)|(p\.? ?m|afternoon|evening))\b",
+    r"\b(?:(b\.?c\.?e?)|(a\.?d|c\.?e))\b",
+    r"(celsius)|(fahrenheit)",
+)
+_START = re.compile(
+    r"(?<=[\w})\]])(?:(?P<marked> *(?:\\text\b|\^\{?\\circ|\\?[%$€£¢])|(?<=[\dA-F])_(?=\{?\d))"
+    r"|(?:(?<=[\d}])| +)(?=\(?[^\W\d_]|\\Omega|\\mu))"
+)
+_WORDS = re.compile(
+    r"(?!.*\b(?:or|not|than|maybe|factorial)\b)(?:base[ -]?\d+|\^-?\d|[^\d=+^_<>])+"
+)
+_BARE = re.compile(
+    r"(?!more|less|fewer|times|plus|minus)(?:[a-z]{4,}|[^\x00-\u036f]+|[ap]m?|[AP]M?|st|nd|rd|th"
+    r"|BCE?|AD|CE|men|up|of|sq|cu)"
+)
+_VARIABLE = re.compile(r"(?<![\\A-Za-z])[A-Za-z]")
+
+
+def split_unit(latex: str, glued: bool = True) -> tuple[str, str]:
+    """The value and the unit. `glued` says that the m of `5m` is a unit, and not a variable."""
+    for start in _START.finditer(latex, max(0, len(latex) - 80)):
+        value, rest = latex[: start.start()], latex[start.start() :]
+        unit = _respelled(rest)
+        if value.count("{") != value.count("}") or not _WORDS.fullmatch(unit):
+            continue
+        if rest[0] == "_":
+            return (
+                (value, unit) if re.fullmatch(r"-?\d[\d.A-F]*|[A-F\d]{2,}", value) else (latex, "")
+            )
+        first, *others = re.findall(r"[^\W\d_]+|[%°$€£¢]", unit) or [""]
+        is_known = _name(first) or (_BARE.fullmatch(first) and (len(first) > 1 or others == ["m"]))
+        if start["marked"] and (is_known or len(first) > 1):
+            return value, unit
+        is_algebra = _VARIABLE.search(value) or re.search(r"\b[^\W\d] [^\W\d]\b", unit)
+        if not start[0] and first.isascii() and (len(first) == 1 or first == "mg"):
+            is_known = is_known and (others == ["m"] or (glued and first in "mg s h l L"))
+        if is_known and not is_algebra and all(len(w) > 1 or _name(w) for w in others):
+            return value, unit
+    return latex, ""
+
+
+def read_unit(words: str, before: str = "") -> dict[str, object]:
+    """What the words after a value say of it. A direction may also come `before` it."""
+    words = _respelled(words)
+    found: dict[str, object] = {
+        "measure": _measure(words),
+        "base": re.findall(r"base\W?(\d+)", words),
+    }
+    for pattern in _OPPOSITES:
+        matches = (list(re.finditer(pattern, text, re.IGNORECASE)) for text in (words, before))
+        found[pattern] = {match.lastindex for match in next(filter(None, matches), [])}
+    return {aspect: value for aspect, value in found.items() if value}
+
+
+def agree(first: dict[str, object], second: dict[str, object]) -> bool:
+    return all(first[aspect] == second[aspect] for aspect in first.keys() & second.keys())
+
+
+def _respelled(words: str) -> str:
+    words = unmarked(re.sub(r"^ *_", "base ", words).replace("$", " dollar "))
+    for pattern, spelling in _RESPELLED.items():
+        words = re.sub(pattern, spelling, words)
+    return words.strip()
+
+
+def _name(word: str) -> str | None:
+    loose = word.lower() if len(word) > 1 else word
+    return _UNITS.get(word) or _UNITS.get(loose) or _UNITS.get(re.sub(r"(?<=..)s$", "", loose))
+
+
+def _measure(words: str) -> dict[str, int]:
+    """The power of each unit that opens the words, or else the things that are counted."""
+    powers: Counter[str] = Counter()
+    sign, power, last = 1, 1, ""
+    for token in re.findall(r"[^\W\d_]+|-?\d|[%°€£¥₹¢/,]", words):
+        if name := _name(token):
+            if name in "$€¥₹¢" and not powers:  # "$18 a day" answers as "$18" does.
+                return {name: 1}
+            powers[name] += sign * power
+            power, last = 1, name
+        elif token == "/" and last:
+            sign = -1
+        elif token in _POWERS:
+            power = _POWERS[token]
+        elif token[-1].isdecimal() and last:
+            powers[last] += sign * (int(token) - 1)
+        else:
+            is_plural = re.fullmatch(r"\w{2,}[^siu]s", token) and not token.endswith("wards")
+            return dict(powers) or ({token.lower(): 1} if is_plural else {})
+    return dict(powers)
