@@ -6,10 +6,10 @@ from motab_train import moved
 from motab_train.errors import Interrupted, RunError, UserError
 
 if TYPE_CHECKING:  # loaded on first use, since the recipes' schema would slow `--help`
-    from motab_train.run.api import RunResult, train
+    from motab_train.run.api import RunResult, compare, open_run, train
 
-__version__ = "0.2.0"
-__all__ = ["Interrupted", "RunError", "RunResult", "UserError", "train"]
+__version__ = "0.3.0"
+__all__ = ["Interrupted", "RunError", "RunResult", "UserError", "compare", "open_run", "train"]
 
 moved.install()
 

@@ -2,18 +2,22 @@
 
 import argparse
 import errno
+import io
 import json
 import os
 import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 from motab_train import __version__
 from motab_train.base import stopping
 from motab_train.base.console import is_main_rank, log, set_up_logging
 from motab_train.errors import Interrupted, RunError, UserError, nearest
+
+if TYPE_CHECKING:
+    from motab_train.planning import Machine
 
 _ENGINE_VERBS = {
     "train": "run the rounds, or resume them (the default)",
@@ -30,6 +34,66 @@ def _launch(args: argparse.Namespace) -> None:
     from motab_train.run.preflight import Verb
 
     launch(Verb(args.verb), load_recipe(args.recipe, args.overrides))
+
+
+def _compare(args: argparse.Namespace) -> None:
+    from motab_train.config._study import load_study
+
+    study = load_study(args.study, args.overrides)
+    if args.dry_run:
+        from motab_train.run._study_checks import dry_run
+
+        print(dry_run(study, _machine(args) if args.gpus else None))
+    elif args.gpus:
+        raise UserError("--gpus goes with --dry-run. To use several, start with accelerate launch.")
+    elif _is_worker():
+        from motab_train.run._study import work
+
+        work(study)
+    else:
+        from motab_train.run._supervisor import supervise
+
+        supervise(study, ["compare", args.study, *args.overrides])
+
+
+def _is_worker() -> bool:
+    """Whether `compare` started this process, and so reports its failure."""
+    return "MOTAB_STUDY_WORKER" in os.environ
+
+
+def _fork(args: argparse.Namespace) -> None:
+    from motab_train.run._fork import fork
+
+    fork(args.run, args.round, args.out, args.overrides)
+
+
+def _serve(args: argparse.Namespace) -> None:
+    from motab_train.config.recipe import load_recipe
+    from motab_train.engines.environment import set_rank_environment
+    from motab_train.run._serving import served_spec
+
+    set_rank_environment()
+    recipe = load_recipe(args.recipe, args.overrides)
+    spec = served_spec(recipe)
+    from motab_train.engines._serve import serve
+
+    serve(spec, recipe.teacher.served_name or recipe.teacher_model, args.host, args.port)
+
+
+def _fetch(args: argparse.Namespace) -> None:
+    from motab_train.config.recipe import load_recipe
+    from motab_train.run._fetch import fetch
+    from motab_train.store.run_dir import RunDir
+
+    recipe = load_recipe(args.recipe, args.overrides)
+    info = RunDir(Path(recipe.output_dir).expanduser()).info()
+    fetch(recipe, dict(info.revisions) if info else {})
+
+
+def _show(args: argparse.Namespace) -> None:
+    from motab_train.reporting._show import show
+
+    show(args.run, args.round, args.eval, args.wrong, args.id, args.limit)
 
 
 def _recipes(args: argparse.Namespace) -> None:
@@ -60,18 +124,24 @@ def _questions(args: argparse.Namespace) -> None:
     )
 
 
+def _machine(args: argparse.Namespace) -> "Machine":
+    from motab_train.planning import Machine
+
+    nodes = args.nodes or (args.gpus // 8 if args.gpus % 8 == 0 else 1)
+    if nodes < 1 or args.gpus % nodes or not 0 < args.gpu_memory < 1e6:
+        raise UserError("--gpus and --gpu-memory must be above 0, and --nodes must divide --gpus.")
+    return Machine(args.gpus // nodes, nodes, int(args.gpu_memory * 2**30), cuda=True)
+
+
 def _plan(args: argparse.Namespace) -> None:
     from motab_train.config.recipe import load_recipe
-    from motab_train.planning import Machine, make_plan
+    from motab_train.planning import make_plan
     from motab_train.run.preflight import Verb, uses_teacher
     from motab_train.run.sizes import count_questions, count_responses
     from motab_train.run.sources import located
 
     recipe = load_recipe(args.recipe, args.overrides)
-    nodes = args.nodes or (args.gpus // 8 if args.gpus % 8 == 0 else 1)
-    if nodes < 1 or args.gpus % nodes or not 0 < args.gpu_memory < 1e6:
-        raise UserError("--gpus and --gpu-memory must be above 0, and --nodes must divide --gpus.")
-    machine = Machine(args.gpus // nodes, nodes, int(args.gpu_memory * 2**30), cuda=True)
+    machine = _machine(args)
     teacher = uses_teacher(recipe, Verb.TRAIN)
     recipe = located(recipe, teacher=teacher, questions=False)
     plan = make_plan(recipe, machine, teacher=teacher)
@@ -95,7 +165,7 @@ def _report(args: argparse.Namespace) -> None:
 def _export(args: argparse.Namespace) -> None:
     from motab_train.reporting.export import export_samples
 
-    count = export_samples(args.run, args.format, args.out, args.round)
+    count = export_samples(args.run, args.format, args.out, args.round, args.with_ids)
     print(f"Wrote {count:,} samples to {args.out}.")
 
 
@@ -116,25 +186,51 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     with_recipe = [add(name, help, _launch) for name, help in _ENGINE_VERBS.items()]
     plan = add("plan", "show memory, placement and time without loading weights", _plan)
     plan.add_argument("--gpus", type=int, default=8, help="in all (default: 8)")
-    plan.add_argument("--gpu-memory", type=float, default=80, metavar="GIB", help="default: 80")
-    plan.add_argument("--nodes", type=int, help="default: one for every 8 GPUs")
-    for verb in (*with_recipe, plan):
+    compare = add("compare", "run a study's arms over seeds, and compare them", _compare)
+    compare.add_argument("study", metavar="NAME_OR_FILE")
+    compare.add_argument("--dry-run", action="store_true", help="check it, and list its runs")
+    compare.add_argument(
+        "--gpus", type=int, help="plan a dry run for so many, not for this machine"
+    )
+    for verb in (plan, compare):
+        verb.add_argument("--gpu-memory", type=float, default=80, metavar="GIB", help="default: 80")
+        verb.add_argument("--nodes", type=int, help="default: one for every 8 GPUs")
+    fork = add("fork", "make a new run from another's first rounds", _fork)
+    fork.add_argument("run", type=Path)
+    fork.add_argument("--round", type=int, required=True, help="the last round to keep")
+    fork.add_argument("--out", type=Path, required=True, metavar="DIR")
+    serve = add("serve", "serve teacher.model to several runs, with the fused scorer", _serve)
+    serve.add_argument("--host", default="127.0.0.1", help="default: 127.0.0.1")
+    serve.add_argument("--port", type=int, default=8000, help="default: 8000")
+    fetch = add(
+        "fetch", "download all that a recipe needs, for a machine without a network", _fetch
+    )
+    with_recipe += [plan, serve, fetch]
+    for verb in with_recipe:
         verb.add_argument("--recipe", required=True, metavar="NAME_OR_FILE")
     recipes = add("recipes", "list the recipes, or print one resolved", _recipes)
     recipes.add_argument("recipe", nargs="?", metavar="NAME_OR_FILE")
     questions = add("questions", "print a file's questions as they will be read", _questions)
     questions.add_argument("file")
-    for verb in (*with_recipe, plan, recipes, questions):
+    for verb in (*with_recipe, compare, fork, recipes, questions):
         verb.add_argument("overrides", nargs="*", metavar="key=value")
     grade = add("grade", "grade responses against answers", _grade)
     grade.add_argument("file", type=Path)
     grade.add_argument("--grader", metavar="FILE.py:NAME", help="your own function")
+    show = add("show", "print a round's trajectories, or its graded answers", _show)
+    show.add_argument("run", type=Path)
+    show.add_argument("--round", type=int, help="default: the last; 0 is before training")
+    show.add_argument("--eval", metavar="BENCHMARK", help="print the answers to this benchmark")
+    show.add_argument("--wrong", action="store_true", help="only wrong, breached or filtered ones")
+    show.add_argument("--id", help="an entry's id, or its question's")
+    show.add_argument("--limit", type=int, default=10, help="default: 10")
     add("report", "write report.html", _report).add_argument("runs", nargs="+", type=Path)
     export = add("export", "write a run's samples for another trainer", _export)
     export.add_argument("run", type=Path)
     export.add_argument("--format", required=True, choices=("messages", "alpaca", "tokens"))
     export.add_argument("--out", required=True, type=Path)
     export.add_argument("--round", type=int, help="default: every finished round")
+    export.add_argument("--with-ids", action="store_true", help="add the id, round and breach")
     return parser, verbs.choices
 
 
@@ -155,8 +251,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     set_up_logging(notes_to_stdout=False)
     try:
         args = _parse(sys.argv[1:] if argv is None else argv)
-        set_up_logging(notes_to_stdout=args.verb in _ENGINE_VERBS)
+        set_up_logging(notes_to_stdout=args.verb in (*_ENGINE_VERBS, "compare", "fork", "serve"))
         args.handler(args)
+        sys.stdout.flush()  # here, where a closed pipe is noticed
     except (UserError, RunError) as error:
         return _fail(str(error), 2 if isinstance(error, UserError) else 1)
     except Interrupted as error:
@@ -184,12 +281,16 @@ def _fail(message: str, status: int) -> int:
         # Most failures reach every rank. If rank 0 has this one too, the launcher ends us first.
         time.sleep(5)
         message = f"rank {os.environ['RANK']}: {message}"
-    log.error("%s", message)
+    if not _is_worker():
+        log.error("%s", message)
     stopping.tell_caller(status, message)
     return status
 
 
 def run() -> NoReturn:
+    for stream in (sys.stdout, sys.stderr):  # an ASCII locale cannot show every question
+        if isinstance(stream, io.TextIOWrapper) and stream.encoding.lower() != "utf-8":
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
     stopping.follow_launcher()
     status = main()
     if "motab_train.base.world" not in sys.modules:

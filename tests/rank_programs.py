@@ -151,9 +151,10 @@ def writing_together(world, meeting):
 
 def sync(folder):
     """Syncs to an engine that really loses its weights when it sleeps, and then to broken ones."""
+    from motab_train.run.fleet import Fleet
+
     from motab_train.engines.engine import Engine
     from motab_train.engines.weight_sync import MAX_GAP
-    from motab_train.run.fleet import Fleet
 
     world, outcomes = World(), {}
     samples = sample_file(folder, world)

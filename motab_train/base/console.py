@@ -51,10 +51,11 @@ def chatter_to(path: Path) -> Iterator[None]:
     """Redirects the file descriptors, since native code writes to them too."""
     path.parent.mkdir(parents=True, exist_ok=True)
     sys.stdout.flush()
+    # Line-buffered, since tqdm does not flush the newline that ends a bar.
+    before = {n: os.fdopen(os.dup(n), "w", 1, errors="replace") for n in (1, 2)}
     with path.open("ab") as file:
-        for descriptor in (1, 2):
-            # Line-buffered, since tqdm does not flush the newline that ends a bar.
-            _terminal[descriptor] = os.fdopen(os.dup(descriptor), "w", 1, errors="replace")
+        for descriptor, stream in before.items():
+            _terminal.setdefault(descriptor, stream)  # an outer block has the real one
             os.dup2(file.fileno(), descriptor)
     try:
         yield
@@ -62,9 +63,11 @@ def chatter_to(path: Path) -> Iterator[None]:
         try:
             sys.stdout.flush()
         finally:
-            for descriptor in (1, 2):
-                with _terminal.pop(descriptor) as original:
-                    os.dup2(original.fileno(), descriptor)
+            for descriptor, stream in before.items():
+                if _terminal[descriptor] is stream:
+                    del _terminal[descriptor]
+                with stream:
+                    os.dup2(stream.fileno(), descriptor)
 
 
 def progress(description: str, total: int, done: int = 0, unit: str = "it") -> Any:

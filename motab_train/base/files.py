@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -61,6 +61,27 @@ def atomic(path: Path) -> Iterator[Path]:
 def write_text(path: Path, text: str) -> None:
     with atomic(path) as partial:
         partial.write_text(text, encoding="utf-8")
+
+
+def _link(source: Path, path: Path, leave_out: Sequence[str] = ()) -> None:
+    """A file or folder in a second place, by hard links where the file system allows them.
+
+    That is safe for what is only ever replaced whole, and never written in place.
+    """
+
+    def link(old: str | Path, new: str | Path) -> None:
+        try:
+            os.link(old, new)
+        except OSError:
+            shutil.copy2(old, new)
+
+    with atomic(path) as partial:
+        if source.is_dir():
+            shutil.copytree(
+                source, partial, ignore=shutil.ignore_patterns(*leave_out), copy_function=link
+            )
+        else:
+            link(source, partial)
 
 
 def drop_torn_line(path: Path) -> bool:

@@ -137,6 +137,7 @@ def _parse_overrides(overrides: Sequence[str]) -> dict[str, Any]:
         quoted = len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
         listed = key.startswith("teachers.") and ".where." in key and text.startswith("[")
         if _is_text(key) and not quoted and not listed:
+            plain_yaml._refuse_variables(key, text)
             parsed[key] = Unquoted(text)
         else:
             value = plain_yaml.parse(text, f"The value of {key}")

@@ -3,8 +3,10 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import partial
 
 from motab_train.methods import Method, Passage, Sample, Step, Task
+from motab_train.methods._decisions import PAPER, Decisions
 from motab_train.methods.attempt import Attempt, backtrack_point, boundary, threshold
 from motab_train.methods.revisions import own_revision
 from motab_train.store.trajectory import Trajectory
@@ -15,9 +17,9 @@ async def _score_whole(task: Task) -> Sample:
     return Sample(scored.steps, scored.end)
 
 
-async def _score_around_revisions(task: Task) -> Sample:
+async def _score_around_revisions(task: Task, decisions: Decisions) -> Sample:
     """Scores what follows each revision twice, since only a boundary says if it was needed."""
-    attempt, windows = Attempt(task.recipe.motab), task.student.windows()
+    attempt, windows = Attempt._of(task.recipe, decisions), task.student.windows()
     text, if_needless = task.recipe.motab.revision_text, []
 
     def may_revise(step: Step) -> bool:
@@ -41,9 +43,11 @@ async def _score_around_revisions(task: Task) -> Sample:
             return Sample(attempt.steps, scored.end, extra={"if_needless": if_needless})
 
 
-async def _survey(task: Task) -> Sample:
+async def _survey(task: Task, decisions: Decisions) -> Sample:
     settings = task.recipe.motab
-    sample = await (_score_around_revisions if settings.self_revisions else _score_whole)(task)
+    sample = await (
+        _score_around_revisions(task, decisions) if settings.self_revisions else _score_whole(task)
+    )
     if task.gradable:
         right = await task.is_correct(sample)
         sample.extra["correct"] = right and sample.end is not None
@@ -51,7 +55,11 @@ async def _survey(task: Task) -> Sample:
     return sample
 
 
-SURVEY = Method(_survey)
+def _survey_under(decisions: Decisions) -> Method:
+    return Method(partial(_survey, decisions=decisions))
+
+
+SURVEY = _survey_under(PAPER)
 
 
 @dataclass(frozen=True)

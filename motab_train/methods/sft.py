@@ -14,6 +14,7 @@ async def write(task: Task) -> Sample:
 METHOD = Method(
     write,
     needs_answers=lambda recipe: recipe.motab.drop_wrong,
+    top_k=lambda _: 0,
     reads=[],
     options={},
     workload=lambda _: Workload(teacher_share=1, few_turns=True, student_scores=False),

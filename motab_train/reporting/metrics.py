@@ -2,6 +2,7 @@
 
 import json
 from collections import defaultdict
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,16 +17,23 @@ Row = dict[str, float]
 def read_rows(path: Path) -> list[Row]:
     if not path.exists():
         return []
-    drop_torn_line(path)
-    return [json.loads(line) for line in path.read_text("utf-8").splitlines()]
+    whole = path.read_text("utf-8").split("\n")[:-1]  # the last line may be torn, or under way
+    return [json.loads(line) for line in whole]
+
+
+def _write_rows(path: Path, rows: Sequence[Row]) -> None:
+    write_text(path, "".join(json.dumps(row) + "\n" for row in rows))
+
+
+def _drop_rows(path: Path, stale: Callable[[Row], bool]) -> None:
+    rows = read_rows(path)
+    if len(kept := [row for row in rows if not stale(row)]) < len(rows):
+        _write_rows(path, kept)
 
 
 def rewind(path: Path, total_steps: int) -> None:
     """Drops the steps that will be taken again, and the rows of a lone `eval`."""
-    rows = read_rows(path)
-    kept = [row for row in rows if "round" in row and row.get("train/step", 0) <= total_steps]
-    if len(kept) < len(rows):
-        write_text(path, "".join(json.dumps(row) + "\n" for row in kept))
+    _drop_rows(path, lambda row: "round" not in row or row.get("train/step", 0) > total_steps)
 
 
 def _moment(row: Row) -> tuple[float | None, ...]:
@@ -37,21 +45,33 @@ class Metrics:
 
     def __init__(self, path: Path | None = None, tracker: "Tracker | None" = None) -> None:
         self.path, self.tracker = path, tracker
+        if path and path.exists():
+            drop_torn_line(path)
         self.rows = read_rows(path) if path else []
         self._seen: dict[object, list[Row]] = defaultdict(list)
         for row in self.rows:
             self._seen[_moment(row)].append(row)
 
     def log(self, round: int, values: Row) -> bool:
-        """Returns whether the row is new."""
+        """Returns whether the row is new. It takes the place of one that it contradicts."""
         row = {"round": round, **values}
+        seen = self._seen[_moment(row)]
         # A later release may have added names to the row.
-        if self.path is None or any(old.keys() <= row.keys() for old in self._seen[_moment(row)]):
+        old = next((old for old in seen if old.keys() <= row.keys()), None)
+        if self.path is None or (old is not None and old.items() <= row.items()):
             return False
-        with self.path.open("a", encoding="utf-8") as file:
-            file.write(json.dumps(row) + "\n")
+        if old is not None:
+            self.rows.remove(old)
+            seen.remove(old)
+        seen.append(row)
+        in_order = not self.rows or self.rows[-1].get("round", 0) <= round
         self.rows.append(row)
-        self._seen[_moment(row)].append(row)
+        if old is None and in_order:
+            with self.path.open("a", encoding="utf-8") as file:
+                file.write(json.dumps(row) + "\n")
+        else:
+            self.rows.sort(key=lambda row: row.get("round", 0))
+            _write_rows(self.path, self.rows)
         if self.tracker:
             self.tracker.log(row)
         return True

@@ -1,4 +1,4 @@
-"""`motab_train.train`. Each call runs the command in processes of its own.
+"""`motab_train.train` and `compare`. Each call runs the command in processes of its own.
 
 vLLM and DeepSpeed keep state, and GPU memory, until their process ends, and a notebook has an
 event loop and signal handlers of its own. So the caller's process imports none of them.
@@ -19,8 +19,10 @@ from pathlib import Path
 from typing import Any
 
 from motab_train.base.stopping import CALLER
+from motab_train.config._study import load_study
 from motab_train.config.recipe import load_recipe
 from motab_train.errors import Interrupted, RunError, UserError
+from motab_train.reporting import _answers
 from motab_train.reporting.metrics import Row, read_rows
 from motab_train.store.run_dir import RunDir
 from motab_train.store.trajectory import Trajectory, read_trajectories
@@ -32,6 +34,9 @@ _calls = itertools.count()
 class RunResult:
     path: Path
     """The run's folder."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "path", Path(self.path))
 
     @property
     def metrics(self) -> list[Row]:
@@ -45,11 +50,16 @@ class RunResult:
     def trajectories(self, round: int | None = None) -> Iterator[Trajectory]:
         """Those of one round, or of all, read as they are needed."""
         run = RunDir(self.path)
-        rounds = range(1, run.rounds_done() + 1)
+        done = run.rounds_done()
+        rounds = range(1, done + run.trajectories(done + 1).exists() + 1)
         if round is not None and round not in rounds:
             raise UserError(f"{self.path} has rounds 1 to {len(rounds)}, and no round {round}.")
         files = [run.trajectories(number) for number in rounds if round in (None, number)]
         return itertools.chain.from_iterable(map(read_trajectories, files))
+
+    def responses(self, benchmark: str, round: int | None = None) -> list[dict[str, Any]]:
+        """The graded answers of one round, by default the last. Round 0 is before training."""
+        return _answers.responses(self.path, benchmark, round)
 
 
 def train(
@@ -61,18 +71,43 @@ def train(
     """
     if not isinstance(recipe, str | os.PathLike) or not isinstance(overrides or {}, Mapping):
         raise UserError("train takes a recipe's name or file, and a dict such as {'rounds': 2}.")
+    changes = [_override(key, value) for key, value in (overrides or {}).items()]
+    folder = Path(load_recipe(os.fspath(recipe), changes).output_dir).expanduser().absolute()
+    _call(["train", f"--recipe={os.fspath(recipe)}", *changes], folder, ranks)
+    return RunResult(folder)
+
+
+def compare(
+    study: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None, *, ranks: int = 1
+) -> list[dict[str, Any]]:
+    """Runs or resumes a study, as `motab-train compare` does, and returns `comparison.json`."""
+    if not isinstance(study, str | os.PathLike) or not isinstance(overrides or {}, Mapping):
+        raise UserError("compare takes a study's name or file, and a dict such as {'seeds': [0]}.")
+    changes = [_override(key, value) for key, value in (overrides or {}).items()]
+    folder = load_study(os.fspath(study), changes).folder.absolute()
+    _call(["compare", os.fspath(study), *changes], folder, ranks)
+    return list(json.loads((folder / "comparison.json").read_bytes()))
+
+
+def open_run(path: str | os.PathLike[str]) -> RunResult:
+    """Any run, finished or not. Nothing in it is changed."""
+    folder = Path(path).expanduser().absolute()
+    if RunDir(folder).info() is None:
+        raise UserError(f"{folder} is not a run: it has no run.json.")
+    return RunResult(folder)
+
+
+def _call(arguments: list[str], folder: Path, ranks: int) -> None:
     if ranks < 1 or (ranks > 1 and "RANK" in os.environ):
         raise UserError(
             "ranks must be at least 1, and is the launcher's to choose if there is one."
         )
-    changes = [_override(key, value) for key, value in (overrides or {}).items()]
-    folder = Path(load_recipe(os.fspath(recipe), changes).output_dir).expanduser().absolute()
     launcher = ["-m", "torch.distributed.run", "--standalone", f"--nproc-per-node={ranks}"]
-    program = [sys.executable, *(launcher if ranks > 1 else []), "-m", "motab_train", "train"]
-    command, peers = [*program, f"--recipe={os.fspath(recipe)}", *changes], _Peers()
+    program = [sys.executable, *(launcher if ranks > 1 else []), "-m", "motab_train"]
+    peers = _Peers()
     with tempfile.TemporaryDirectory() as scratch:
         outcome = Path(scratch, "outcome.json")
-        status = _run(command, outcome, peers.environment())
+        status = _run([*program, *arguments], outcome, peers.environment())
         message = f"The run ended with status {status}. See {RunDir(folder).log('*')}."
         if outcome.exists():
             status, message = json.loads(outcome.read_bytes())
@@ -81,7 +116,6 @@ def train(
     if status:
         raise {2: UserError, 143: Interrupted}.get(status, RunError)(message)
     peers.wait_for_rank_0()
-    return RunResult(folder)
 
 
 def _override(key: str, value: Any) -> str:

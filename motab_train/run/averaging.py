@@ -7,22 +7,25 @@ from safetensors import safe_open
 from safetensors.torch import save_file
 
 from motab_train.base.files import atomic, retire
+from motab_train.base.world import World
 from motab_train.errors import UserError
-from motab_train.run.fleet import Fleet
+from motab_train.run._setup import Setup
 from motab_train.store.run_dir import RunDir
 from motab_train.training.export import export_student
 from motab_train.training.trainer import Trainer
 
 
-def prepare_teacher(fleet: Fleet, round: int, untrained: Trainer | None = None) -> None:
+def _prepare_teacher(
+    setup: Setup, world: World, round: int, untrained: Trainer | None = None
+) -> None:
     """The first teacher is saved as a student is, so that their tensors have the same names."""
-    run, ema, world = fleet.setup.run, fleet.setup.recipe.teacher.ema, fleet.world
+    run, ema = setup.run, setup.recipe.teacher.ema
     if ema is None:
         return
     if round > 1:
         world.on_main(lambda: advance_teacher(run, round, ema))
     elif untrained and not world.on_main(run.teacher(1).exists):
-        export_student(untrained, fleet.chat, run.teacher(1))
+        export_student(untrained, setup.chat("student"), run.teacher(1))
 
 
 def advance_teacher(run: RunDir, round: int, ema: float) -> None:

@@ -4,28 +4,27 @@ import logging
 import shutil
 from collections.abc import Sequence
 
-from msgspec.structs import replace
-
 from motab_train.base.files import atomic
 from motab_train.config.hf_overrides import auto_class, read_config
 from motab_train.reporting.metrics import Row
 from motab_train.reporting.model_card import model_card
 from motab_train.reporting.report import write_report
-from motab_train.run.preflight import Setup
+from motab_train.run._setup import Setup
 from motab_train.store.run_dir import RunDir
 
 log = logging.getLogger(__name__)
 
 
 def publish_final(setup: Setup, rows: Sequence[Row]) -> None:
-    run, rounds, info = setup.run, setup.recipe.rounds, setup.run.info()
-    assert info is not None
+    run, rounds = setup.run, setup.recipe.rounds
+    student = run._kept_student(rounds)
+    assert student is not None
     with atomic(run.path / "final") as partial:
-        shutil.copytree(run.student(rounds), partial)
+        shutil.copytree(student, partial)
         loader = auto_class(read_config(str(partial), setup.recipe.trust_remote_code)).__name__
         (partial / "README.md").write_text(model_card(setup.written, rows, loader), "utf-8")
     report(run)  # which now says that the run has finished
-    run.write_info(replace(info, finished_rounds=rounds))
+    run._update(finished_rounds=rounds)
 
 
 def report(run: RunDir) -> None:

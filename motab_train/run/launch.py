@@ -8,18 +8,22 @@ from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from motab_train.base._out_of_memory import advice_for
 from motab_train.base.console import chatter_to, is_main_rank
 from motab_train.config.settings import Recipe
 from motab_train.engines.environment import defer_garbage_collection, set_rank_environment
 from motab_train.errors import Interrupted, RunError, UserError
+from motab_train.evaluation.grading import Grader
 from motab_train.reporting.metrics import Metrics, rewind
-from motab_train.run.preflight import Setup, Verb, check_fit, placed, prepare
+from motab_train.run._folder import check_folder
+from motab_train.run.preflight import Setup, Verb, _download, check_fit, placed, prepare
 from motab_train.run.resources import keep_rank, this_machine
 from motab_train.store.run_dir import RunDir
 from motab_train.store.shipped import as_begun
 
 if TYPE_CHECKING:
     from motab_train.base.world import World
+    from motab_train.run._engines import Engines
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +36,7 @@ def launch(verb: Verb, recipe: Recipe) -> None:
     with ExitStack() as stack:
         setup = None
         if is_main_rank():
+            check_folder(run, verb.value)
             located, plan = check_fit(recipe, verb)
             stack.enter_context(run.locked())
             keep_rank(plan.job)
@@ -44,11 +49,12 @@ def launch(verb: Verb, recipe: Recipe) -> None:
                 return
 
         from motab_train.base.world import World
+        from motab_train.run._engines import Engines
 
         world = World()
         if setup := world.share(setup):
-            with world.watching_peers():
-                _work(verb, setup, world)
+            with world.watching_peers(), closing(Engines(world)) as engines:
+                _work(verb, setup, engines)
 
 
 def _is_needed(recipe: Recipe, verb: Verb) -> bool:
@@ -56,25 +62,32 @@ def _is_needed(recipe: Recipe, verb: Verb) -> bool:
     return not this_machine().cuda or keep_rank(placed(recipe, verb)[1].job)
 
 
-def _work(verb: Verb, setup: Setup, world: "World") -> None:
-    from motab_train.run.fleet import Fleet
-
-    if not all(world.gather((setup.run.path / ".lock").exists())):
-        raise UserError(f"Every machine must see {setup.run.path}. Put it on a shared file system.")
-    log.info("Loading the models. The libraries' own output goes to %s.", setup.run.log("*"))
-    with closing(Fleet(setup, world)) as fleet:
-        from motab_train.run import rounds, studies
-
+def _work(verb: Verb, setup: Setup, engines: "Engines") -> None:
+    world, recipe, run = engines.world, setup.recipe, setup.run
+    if not all(world.gather((run.path / ".lock").exists())):
+        raise UserError(f"Every machine must see {run.path}. Put it on a shared file system.")
+    world.each(lambda: _download(setup) if world.rank and not world.local_rank else None)
+    log.info("Loading the models. The libraries' own output goes to %s.", run.log("*"))
+    first, round = setup._first_teacher(world.on_main(run.rounds_done) + 1 if verb.owns_run else 1)
+    if round is not None:
+        engines.choose_teacher(first, round)  # now, so that its imports overlap ours
+    with Grader(recipe.eval.grading_seconds, recipe.grader) as grader:
         if verb.owns_run:
+            from motab_train.run._rounds import Run
+
             with _metrics(setup, world) as metrics:
-                (rounds.train if verb is Verb.TRAIN else rounds.synthesize)(fleet, metrics)
+                (Run.train if verb is Verb.TRAIN else Run.synthesize)(
+                    Run(setup, engines, grader, metrics)
+                )
         else:
+            from motab_train.run import _verbs
+
             {
-                Verb.EVAL: studies.evaluate_student,
-                Verb.CALIBRATE: studies.calibrate,
-                Verb.ANALYZE: studies.analyze,
-            }[verb](fleet)
-        world.barrier()  # another rank may still be using this rank's teacher
+                Verb.EVAL: _verbs.evaluate_student,
+                Verb.CALIBRATE: _verbs.calibrate,
+                Verb.ANALYZE: _verbs.analyze,
+            }[verb](engines, setup, grader)
+    world.barrier()  # another rank may still be using this rank's teacher
 
 
 @contextmanager
@@ -85,8 +98,9 @@ def _metrics(setup: Setup, world: "World") -> Iterator[Metrics]:
         yield Metrics()
         return
     run, failed = setup.run, True
-    done = run.rounds_done()
-    rewind(run.metrics, max(run.position().total_steps, run.steps_done(done) if done else 0))
+    if not setup.finished:
+        done = run.rounds_done()
+        rewind(run.metrics, max(run.position().total_steps, run.steps_done(done) if done else 0))
     tracker = Tracker(setup.written, run.path, setup.wandb_id)
     try:
         yield Metrics(run.metrics, tracker)
@@ -108,5 +122,5 @@ def _logged(run: RunDir) -> Iterator[None]:
             traceback.print_exc()
             cause = str(error).strip().partition("\n")[0]
             raise RunError(
-                f"{type(error).__name__}: {cause}\nThe traceback is in {path}."
+                f"{type(error).__name__}: {cause}\nThe traceback is in {path}.{advice_for(error)}"
             ) from error

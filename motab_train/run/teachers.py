@@ -14,8 +14,7 @@ from motab_train.engines.remote import RemoteTeacher
 from motab_train.engines.teacher_client import TeacherClient
 from motab_train.engines.teacher_process import TeacherProcess
 from motab_train.errors import RunError
-from motab_train.methods import find_method
-from motab_train.run.preflight import Setup
+from motab_train.run._setup import Setup
 
 log = logging.getLogger(__name__)
 _MAX_DRIFT = 0.3  # nats; a teacher that lost its weights in its sleep is off by several
@@ -37,6 +36,12 @@ def engine_spec(
     )
 
 
+def _teacher_spec(setup: Setup, model: str) -> EngineSpec:
+    plan = setup.plan
+    sizes = plan.teacher_context, plan.teacher_kv_bytes, plan.teacher_tp
+    return engine_spec(setup, model, *sizes, "teacher")
+
+
 class LocalTeacher:
     """Every rank calls every method. The first rank of each group owns the process."""
 
@@ -50,7 +55,6 @@ class LocalTeacher:
         self.process: TeacherProcess | None = None
         self.backend: TeacherClient | None = None
         self.model: str | None = None
-        self.asleep = False  # for certain: the turns put it to sleep too
         self._spawn()
 
     def _spawn(self) -> None:
@@ -73,17 +77,7 @@ class LocalTeacher:
             self.close()
             self._spawn()
         if self.model != model and self.process:
-            plan = self.setup.plan
-            self.process.load(
-                engine_spec(
-                    self.setup,
-                    model,
-                    plan.teacher_context,
-                    plan.teacher_kv_bytes,
-                    plan.teacher_tp,
-                    "teacher",
-                )
-            )
+            self.process.load(_teacher_spec(self.setup, model))
         self.model = model
 
     def ready(self, probe: list[int]) -> TeacherClient:
@@ -107,13 +101,11 @@ class LocalTeacher:
             self._as_owner("wake")
             if not np.abs(self._probe_scores() - self.first_scores).mean() < _MAX_DRIFT:
                 raise RunError(f"The teacher scores differently since it slept. See {self.log}.")
-        self.asleep = False
         return self.backend
 
     def sleep(self) -> None:
-        if self.backend and not self.asleep and not self.own_gpus:
+        if self.backend and not self.own_gpus:
             self._as_owner("sleep")
-            self.asleep = True
 
     def close(self) -> None:
         if self.backend:
@@ -138,8 +130,8 @@ class ServedTeacher:
         recipe = setup.recipe
         self.backend = RemoteTeacher(recipe.teacher, setup.written.teacher_model)
         probe = setup.chat("teacher").encode(PROBE_TEXT)
-        top_k = find_method(recipe.method).top_k(recipe)
-        world.each(lambda: loop.run(self.backend.connect(probe, top_k)))
+        asked = *setup._scored_tokens(), len(setup.chat("teacher").vocabulary.pieces)
+        world.each(lambda: loop.run(self.backend.connect(probe, *asked)))
         log.info("The teacher at %s is ready.", recipe.teacher.url)
         if self.backend.context + 1 < recipe.max_length:
             log.warning(

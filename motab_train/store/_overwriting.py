@@ -9,7 +9,7 @@ from motab_train.errors import UserError
 # The entries of a run's folder. Anything else in it is the user's.
 _OWN = re.compile(
     r"\..*|round_\d+|checkpoints|final|logs|wandb|eval|set_aside|(calibration|analysis)(\.json)?"
-    r"|recipe\.yaml|(run|shipped_recipes)\.json|(metrics|questions)\.jsonl|report\.html"
+    r"|recipe\.yaml|(run|shipped_recipes)\.json|(metrics|mix|questions)\.jsonl|report\.html"
 )
 
 

@@ -1,12 +1,13 @@
-"""Making sure that a resumed run is still the same experiment."""
+"""What a run keeps of its recipe and questions, for the next attempt to compare with."""
 
 import datetime
 import hashlib
-import itertools
 import logging
+import re
 import uuid
 from collections.abc import Sequence
 from dataclasses import asdict
+from operator import attrgetter
 from pathlib import Path
 
 import msgspec
@@ -33,6 +34,7 @@ FREE_KEYS = (
     "train.gradient_checkpointing", "train.attention", "train.liger", "train.save_steps",
     "train.keep_checkpoints", "train.offload", "teacher.gpus", "motab.min_backtrack_rate",
     "student.engine_args", "teacher.engine_args", "synthesis.sleep_between_turns",
+    "accept_changes", "eval.validation", "train.sequence_parallel",
 )  # fmt: skip
 # These engine arguments change the model itself.
 _MODEL_KEYS = tuple(
@@ -42,7 +44,6 @@ _MODEL_KEYS = tuple(
 )
 # These may change in a round that `motab.min_backtrack_rate` has stopped.
 _BOUNDARY_KEYS = ("gamma0", "alpha", "target_backtrack_rate")
-_WAY_OUT = "Change it back to resume, or choose another output_dir."
 
 
 def _stored_recipe(run: RunDir) -> Recipe | None:
@@ -54,28 +55,14 @@ def _stored_recipe(run: RunDir) -> Recipe | None:
     return load_recipe(str(run.path / "recipe.yaml"))
 
 
-def check_recipe(run: RunDir, recipe: Recipe) -> None:
-    if (stored := _stored_recipe(run)) is None:
-        return
-    free = [*FREE_KEYS, "data.path"]  # the questions themselves are compared instead
-    trained = run.has_trained()
-    free += ["rounds"] if recipe.rounds > stored.rounds or not trained else []
-    free += [] if trained else ["train."]
-    free += [] if any(run.path.glob("round_*/eval/*")) else ["eval."]
-    idle = run.idle_mark(run.rounds_done() + 1).exists()
-    free += [f"motab.{key}" for key in _BOUNDARY_KEYS if idle]
-    old, new = flatten(stored.model_dump()), flatten(recipe.model_dump())
-    changes = [
-        f"  {key}: {old.get(key)!r} -> {new.get(key)!r}"
-        for key in old | new
-        if old.get(key) != new.get(key)
-        and (key.startswith(_MODEL_KEYS) or not key.startswith(tuple(free)))
-    ]
-    if changes:
-        force = f"To go on with the change, make it in {run.path / 'recipe.yaml'} too."
-        raise UserError(
-            "\n".join([f"{run.path} was made with another recipe:", *changes, _WAY_OUT, force])
-        )
+def _as_teachers(key: str) -> str:
+    """A key of an entry in `teachers`, as that of `teacher`."""
+    return re.sub(r"^teachers\.[^.]+\.", "teacher.", key)
+
+
+def _is_free(key: str) -> bool:
+    key = _as_teachers(key)
+    return key.startswith(FREE_KEYS) and not key.startswith(_MODEL_KEYS)
 
 
 def check_position(run: RunDir, rounds: int) -> None:
@@ -104,25 +91,27 @@ def stored_questions(run: RunDir) -> list[Question]:
 def reusable_questions(run: RunDir, recipe: Recipe, path: str) -> list[Question] | None:
     """A hub data set is read once: it can be huge, and it can change under a run."""
     stored = _stored_recipe(run)
-    same = stored is not None and stored.data == recipe.data
+    read_by = attrgetter("data", "seed", "grader", "method", "teachers")
+    same = stored is not None and read_by(stored) == read_by(recipe) and _snapshot(run).exists()
     local = Path(path).expanduser().exists() or is_glob(path)
     return stored_questions(run) if same and not local else None
 
 
-def check_questions(run: RunDir, questions: Sequence[Question]) -> None:
-    if not run.has_results():
-        return
-    stored = stored_questions(run)
-    for number, (old, new) in enumerate(itertools.zip_longest(stored, questions), 1):
-        if old == new:
-            continue
-        if old is None or new is None:
-            change = f"there were {len(stored):,} questions, and now there are {len(questions):,}"
-        else:
-            field = next(name for name in asdict(old) if getattr(old, name) != getattr(new, name))
-            was, now = _around_difference(repr(getattr(old, field)), repr(getattr(new, field)))
-            change = f"the {field} of question {number} was {was} and is now {now}"
-        raise UserError(f"The questions have changed since {run.path} began: {change}. {_WAY_OUT}")
+def _question_change(run: RunDir, questions: Sequence[Question]) -> str | None:
+    """The first difference from the questions that the run has kept."""
+    stored = stored_questions(run) if _snapshot(run).exists() else questions
+    changed = "The questions have changed: "
+    for number, (old, new) in enumerate(zip(stored, questions, strict=False), 1):
+        # A row is kept whole only where something reads it.
+        for field in (f for f in asdict(old) if f != "row" or (old.row and new.row)):
+            if (was := getattr(old, field)) != (now := getattr(new, field)):
+                was, now = _around_difference(repr(was), repr(now))
+                return f"{changed}the {field} of question {number} was {was} and is now {now}"
+    if len(stored) != len(questions):
+        return (
+            f"{changed}there were {len(stored):,} questions, and now there are {len(questions):,}"
+        )
+    return None
 
 
 def _around_difference(a: str, b: str) -> tuple[str, str]:
@@ -147,15 +136,13 @@ def record(run: RunDir, recipe: Recipe, questions: Sequence[Question]) -> RunInf
         run.write_info(info := msgspec.structs.replace(info, rules=RULES))
         record_shipped(run)
         remove(run.teacher(1))  # `teacher.ema` may have saved it from another student.model
-        with atomic(_snapshot(run)) as partial:
-            partial.write_bytes(msgspec.json.Encoder().encode_lines(questions))
-    _set_aside_idle_trajectories(run, recipe)
+    _keep_questions(run, questions)
     write_text(run.path / "recipe.yaml", recipe_yaml(recipe))
     return info
 
 
 def models_digest(recipe: Recipe) -> str:
-    """Changes with whatever decides a model's reply to a given request."""
+    """By the models' names and times. Runs without a fingerprint keep their drafts under it."""
     names = recipe.student.model, recipe.teacher_model or recipe.student.model
     files = [file for name in names for file in sorted(Path(name).glob("*")) if file.is_file()]
     values = flatten(recipe.model_dump(mode="json"))
@@ -167,16 +154,8 @@ def models_digest(recipe: Recipe) -> str:
     return hashlib.sha256(repr(facts).encode()).hexdigest()[:10]
 
 
-def _set_aside_idle_trajectories(run: RunDir, recipe: Recipe) -> None:
-    """A round has one boundary, so what a stopped one wrote under another is not trained on."""
-    round = run.rounds_done() + 1
-    if not (run.idle_mark(round).exists() and (stored := _stored_recipe(run))):
-        return
-    if all(getattr(stored.motab, key) == getattr(recipe.motab, key) for key in _BOUNDARY_KEYS):
-        return
-    folder = run.round(round) / "set_aside" / uuid.uuid4().hex[:8]
-    for file in sorted(run.round(round).glob("trajectories.rank*.jsonl")):
-        folder.mkdir(parents=True, exist_ok=True)
-        file.rename(folder / file.name)
-    if folder.exists():
-        log.info("The boundary has changed, so round %d starts again; see %s.", round, folder)
+def _keep_questions(run: RunDir, questions: Sequence[Question]) -> None:
+    lines = msgspec.json.Encoder().encode_lines(questions)
+    if not _snapshot(run).exists() or _snapshot(run).read_bytes() != lines:
+        with atomic(_snapshot(run)) as partial:
+            partial.write_bytes(lines)

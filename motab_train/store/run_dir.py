@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, Literal, TypeVar
 
 import msgspec
 
@@ -16,7 +16,8 @@ from motab_train.errors import UserError
 log = logging.getLogger(__name__)
 FORMAT = 1
 # Under 1, only a row's first user message was read, and benchmarks ignored `data.prompt`.
-RULES = 2
+# Under 2, some rows were read in part that are now refused or read whole.
+RULES = 3
 
 
 class _Change(msgspec.Struct, frozen=True):
@@ -27,16 +28,28 @@ class _Change(msgspec.Struct, frozen=True):
     what: list[str]
 
 
+class _Pause(msgspec.Struct, frozen=True):
+    """Where a run failed or was forked. Until it trains on, some inputs may change."""
+
+    step: int
+    cause: Literal["diverged", "filtered", "forked"]
+    message: str = ""
+
+
 class RunInfo(msgspec.Struct, frozen=True, kw_only=True):
     format: int = FORMAT
     date: str  # what chat templates are told, for the whole run
     wandb_id: str
     finished_rounds: int = 0  # the round that `final/` holds
     rules: int = 1  # how questions are read and benchmarks worded; see `RULES`
-    inputs: dict[str, str] = {}  # a digest of each model and file that the results rest on
+    inputs: dict[str, str] = {}  # the keys, and digests of the files, that the results rest on
+    scores: dict[str, tuple[str, str]] = {}  # for each benchmark: of its responses, and grading
+    first_round: str = ""  # the digest of all that decides round 1's samples
     revisions: dict[str, str] = {}  # the hub's commit of each model and data set
     changes: list[_Change] = []
     parent: str | None = None  # the run from which it was forked
+    restart: int = 0  # the round from whose student a fork began with a fresh optimiser
+    pause: _Pause | None = None
 
 
 class Position(msgspec.Struct, frozen=True, kw_only=True):
@@ -113,10 +126,28 @@ class RunDir:
         return int((self.round(round) / "done").read_text().strip() or 1)
 
     def has_trained(self) -> bool:
-        return bool(self.checkpoints() or self.rounds_done())
+        return bool(self.checkpoints() or self.rounds_done() or self._has_final())
+
+    def _has_final(self) -> bool:
+        info = self.info()
+        return bool(info and info.finished_rounds and (self.path / "final").is_dir())
+
+    def _kept_student(self, round: int) -> Path | None:
+        """The student after a round, unless it has been deleted."""
+        if self.student(round).is_dir():
+            return self.student(round)
+        info = self.info()
+        last = info and info.finished_rounds == round and self._has_final()
+        return self.path / "final" if last else None
+
+    def _update(self, **fields: Any) -> None:
+        info = self.info()
+        assert info is not None
+        self.write_info(msgspec.structs.replace(info, **fields))
 
     def has_results(self) -> bool:
-        files = self.path.glob("round_*/**/*.jsonl")
+        """What lies in `set_aside` is none."""
+        files = [f for depth in ("", "[!s]*/") for f in self.path.glob(f"round_*/{depth}*.jsonl")]
         return self.has_trained() or any(file.stat().st_size for file in files)
 
     def info(self) -> RunInfo | None:
@@ -125,10 +156,10 @@ class RunDir:
 
     def is_from_first_release(self) -> bool:
         info = self.info()
-        return info is not None and info.rules < RULES and self.has_results()
+        return info is not None and info.rules < 2 and self.has_results()
 
     def write_info(self, info: RunInfo) -> None:
-        write_text(self.path / "run.json", msgspec.json.encode(info).decode() + "\n")
+        write_text(self.path / "run.json", msgspec.json.format(msgspec.json.encode(info)).decode())
 
     @property
     def metrics(self) -> Path:

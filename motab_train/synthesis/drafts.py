@@ -17,10 +17,18 @@ from motab_train.engines.backend import Generation, Sampling
 
 log = logging.getLogger(__name__)
 Replies = dict[bytes, Generation]  # by `request_key`
+_FIELDS = msgspec.structs.fields(Sampling)
+_ALWAYS = ("max_tokens", "temperature", "top_p", "seed", "stop_ids", "stop_text")
 
 
 def request_key(role: str, ids: Sequence[int], sampling: Sampling) -> bytes:
-    return hashlib.sha256(msgspec.msgpack.encode((role, ids, sampling))).digest()
+    """Later fields count only where they are set, so that stored drafts are still found."""
+    fields = {
+        field.name: getattr(sampling, field.name)
+        for field in _FIELDS
+        if field.name in _ALWAYS or getattr(sampling, field.name) != field.default
+    }
+    return hashlib.sha256(msgspec.msgpack.encode((role, ids, fields))).digest()
 
 
 class Drafts:

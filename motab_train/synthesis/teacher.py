@@ -7,8 +7,11 @@ import numpy as np
 
 from motab_train.chat import Bridge
 from motab_train.errors import RunError
-from motab_train.methods.protocols import Passage, ScoredPassage, Step, token_ids
+from motab_train.methods.protocols import Passage, Sample, ScoredPassage, Step, token_ids
 from motab_train.store import top_tokens
+from motab_train.store._targets import Targets
+from motab_train.store.trajectory import Trajectory
+from motab_train.synthesis._soft import END, Placement, Rows, Written
 from motab_train.synthesis.student import StudentView
 from motab_train.synthesis.voice import Voice
 
@@ -21,13 +24,17 @@ class TeacherView:
         self.recipe = student.recipe
         self.room = voice.model.backend.context - len(voice.prompt.ids)
         self.ran_out = False  # whether the teacher's context, not max_length, cut the sample
+        self._written: list[Written] = []
 
     async def score(self, passage: Passage, after: Sequence[Step] = ()) -> ScoredPassage:
         response = self._response(after)
         steps = [replace(step, teacher_ids=self._reading(step)) for step in passage.steps]
         steps = steps[: self._fitting([self._reading(s) for s in steps], len(response))]
         readings = [self._reading(step) for step in steps]
-        scored = await self.voice.score(response, steps, readings, self.recipe.motab.top_k)
+        whole = len(steps) == len(passage.steps)
+        fits = whole and len(response) + sum(map(len, readings)) < self.room
+        end = self.voice.model.chat.end_of_turn if fits and passage.end is not None else None
+        scored = await self.voice.score(response, steps, readings, self.recipe.motab.top_k, end)
         if len(scored) < len(passage.steps):  # a step that was not scored is not a safe one
             return ScoredPassage(scored, over=True)
         return ScoredPassage(scored, passage.over, passage.end)
@@ -42,8 +49,17 @@ class TeacherView:
     ) -> Passage:
         before = token_ids(after) if follows is None else follows
         room, response = self.student.room - len(before), self._response(after)
-        if one_step:
-            return await self._write_step(response, before, room, temperature)
+        write = self._write_step if one_step else self._write_rest
+        passage = await write(response, before, room, temperature)
+        if replies := self.voice._written:
+            ids = passage.ids + [END] * (passage.end is not None)
+            self._written.append(Written.after(before, ids, Rows.joined(replies)))
+            replies.clear()
+        return passage
+
+    async def _write_rest(
+        self, response: list[int], before: Sequence[int], room: int, temperature: float | None
+    ) -> Passage:
         written: list[int] = []
         ids: list[int] = []
         ended = called = False
@@ -72,6 +88,37 @@ class TeacherView:
         if np.isnan(np.frombuffer(top.logprobs, np.float32)).any():
             raise RunError("The teacher gave a score that is not finite. Check its weights.")
         return passage, top_tokens.encode(top.ids, top.logprobs)
+
+    async def _soft_targets(self, sample: Sample, trajectory: Trajectory) -> Targets:
+        """A trained token that the teacher neither scored nor wrote is scored now."""
+        prompt, chat = trajectory.prompt_length, self.voice.model.chat
+        ids, trained = trajectory.token_ids[prompt:], np.zeros(len(trajectory.token_ids), bool)
+        for start, end in trajectory.loss_spans:
+            trained[start:end] = True
+        response = [*ids[:-1], END] if trajectory.finished else ids
+        placement = Placement(response, trained[prompt:], self.voice.model.target_k)
+        revision = self.student.encode(self.recipe.motab.revision_text)
+        placement.place_sample(sample, self._written, revision)
+        missing = placement.missing().tolist()
+        if (
+            missing == [len(ids) - 1]
+            and trajectory.finished
+            and sample.ids == token_ids(sample.steps)
+        ):
+            # The end of turn came in a window of its own, after the steps that still stand.
+            context = self._response([s for s in sample.steps if not getattr(s, "withdrawn", 0)])
+            if len(context) < self.room:
+                placement.fill(missing[0], await self._rows(context, [chat.end_of_turn]))
+        elif missing:
+            known = next((n for n, i in enumerate(ids) if i >= chat.embedding_size), len(ids))
+            if (stop := min(missing[-1] + 1, known, self.room)) > (first := missing[0]):
+                placement.fill(first, await self._rows(ids[:first], ids[first:stop]))
+        if left := len(placement.missing()):
+            self.voice.count("unread", left)
+        return placement.targets(prompt)
+
+    async def _rows(self, context: Sequence[int], ids: Sequence[int]) -> Rows:
+        return Rows.of(ids, (await self.voice._score(context, [ids], 1)).targets)
 
     async def _write_step(
         self, response: list[int], before: Sequence[int], room: int, temperature: float | None

@@ -9,9 +9,10 @@ from itertools import accumulate, pairwise
 
 from motab_train.chat import ChatModel, Prompt, StepSplitter
 from motab_train.config.settings import Recipe
-from motab_train.engines.backend import Backend, Sampling, TopTokens
+from motab_train.engines.backend import Backend, Sampling, Scores, TopTokens
 from motab_train.errors import RunError
 from motab_train.methods.protocols import ScoredStep, Step
+from motab_train.synthesis._soft import END, Rows
 from motab_train.synthesis.drafts import Replies, request_key
 
 
@@ -26,6 +27,7 @@ class Model:
     temperature: float
     top_p: float
     writes_ahead: bool = False
+    target_k: int = 0  # how many of its likeliest tokens it gives as soft targets
 
     @classmethod
     def of(cls, role: str, backend: Backend, chat: ChatModel, recipe: Recipe) -> "Model":
@@ -52,6 +54,7 @@ class Voice:
         self.footprint = 0  # the longest sequence that the engine has held
         self._seeds = random.Random(f"{seed}/{model.role}")
         self._tokens = tokens
+        self._written: list[Rows] = []  # the soft targets of each reply, until they are taken
 
     def count(self, what: str, amount: int) -> None:
         self._tokens[f"{self.model.role}_{what}"] += amount
@@ -72,6 +75,7 @@ class Voice:
             seed=self._seeds.getrandbits(31),
             stop_ids=model.chat.stop_ids,
             stop_text=stop_text,
+            target_k=model.target_k,
         )
         key = request_key(model.role, ids, sampling)
         result = self._replies.get(key) or await model.backend.generate(ids, sampling)
@@ -80,6 +84,9 @@ class Voice:
         self._replies[key] = result
         self._bill(len(ids), result.prefilled, len(result.ids))
         ended = result.ids[-1] in model.chat.stop_ids
+        if model.target_k:
+            tokens = [*result.ids[:-1], END] if ended else result.ids
+            self._written.append(Rows.of(tokens, result.targets))
         return (result.ids[:-1], result.ids[-1]) if ended else (result.ids, None)
 
     async def score(
@@ -88,25 +95,46 @@ class Voice:
         steps: Sequence[Step],
         readings: Sequence[Sequence[int]],
         top_k: int,
+        end: int | None = None,
     ) -> list[ScoredStep]:
-        """Scores `steps`, which are `readings` in this model's own tokens, after `response`."""
+        """Scores `steps`, which are `readings` in this model's own tokens, after `response`.
+
+        With `end`, the last step's soft targets include that of the end of turn.
+        """
         if not steps:
             return []
-        ids = [*self.prompt.ids, *response]
+        ends = end is not None and self.model.target_k > 0
+        scores = await self._score(response, [*readings, [end]] if ends else readings, top_k)  # type: ignore[list-item]
+        targets: list[Rows | None] = [None] * len(steps)
+        if self.model.target_k:
+            tokens = [token for reading in readings for token in reading] + [END] * ends
+            rows, starts = Rows.of(tokens, scores.targets), accumulate(map(len, readings[:-1]))
+            targets = [rows[a:b] for a, b in pairwise([0, *starts, len(tokens)])]
+        return [
+            ScoredStep(
+                s.ids, s.text, s.author, s.teacher_ids, value=math.exp(v), entropy=h, _targets=t
+            )
+            for s, v, h, t in zip(steps, scores.logprobs, scores.entropies, targets, strict=False)
+        ]
+
+    async def _score(
+        self, response: Sequence[int], readings: Sequence[Sequence[int]], top_k: int
+    ) -> Scores:
+        ids, model = [*self.prompt.ids, *response], self.model
         offsets = list(accumulate(map(len, readings), initial=len(ids)))
         ids += [token for reading in readings for token in reading]
-        scores = await self.model.backend.score(ids, offsets, top_k)
+        soft = [model.target_k] if model.target_k else []
+        scores = await model.backend.score(ids, offsets, top_k, *soft)
         self._bill(len(ids) - 1, scores.prefilled, 0)
         self.count("scored", len(ids) - offsets[0])
+        if not len(scores.logprobs) == len(scores.entropies) == len(readings):
+            raise RunError(f"The {model.role} did not give a score for each step.")
         if not all(map(math.isfinite, scores.logprobs + scores.entropies)):
             raise RunError(
-                f"The {self.model.role} gave a score that is not finite. Check its weights and "
+                f"The {model.role} gave a score that is not finite. Check its weights and "
                 "the dtype."
             )
-        return [
-            ScoredStep(s.ids, s.text, s.author, s.teacher_ids, value=math.exp(mean), entropy=h)
-            for s, mean, h in zip(steps, scores.logprobs, scores.entropies, strict=True)
-        ]
+        return scores
 
     async def top_tokens(self, response: Sequence[int], top_k: int) -> TopTokens:
         ids = [*self.prompt.ids, *response]

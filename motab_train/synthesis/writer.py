@@ -3,9 +3,11 @@
 import asyncio
 import random
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+from msgspec.structs import replace
 
 from motab_train.chat import Bridge, ChatModel
 from motab_train.config.settings import Recipe
@@ -13,7 +15,9 @@ from motab_train.errors import UserError
 from motab_train.evaluation.grading import Grader
 from motab_train.methods import Method, Sample, ScoredStep, Task
 from motab_train.methods.protocols import token_ids
+from motab_train.methods.rft import keep_if_correct
 from motab_train.questions import Question, fill_prompt
+from motab_train.store._targets import Targets
 from motab_train.store.trajectory import StepRecord, Trajectory, trajectory_line
 from motab_train.synthesis.dispatch import Result
 from motab_train.synthesis.drafts import Replies
@@ -59,6 +63,8 @@ class Writer:
     bridge: Bridge | None
     grader: Grader
     purpose: str = "synthesis"  # keeps the seeds of a calibration apart from its round's
+    teacher_name: str | None = None
+    keep_targets: Callable[[str, Targets], None] | None = None  # given each trajectory's id
 
     async def __call__(self, assignment: Assignment, replies: Replies | None = None) -> Result:
         recipe, question = self.recipe, assignment.question
@@ -73,12 +79,16 @@ class Writer:
             judge = Voice(self.teacher, prompt, seed, tokens, replies)
             teacher = TeacherView(judge, student, self.bridge)
 
+        verdicts: dict[tuple[str, bool], bool] = {}
+
         async def is_correct(sample: Sample) -> bool:
-            reply = graded_text(self.student.chat, sample.ids)
-            verdict = await asyncio.to_thread(self.grader.judge, question, reply)
-            if verdict.status in ("timeout", "bad_gold"):
-                tokens[f"grading_{verdict.status}"] += 1
-            return verdict.correct
+            reply = graded_text(self.student.chat, sample.ids), sample.end is not None
+            if reply not in verdicts:
+                verdict = await asyncio.to_thread(self.grader.judge, question, *reply)
+                if verdict.status in ("timeout", "bad_gold"):
+                    tokens[f"grading_{verdict.status}"] += 1
+                verdicts[reply] = verdict.correct
+            return verdicts[reply]
 
         task = Task(
             question=question,
@@ -89,12 +99,22 @@ class Writer:
             random=random.Random(seed),
             is_correct=is_correct,
             gradable=self.grader.can_judge(question),
+            end_of_turn=self.student.chat.end_of_turn,
+            options={**(self.method.options or {}), **recipe.method_options},
         )
         if recipe.motab.breach_on_wrong and not task.gradable:
             tokens["ungraded"] = 1
         sample = await self.method.write(task)
+        if not isinstance(sample, Sample):
+            raise UserError(f"method: {recipe.method} must return a Sample, not {sample!r:.60}.")
+        if recipe.motab.drop_wrong and self.purpose == "synthesis" and not sample.filtered:
+            sample = await keep_if_correct(task, sample)
         _count_kept(sample, tokens, teacher)
         trajectory = self._record(assignment, message, sample, student, teacher, dict(tokens))
+        if self.keep_targets and teacher and trajectory.loss_spans:
+            targets = await teacher._soft_targets(sample, trajectory)
+            await asyncio.to_thread(self.keep_targets, assignment.id, targets)
+            trajectory = replace(trajectory, tokens=dict(tokens))
         footprint = max(voice.footprint, teacher.voice.footprint if teacher else 0)
         return Result(trajectory_line(trajectory), footprint)
 
@@ -130,6 +150,7 @@ class Writer:
             prompt=message,
             history=list(assignment.question.history),
             reasoning_open=chat.format.reasoning_open,
+            teacher=self.teacher_name,
             teacher_prompt=teacher.voice.prompt.text if teacher else None,
             steps=steps,
             breach=sample.breach,

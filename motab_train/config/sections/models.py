@@ -60,15 +60,15 @@ class TeacherSettings(ModelSettings):
     gpus: int | None = Field(None, ge=0)
     """How many of a node's GPUs are the teacher's alone; 0 shares all. Default: `plan` chooses."""
     url: str | None = None
-    """A running vLLM server to use instead of starting a teacher."""
+    """A running `motab-train serve` or stock vLLM server, in place of a local teacher."""
     served_name: str | None = None
     """The model's name on that server. Default: `teacher.model`."""
     api_key_env: str | None = None
-    """The variable that holds the server's key. Default: `VLLM_API_KEY`, then `OPENAI_API_KEY`."""
+    """The key's variable. Default: `VLLM_API_KEY`, and for a local server `OPENAI_API_KEY`."""
     max_concurrency: int = Field(32, ge=1)
-    """Requests open at once to that server, per rank."""
+    """HTTP requests open at once to that server, per rank. One to `serve` carries many calls."""
     retry_seconds: float = Field(600, ge=0)
-    """How long to keep retrying a server that has stopped answering."""
+    """How long to wait for a server that is not answering, at the start too."""
 
     _check_prompt = field_validator("prompt")(needs_question)
 

@@ -8,13 +8,14 @@ from motab_train.engines.backend import Backend, Sampling
 from motab_train.engines.reference import PROBE_TEXT
 from motab_train.errors import RunError
 from motab_train.planning.memory import SAMPLED_SEQUENCES
-from motab_train.run.fleet import Fleet
+from motab_train.run._engines import Engines
+from motab_train.run._setup import Setup
 
 
-def rehearse_synthesis(fleet: Fleet, round: int) -> None:
+def rehearse(engines: Engines, setup: Setup, round: int | None) -> None:
     """Call with the optimiser's state where the run will keep it."""
     try:
-        _rehearse(fleet, round)
+        _rehearse(engines, setup, round)
     except (RuntimeError, RunError) as error:
         if "out of memory" not in str(error).lower():
             raise
@@ -24,13 +25,13 @@ def rehearse_synthesis(fleet: Fleet, round: int) -> None:
         ) from error
 
 
-def _rehearse(fleet: Fleet, round: int) -> None:
+def _rehearse(engines: Engines, setup: Setup, round: int | None) -> None:
     """vLLM is told the size of its cache, and then measures nothing.
 
     So each engine wakes as it will in synthesis, scores a whole chunk and samples a full batch.
     """
-    turns, student, teacher = fleet.turns(round)
-    recipe, cuda = fleet.setup.recipe, fleet.world.cuda
+    turns, student, teacher = engines.turns(setup, round)
+    recipe, cuda = setup.recipe, engines.world.cuda
     # A CPU has no limit to find, and would take minutes.
     tokens, batch = (recipe.synthesis.prefill_chunk, SAMPLED_SEQUENCES) if cuda else (4, 2)
 
@@ -46,10 +47,10 @@ def _rehearse(fleet: Fleet, round: int) -> None:
 
     async def both() -> None:
         try:
-            await strain(student, fleet.probe)
-            if teacher and fleet.teacher_chat and not recipe.teacher.url:
-                await strain(teacher, fleet.teacher_chat.encode(PROBE_TEXT))
+            await strain(student, engines.probe)
+            if teacher and not recipe.teacher.url:
+                await strain(teacher, setup.chat("teacher").encode(PROBE_TEXT))
         finally:
             await turns.close()
 
-    fleet.world.each(lambda: fleet.loop.run(both()))
+    engines.world.each(lambda: engines.loop.run(both()))

@@ -8,11 +8,14 @@ from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
 
-from motab_train.errors import UserError
 from motab_train.evaluation.average import paper_average
 from motab_train.evaluation.benchmarks import Benchmark
+from motab_train.evaluation.grading import Grader
+from motab_train.reporting.metrics import Metrics
 from motab_train.reporting.summary import say_evaluation
-from motab_train.run.fleet import Fleet
+from motab_train.run._engines import Engines
+from motab_train.run._scores import judged
+from motab_train.run._setup import Setup
 from motab_train.synthesis.dispatch import Result, seconds_spent
 from motab_train.synthesis.voice import Model, Voice
 from motab_train.synthesis.writer import graded_text
@@ -20,11 +23,42 @@ from motab_train.synthesis.writer import graded_text
 log = logging.getLogger(__name__)
 
 
-def evaluate(fleet: Fleet, benchmark: Benchmark, folder: Path, when: str) -> dict[str, float]:
+def assess(
+    engines: Engines,
+    setup: Setup,
+    grader: Grader,
+    metrics: Metrics,
+    round: int,
+    only_stored: bool = False,
+) -> None:
+    """Logs a round's scores. The engine must have that round's student, unless `only_stored`."""
+    folder = setup.run.round(round) / "eval"
+    when = f"After round {round}" if round else "Before training"
+    scores: dict[str, float] = {}
+    for benchmark in setup.benchmarks:
+        if not only_stored or engines.world.on_main((folder / f"{benchmark.name}.jsonl").exists):
+            metrics.log(round, row := evaluate(engines, setup, grader, benchmark, folder, when))
+            scores |= row
+    if row := average(scores, when):
+        metrics.log(round, row)
+
+
+def evaluate(
+    engines: Engines, setup: Setup, grader: Grader, benchmark: Benchmark, folder: Path, when: str
+) -> dict[str, float]:
     """The benchmark's `eval/` metrics."""
-    recipe, chat = fleet.setup.recipe, fleet.chat
+    path, revision = folder / f"{benchmark.name}.jsonl", setup.recipe.motab.revision_text
+    if not engines.world.on_main(path.exists):
+        _answer(engines, setup, grader, benchmark, path, f"{when}, {benchmark.name}")
+    return engines.world.on_main(lambda: _summarize(benchmark, path, when, revision))
+
+
+def _answer(
+    engines: Engines, setup: Setup, grader: Grader, benchmark: Benchmark, path: Path, title: str
+) -> None:
+    recipe, chat = setup.recipe, setup.chat("student")
     asked = recipe.eval.model_dump(include={"temperature", "top_p"}, exclude_none=True)
-    turns, student, _ = fleet.turns(None)
+    turns, student, _ = engines.turns(setup, None)
     model = replace(Model.of("student", student, chat, recipe), **asked)
     jobs = [(i, k) for i in range(len(benchmark.items)) for k in range(benchmark.samples)]
 
@@ -39,28 +73,22 @@ def evaluate(fleet: Fleet, benchmark: Benchmark, folder: Path, when: str) -> dic
         if recipe.eval.max_tokens:
             room = min(recipe.eval.max_tokens, student.context - len(voice.prompt.ids))
         ids, end = await voice.generate([], room) if room > 0 else ([], None)
-        response = chat.decode(ids)
-        graded = graded_text(chat, ids)
+        reply, finished = graded_text(chat, ids), end is not None and chat.ends_turn(end)
         record = {
             "id": f"{index}-{sample}",
             "item": index,
             "sample": sample,
-            "question_id": item.id,
-            "question": item.question,
-            "answer": item.answer,
-            "response": response,
+            **await asyncio.to_thread(judged, benchmark, item, reply, finished, grader),
+            "response": chat.decode(ids),
+            **({"reply": reply} if chat.format.thinks else {}),
             "tokens": tokens,
-            "finished": end is not None and chat.ends_turn(end),
+            "finished": finished,
             "prompt_too_long": room <= 0,
-            **await asyncio.to_thread(benchmark.judge, item, graded, fleet.grader),
         }
-        return Result(json.dumps(record).encode(), voice.footprint)
+        return Result(json.dumps(record).encode())
 
-    path = folder / f"{benchmark.name}.jsonl"
-    fleet.run(path, [f"{i}-{k}" for i, k in jobs], answer, f"{when}, {benchmark.name}", turns=turns)
-    return fleet.world.on_main(
-        lambda: _summarize(benchmark, path, when, recipe.motab.revision_text)
-    )
+    names = [f"{index}-{sample}" for index, sample in jobs]
+    engines.run(turns, path, names, answer, recipe.synthesis.max_in_flight, title)
 
 
 def average(scores: dict[str, float], when: str) -> dict[str, float]:
@@ -74,12 +102,6 @@ def average(scores: dict[str, float], when: str) -> dict[str, float]:
 def _summarize(benchmark: Benchmark, path: Path, when: str, revision: str) -> dict[str, float]:
     with path.open("rb") as lines:
         records = [json.loads(line) for line in lines]
-    expected = [(item.question, item.answer) for item in benchmark.items]
-    if [(r["question"], r["answer"]) for r in records if r["sample"] == 0] != expected:
-        raise UserError(
-            f"The benchmark {benchmark.name} has changed since {path} was written. Change it "
-            "back, or delete that file."
-        )
     scores, seconds = benchmark.summarize(records), seconds_spent(path)
     scores["mean_length"] = fmean(r["tokens"].get("student_generated", 0) for r in records)
     scores["revisions"] = fmean(r["response"].count(revision) if revision else 0 for r in records)

@@ -8,11 +8,18 @@ from pathlib import Path
 from motab_train.config.recipe import with_values
 from motab_train.config.settings import Recipe
 from motab_train.diagnostics import calibration
+from motab_train.diagnostics._variants import has_own_boundary, traces_under
+from motab_train.diagnostics.survey import _survey_under
 from motab_train.errors import RunError
-from motab_train.run.fleet import Fleet
-from motab_train.run.preflight import Setup
+from motab_train.evaluation.grading import Grader
+from motab_train.methods import Method, find_method
+from motab_train.methods._decisions import PAPER
+from motab_train.run._engines import Engines
+from motab_train.run._setup import Setup
+from motab_train.run._synthesis import write_trajectories
 from motab_train.store.run_dir import RunDir
-from motab_train.store.trajectory import Trajectory, read_trajectories
+from motab_train.store.trajectory import Trajectory, parse_trajectory, read_trajectories
+from motab_train.synthesis.dispatch import Pilot
 from motab_train.synthesis.writer import Assignment, assignments
 
 log = logging.getLogger(__name__)
@@ -31,40 +38,65 @@ def sample(setup: Setup, round: int) -> list[Assignment]:
     return assignments(chosen, each)
 
 
-def survey(fleet: Fleet, path: Path, round: int) -> list[calibration.Trace]:
-    recipe = fleet.setup.recipe
-    fleet.write(path, sample(fleet.setup, round), calibration.SURVEY, recipe, round, "calibration")
-    return fleet.world.on_main(lambda: calibration.traces(read_trajectories(path)))
+def survey_path(folder: Path, setup: Setup) -> Path:
+    return folder / (f"survey-{setup.entry}.jsonl" if setup.entry else "survey.jsonl")
 
 
-def calibrated(fleet: Fleet, round: int) -> Recipe:
+def survey(
+    engines: Engines, setup: Setup, grader: Grader, method: Method, path: Path, round: int
+) -> None:
+    scoring = _survey_under(method.decisions or PAPER)
+    write_trajectories(
+        engines, setup, grader, path, sample(setup, round), scoring, round, "calibration"
+    )
+
+
+def calibrated(
+    engines: Engines, setup: Setup, grader: Grader, method: Method, round: int
+) -> Recipe:
     """The recipe with this round's gamma0 and alpha."""
-    recipe = fleet.setup.recipe
+    recipe, run, world = setup.recipe, setup.run, engines.world
     alpha, target = recipe.motab.alpha, recipe.motab.target_backtrack_rate
-    if target is None or recipe.method != "motab":
+    if target is None or not method.monitors:
         return recipe
-    traces = survey(fleet, fleet.setup.run.round(round) / "calibration" / "survey.jsonl", round)
-    # Release 0.1 never lowered alpha, and a round that it began must end under the same boundary.
-    lower = not fleet.world.on_main(fleet.setup.run.is_from_first_release)
-    choice = calibration.choose(traces, alpha, target, lower)
+    path = survey_path(run.round(round) / "calibration", setup)
+    survey(engines, setup, grader, method, path, round)
+    traces = world.on_main(lambda: traces_under(method, recipe, read_trajectories(path)))
+    choice = calibration.choose(
+        traces, alpha, target, setup.lowers_alpha and not has_own_boundary(method)
+    )
     lowered = f" (no gamma0 reaches the target at alpha={alpha:g})" * (choice.alpha < alpha)
     log.info(
-        "Round %d uses gamma0=%.4g and alpha=%g%s, for a backtrack rate near %.0f%%.",
-        *(round, choice.gamma0, choice.alpha, lowered, 100 * choice.rate),
+        "Round %d%s uses gamma0=%.4g and alpha=%g%s, for a backtrack rate near %.0f%%.",
+        *(
+            round,
+            f" ({setup.entry})" if setup.entry else "",
+            choice.gamma0,
+            choice.alpha,
+            lowered,
+            100 * choice.rate,
+        ),
     )
     if reason := calibration.why_missed(traces, choice, target):
         log.warning("motab.target_backtrack_rate=%g cannot be met: %s.", target, reason)
     recipe = with_values(recipe, {"motab.gamma0": choice.gamma0, "motab.alpha": choice.alpha})
-    if not fleet.world.on_main(fleet.setup.run.trajectories(round).exists):
-        advice = "Change motab.target_backtrack_rate"
-        run, rate = fleet.setup.run, choice.rate_by_value
-        fleet.world.on_main(lambda: _judge(run, recipe, round, rate, len(traces), advice))
+    if not world.on_main(run.trajectories(round).exists):
+        advice, rate = "Change motab.target_backtrack_rate", choice.rate_by_value
+        world.on_main(lambda: _judge(run, recipe, round, rate, len(traces), advice))
     return recipe
 
 
-def first_look(recipe: Recipe, jobs: int) -> list[int]:
+def pilot(setup: Setup, method: Method, round: int, jobs: int) -> Pilot:
+    def look_at(lines: list[bytes]) -> None:
+        first = [parse_trajectory(line, str(setup.run.round(round))) for line in lines]
+        look(setup.run, setup.recipe, round, first, method)
+
+    return Pilot(first_look(setup.recipe, jobs, method), look_at)
+
+
+def first_look(recipe: Recipe, jobs: int, method: Method | None = None) -> list[int]:
     """The jobs to finish before the others. Taking the first to finish would favour short ones."""
-    if recipe.method != "motab" or recipe.motab.target_backtrack_rate:
+    if not (method or find_method(recipe.method)).monitors or recipe.motab.target_backtrack_rate:
         return []
     count = min(jobs, max(_FEWEST, min(_MOST, jobs // 4)))
     if jobs < 2 * count:  # a second batch would cost more than the look could save
@@ -72,11 +104,19 @@ def first_look(recipe: Recipe, jobs: int) -> list[int]:
     return [n * jobs // count for n in range(count)]
 
 
-def look(run: RunDir, recipe: Recipe, round: int, first: Sequence[Trajectory]) -> None:
+def look(
+    run: RunDir,
+    recipe: Recipe,
+    round: int,
+    first: Sequence[Trajectory],
+    method: Method | None = None,
+) -> None:
     """Warns of an idle or an overbearing teacher, or stops the round."""
     rate = sum(t.breached_by_value for t in first) / len(first)
     target = max(calibration.DEFAULT_TARGET, recipe.motab.min_backtrack_rate)
-    choice = calibration.choose(calibration.traces(first), recipe.motab.alpha, target)
+    method = method or find_method(recipe.method)
+    traces = traces_under(method, recipe, first)
+    choice = calibration.choose(traces, recipe.motab.alpha, target, not has_own_boundary(method))
     advice = (
         f"Their scores suggest motab.gamma0={choice.gamma0:.3g} motab.alpha={choice.alpha:g}, for "
         f"{'at least' if choice.rate < rate else 'about'} {choice.rate:.0%}; or set "

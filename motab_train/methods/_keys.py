@@ -1,0 +1,58 @@
+"""Which of a recipe's keys a run reads, from what its method declares."""
+
+import inspect
+from collections.abc import Iterator
+from pathlib import Path
+
+from motab_train.config.recipe import flatten
+from motab_train.config.settings import Recipe
+from motab_train.errors import UserError, nearest
+from motab_train.methods._decisions import PAPER
+from motab_train.methods.protocols import Method
+
+_SECTIONS = ("motab", "imitkd", "skd", "opd", "dasd")
+_CALIBRATION = ("motab.target_backtrack_rate", "motab.min_backtrack_rate")
+
+
+def is_read(key: str, method: Method, recipe: Recipe) -> bool:
+    section, _, name = key.partition(".")
+    if section in ("teacher", "teachers"):
+        return method.needs_teacher
+    if section == "method_options":
+        return method.options is None or name.partition(".")[0] in method.options
+    if section == "loss" and name != "kind":
+        return recipe.loss.kind != "cross_entropy" and (name != "beta" or recipe.loss.kind == "jsd")
+    if key == "train.mix.share":
+        return recipe.train.mix.path is not None
+    if key in _CALIBRATION:
+        return method.monitors
+    if section not in _SECTIONS or key == "motab.drop_wrong" or method.reads is None:
+        return True
+    return section in method.reads or key in method.reads
+
+
+def grades(method: Method, recipe: Recipe) -> bool:
+    """Whether a verdict may decide a sample. A user's own code can always ask for one."""
+    asked = recipe.motab.drop_wrong or (method.monitors and recipe.motab.breach_on_wrong)
+    own = method.reads is None or method.decisions not in (None, PAPER)
+    return asked or own or method.needs_answers(recipe)
+
+
+def unread_keys(method: Method, recipe: Recipe) -> list[str]:
+    """Those that are set and have no effect. Raises for a mistyped option."""
+    for name in recipe.method_options:
+        if method.options and name not in method.options:
+            raise UserError(
+                f"{recipe.method} has no method_options.{name}. {nearest(name, method.options)}"
+            )
+    defaults, values = flatten(Recipe().model_dump()), flatten(recipe.model_dump())
+    chosen = [key for key, value in values.items() if value != defaults.get(key)]
+    return [*(key for key in chosen if not is_read(key, method, recipe)), *_unnamed(method, recipe)]
+
+
+def _unnamed(method: Method, recipe: Recipe) -> Iterator[str]:
+    """A method that declares no options cannot be reading one that its file never names."""
+    if method.options is None and inspect.isfunction(method.write):
+        file = Path(method.write.__code__.co_filename)
+        text = file.read_text(errors="replace") if file.is_file() else None
+        yield from (f"method_options.{n}" for n in recipe.method_options if text and n not in text)

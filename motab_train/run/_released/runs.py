@@ -1,0 +1,159 @@
+"""Runs of releases 0.1 and 0.2. They go on with what they had read, and gain a fingerprint."""
+
+import json
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from motab_train.config.settings import Recipe
+from motab_train.errors import UserError
+from motab_train.evaluation.benchmarks import Benchmark, Item, load_benchmarks
+from motab_train.evaluation.scoring import QuestionFile
+from motab_train.questions import Question, fill_prompt
+from motab_train.run import _inputs, _scores
+from motab_train.run._setup import Setup
+from motab_train.run.sources import located
+from motab_train.store.continuity import (
+    _question_change,
+    _stored_recipe,
+    models_digest,
+    stored_questions,
+)
+from motab_train.store.run_dir import RULES, RunDir
+
+log = logging.getLogger(__name__)
+_KEPT = (
+    "This release reads %s differently (see `motab-train questions`). The run keeps the questions "
+    "that it began with; a new output_dir gets the new reading."
+)
+
+
+def questions_as_first_read(
+    run: RunDir, read: Callable[[], list[Question]], source: Path
+) -> list[Question]:
+    """The run's own questions, unless a change to the file is what makes `read` differ."""
+    return _as_read(run, read, source, _are_parts)
+
+
+def _questions(
+    run: RunDir, read: Callable[[], list[Question]], recipe: Recipe, source: Path
+) -> list[Question]:
+    info, stored = run.info(), _stored_recipe(run)
+    if not (
+        info
+        and stored
+        and info.rules < RULES
+        and stored.data == recipe.data
+        and stored.seed == recipe.seed
+    ):
+        return read()
+    return _as_read(run, read, source, _are_parts if info.rules == 1 else lambda *_: False)
+
+
+def _as_read(
+    run: RunDir,
+    read: Callable[[], list[Question]],
+    source: Path,
+    alike: Callable[[list[Question], list[Question]], bool],
+) -> list[Question]:
+    stored, written = stored_questions(run), (run.path / "questions.jsonl").stat().st_mtime
+    files = list(source.rglob("*")) if source.is_dir() else [source] * source.exists()
+    untouched = bool(files) and all(file.stat().st_mtime < written for file in files)
+    try:
+        questions = read()
+    except UserError:
+        if not untouched:
+            raise
+        questions = []
+    if not (_question_change(run, questions) and (untouched or alike(stored, questions))):
+        return questions
+    log.warning(_KEPT, source)
+    return stored
+
+
+def benchmarks_as_first_asked(run: RunDir, recipe: Recipe) -> list[Benchmark]:
+    def as_asked(benchmark: Benchmark) -> Benchmark:
+        path = run.round(0) / "eval" / f"{benchmark.name}.jsonl"
+        if not (isinstance(benchmark, QuestionFile) and path.exists()):
+            return benchmark
+        with path.open("rb") as lines:
+            records = [record for record in map(json.loads, lines) if record["sample"] == 0]
+        old = [Question(r["question_id"], r["question"], r["answer"]) for r in records]
+        new = [Question(i.id, i.question, i.answer, history=i.history) for i in benchmark.items]
+        if old == new or not _are_parts(old, new):
+            return benchmark
+        log.warning(_KEPT, benchmark.name)
+        items = (Item(q.id, q.question, fill_prompt(recipe.data.prompt, q), q.answer) for q in old)
+        return replace(benchmark, items=tuple(items))
+
+    return list(map(as_asked, load_benchmarks(recipe, released_wording=True)))
+
+
+def _are_parts(old: list[Question], new: list[Question]) -> bool:
+    return len(old) == len(new) and all(map(_is_part_of, old, new))
+
+
+def _is_part_of(old: Question, new: Question) -> bool:
+    """Options, a passage or a dialogue may have joined it, and only then may its answer differ."""
+    texts = [new.question, *(text for _, text in new.history)]
+    same = (old.question, old.history) == (new.question, new.history)
+    answered_alike = old.answer in (None, new.answer, new.solution)
+    return any(old.question in text for text in texts) and (answered_alike or not same)
+
+
+def _lowers_alpha(run: RunDir) -> bool:
+    """Release 0.1 never did, and a round that it began must end under the same boundary."""
+    return not run.is_from_first_release()
+
+
+def _inputs_of(run: RunDir) -> _inputs.Inputs:
+    """Without digests, so that its models and files are known by their names."""
+    stored = _stored_recipe(run)
+    assert stored is not None
+    return _inputs.keys_of(stored)
+
+
+def _rows_of(
+    run: RunDir, old: _inputs.Inputs, new: _inputs.Inputs, questions: Sequence[Question]
+) -> _inputs.Inputs:
+    """Its questions are known by the copy that it kept."""
+    key = "data.path:rows"
+    return {} if key in old else {key: "" if _question_change(run, questions) else new[key]}
+
+
+def _adopt(setup: Setup) -> None:
+    """Gives its drafts and its responses the fingerprints that they would have today."""
+    run, info, stored = setup.run, setup.run.info(), _stored_recipe(setup.run)
+    if info is None or stored is None or info.inputs:
+        return
+    named = located(setup.written, teacher=setup.uses_teacher, questions=False)
+    for drafts in list(run.path.glob(f"round_*/**/*.drafts/{models_digest(named)}")):
+        drafts.rename(drafts.with_name(setup._models_digest()))
+    _adopt_scores(setup, stored)
+
+
+def _adopt_scores(setup: Setup, stored: Recipe) -> None:
+    """Their grading is marked as out of date, since the grader has changed."""
+    run, chat, scores = setup.run, setup.chat("student"), {}
+    then, now = (_inputs.keys_of(recipe) for recipe in (stored, setup.written))
+    asked_by = ("eval.", "student.", "data.prompt", "data.system", "max_length", "dtype", "seed")
+    if _inputs.part(then, *asked_by) != _inputs.part(now, *asked_by):
+        return
+    for benchmark in setup.benchmarks:
+        files = [
+            f
+            for folder in run.path.glob("round_*/eval")
+            for f in _scores._files(folder, benchmark.name)
+        ]
+        questions = dict(enumerate(item.question for item in benchmark.items))
+        if all(_asks(file, questions, whole=file.stem == benchmark.name) for file in files):
+            responses = _scores.fingerprint(benchmark, setup.recipe, setup.inputs, chat)[0]
+            scores[benchmark.name] = responses, "an earlier release's"
+    run._update(scores=scores)
+
+
+def _asks(file: Path, questions: dict[int, str], whole: bool) -> bool:
+    records = map(json.loads, file.read_bytes().split(b"\n")[:-1])
+    asked = {record["item"]: record["question"] for record in records}
+    return asked == questions if whole else asked.items() <= questions.items()

@@ -1,0 +1,166 @@
+"""A study's runs, one after another on the same engines."""
+
+import logging
+import os
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from motab_train.base.console import is_main_rank
+from motab_train.config._study import Keys, Study, plain
+from motab_train.config.settings import Recipe
+from motab_train.engines.environment import defer_garbage_collection, set_rank_environment
+from motab_train.errors import UserError, _Diverged, _NothingToTrain
+from motab_train.reporting._comparison import comparison_text, write_comparison
+from motab_train.run import _tuning
+from motab_train.run._folder import check_folder
+from motab_train.run._setup import Setup
+from motab_train.run._sharing import share
+from motab_train.run._study_checks import check_study
+from motab_train.run._supervisor import Progress
+from motab_train.run.launch import _logged, _work
+from motab_train.run.preflight import Verb, check_fit, placed, prepare
+from motab_train.run.resources import keep_rank, this_machine
+from motab_train.store.run_dir import RunDir
+from motab_train.store.shipped import as_begun
+
+if TYPE_CHECKING:
+    from motab_train.run._engines import Engines
+
+log = logging.getLogger(__name__)
+_RANKS = ("RANK", "WORLD_SIZE", "LOCAL_WORLD_SIZE")
+
+
+def work(study: Study) -> None:
+    """Returns when the study is done, or when its next run needs another student engine."""
+    set_rank_environment()
+    defer_garbage_collection()
+    schedule = _Schedule(study, Progress.of(study))
+    with _logged(RunDir(study.folder)):
+        if is_main_rank() and schedule.progress.arm is None:
+            check_study(study)
+        if this_machine().cuda:
+            arm = schedule.progress.arm or next(iter(study.arms))
+            first = study.run(arm, study.seeds[0], study.points()[0])
+            if not keep_rank(placed(first, Verb.TRAIN)[1].job):
+                return  # this rank's GPU is the teacher's
+
+        from motab_train.base.world import World
+        from motab_train.run._engines import Engines
+
+        world = World()
+        with (
+            world.watching_peers(),
+            closing(Engines(world)) as engines,
+            closing(schedule.runs(engines)) as runs,
+        ):
+            while setup := world.on_main(lambda: next(runs, None)):
+                try:
+                    with _logged(setup.run):
+                        _work(Verb.TRAIN, setup, engines)
+                except (_Diverged, _NothingToTrain) as error:  # these leave the engines sound
+                    world.on_main(lambda error=error: schedule.fail(setup.run.path, str(error)))  # type: ignore[misc]
+
+
+class _OtherEngine(Exception):
+    pass
+
+
+class _Schedule:
+    """Rank 0's view: which run is next, and the comparison when none is."""
+
+    def __init__(self, study: Study, progress: Progress) -> None:
+        self.study, self.progress = study, progress
+        self.launched = {name: os.environ[name] for name in _RANKS if name in os.environ}
+        self.served = progress.arm  # the arm for which this process was started
+
+    def runs(self, engines: "Engines") -> Generator[Setup, None, None]:
+        study, tuned, notes = self.study, dict[str, Keys](), list[str]()
+        try:
+            for arm in study.arms:
+                trials = [(point, study.trial(arm, point)) for point in study.points() if point]
+                for _, trial in trials:
+                    yield from self._run(arm, trial, engines)
+                if (
+                    best := _tuning.choose(study, arm, trials, self.progress.failed, notes)
+                ) is None:
+                    for folder in self._folders(arm):
+                        self.progress.failed[str(folder)] = "Every tuning run of its arm failed."
+                    continue
+                tuned[arm] = best
+                for seed in study.seeds:
+                    recipe = study.run(arm, seed, best)
+                    _tuning.set_aside_if_tuned_otherwise(recipe, best)
+                    yield from self._run(arm, recipe, engines)
+        except _OtherEngine:
+            log.info("The arm '%s' needs another student engine.", self.progress.arm)
+        else:
+            self._compare(tuned, notes)
+        self.progress.running = None
+        self.progress.save(study)
+
+    def fail(self, folder: Path, message: str) -> None:
+        log.error("%s has failed, and the study goes on without it: %s", folder, message)
+        self.progress.failed[str(folder)] = message
+
+    def _run(self, arm: str, recipe: Recipe, engines: "Engines") -> Iterator[Setup]:
+        """Yields the run's setup, with its folder locked, unless there is nothing to do."""
+        run, progress = RunDir(Path(recipe.output_dir)), self.progress
+        if str(run.path) in progress.failed:
+            return
+        progress.running, progress.arm = str(run.path), arm
+        progress.save(self.study)
+        log.info("\n== %s", run.path.relative_to(self.study.folder))
+        with ExitStack() as stack:
+            try:
+                check_folder(run, Verb.TRAIN.value)
+                with self._as_launched():
+                    located, plan = check_fit(recipe := as_begun(recipe), Verb.TRAIN)
+                stack.enter_context(run.locked())
+                setup = prepare(recipe, located, plan, Verb.TRAIN)
+            except UserError as error:
+                return self.fail(run.path, str(error))
+            if setup is None:
+                return
+            if message := _standing_failure(run):
+                return self.fail(run.path, message)
+            if not engines.can_serve(setup) or plan.job.ranks != engines.world.size:
+                if arm == self.served and engines.can_serve(setup):
+                    return self.fail(run.path, "Its tuned keys change how the GPUs are divided.")
+                raise _OtherEngine
+            share(setup, self.study.folder)
+            yield setup
+
+    def _folders(self, arm: str) -> list[Path]:
+        return [self.study.folder / arm / f"seed_{seed}" for seed in self.study.seeds]
+
+    def _compare(self, tuned: dict[str, Keys], notes: list[str]) -> None:
+        study, failed = self.study, {Path(f): why for f, why in self.progress.failed.items()}
+        self.progress.running = None
+        self.progress.save(study)
+        folders = {arm: self._folders(arm) for arm in study.arms}
+        chosen = {arm: plain(tuned.get(arm, {})) for arm in study.arms}
+        arms = write_comparison(study.folder, folders, study.seeds, chosen, failed, notes)
+        log.info("\n%s\n", comparison_text(arms))
+        for note in notes:
+            log.warning("%s", note)
+        log.info("The figures are in %s.", study.folder / "comparison.html")
+        self.progress.done = True
+
+    @contextmanager
+    def _as_launched(self) -> Iterator[None]:
+        """A plan is for all the GPUs, even those whose ranks have made room for a teacher."""
+        now = {name: os.environ[name] for name in self.launched}
+        os.environ.update(self.launched)
+        try:
+            yield
+        finally:
+            os.environ.update(now)
+
+
+def _standing_failure(run: RunDir) -> str:
+    """Why the run stopped, if nothing has changed since that could mend it."""
+    info = run.info()
+    stands = info and info.pause and run.position().total_steps == info.pause.step
+    return info.pause.message if info and info.pause and stands else ""
