@@ -10,20 +10,22 @@ from vllm.sampling_params import RequestOutputKind
 from motab_kernels import MAX_TOP_K
 from motab_train.engines import scorer
 from motab_train.engines._decoding import TARGETS
-from motab_train.engines.backend import Generation, Sampling, Scores, TopTokens
+from motab_train.engines.backend import EngineSpec, Generation, Sampling, Scores, TopTokens
 from motab_train.errors import RunError
 
 
 class Requests:
     """A subclass runs each request, in `_run`."""
 
-    def __init__(self, vocabulary: int) -> None:
-        self._vocabulary = vocabulary
+    scoring_backend: str
+
+    def __init__(self, spec: EngineSpec, vocabulary: int) -> None:
+        self.spec, self.context, self._vocabulary = spec, spec.context, vocabulary
         self._keys = map(str, itertools.count())
 
     async def generate(self, ids: Sequence[int], sampling: Sampling) -> Generation:
         key, k = next(self._keys), sampling.target_k
-        _check_range("target_k", k, 0, MAX_TOP_K)
+        check_range("target_k", k, 0, MAX_TOP_K)
         output, top = await self._request(
             key,
             ids,
@@ -69,8 +71,8 @@ class Requests:
     async def _scores(
         self, ids: Sequence[int], offsets: Sequence[int], top_k: int, target_k: int, **options: Any
     ) -> tuple[Scores, Any]:
-        _check_range("top_k", top_k, 1, MAX_TOP_K)
-        _check_range("target_k", target_k, 0, MAX_TOP_K)
+        check_range("top_k", top_k, 1, MAX_TOP_K)
+        check_range("target_k", target_k, 0, MAX_TOP_K)
         found, prefilled, output = await self._order(ids, offsets, top_k, False, target_k, options)
         targets = TopTokens(found[2], found[3], prefilled) if target_k else None
         return Scores(found[0], found[1], prefilled, targets), output
@@ -87,8 +89,7 @@ class Requests:
         rising = all(a < b for a, b in itertools.pairwise([0, *offsets]))
         if not rising or len(offsets) < 2 or offsets[-1] != len(ids):
             raise ValueError("Steps must follow a prompt, hold a token each and end with the ids.")
-        # vLLM checks the ids that it reads, and never sees the last.
-        _check_range("A token id", ids[-1], 0, self._vocabulary - 1)
+        self._check_ids(ids[-1:])
         key = next(self._keys)
         order = scorer.order(key, ids[-1], list(offsets), top_k, tops, target_k)
         output, found = await self._request(key, ids[:-1], extra_args=order, **options or {})
@@ -101,18 +102,24 @@ class Requests:
         params = SamplingParams(
             **(defaults | options), ignore_eos=True, output_kind=RequestOutputKind.FINAL_ONLY
         )
+        self._check_ids(ids)
         prompt = {"type": "token", "prompt_token_ids": list(ids)}
         output, found = await self._run(key, prompt, params)
         if (reason := output.outputs[0].finish_reason) not in ("stop", "length"):
             raise RunError(f"vLLM ended a request with the reason '{reason}'.")
         return output, found
 
+    def _check_ids(self, ids: Sequence[int]) -> None:
+        """vLLM lets through an id that only the tokenizer has, and then fails in the worker."""
+        for token in (min(ids), max(ids)):
+            check_range("A token id", token, 0, self._vocabulary - 1)
+
     async def _run(self, key: str, prompt: Any, params: SamplingParams) -> tuple[Any, Any]:
         """vLLM's output and, if `params` has extra arguments, what the worker kept under `key`."""
         raise NotImplementedError
 
 
-def _check_range(name: str, value: int, low: int, high: int) -> None:
+def check_range(name: str, value: int, low: int, high: int) -> None:
     """Inside a worker, a bad number would end every request of the batch."""
     if not low <= value <= high:
         raise ValueError(f"{name} must be from {low} to {high}, not {value}.")

@@ -61,21 +61,24 @@ def engine_arguments(spec: EngineSpec, cuda: bool, in_rank: bool) -> EngineArgs:
     return EngineArgs(**copy.deepcopy(merged(ours, own)))
 
 
+def _prepare_device() -> bool:
+    """Returns whether it is a GPU."""
+    cuda = torch.cuda.is_available()
+    if not cuda:  # even in eager mode vLLM compiles a few helpers, for half a minute
+        torch._dynamo.config.disable = True
+        os.environ["TORCH_COMPILE_DISABLE"] = "1"  # for vLLM's own processes
+    return cuda
+
+
 class Engine(Requests):
     """Implements `Backend`."""
 
     def __init__(self, spec: EngineSpec) -> None:
-        self.spec = spec
-        self.context = spec.context
-        cuda = torch.cuda.is_available()
-        if not cuda:  # even in eager mode vLLM compiles a few helpers, for half a minute
-            torch._dynamo.config.disable = True
-            os.environ["TORCH_COMPILE_DISABLE"] = "1"  # for tensor-parallel workers
-        arguments = engine_arguments(spec, cuda, "RANK" in os.environ)
+        arguments = engine_arguments(spec, _prepare_device(), "RANK" in os.environ)
         self.llm = LLMEngine.from_engine_args(arguments)
-        super().__init__(self.llm.model_config.get_vocab_size())
+        super().__init__(spec, self.llm.model_config.get_vocab_size())
         resume_garbage_collection()
-        self.scoring_backend: str = self._call("install_scorer", spec.scoring_backend)
+        self.scoring_backend = self._call("install_scorer", spec.scoring_backend)
         scheduler = self.llm.engine_core.engine_core.scheduler
         scorer.limit_cache_hits(scheduler.kv_cache_manager)
         self.capacity: int | None = _cached_tokens(self.llm.vllm_config, scheduler.kv_cache_config)

@@ -10,7 +10,7 @@ from motab_train.engines.backend import TopTokens
 from motab_train.errors import RunError
 
 if TYPE_CHECKING:
-    from motab_train.engines.engine import Engine
+    from motab_train.engines._requests import Requests
 
 PROBE_TEXT = (
     "A tank holds 48 litres and loses 3 litres an hour.\n\nAfter 7 hours it has lost 21 litres, "
@@ -53,10 +53,10 @@ def _targets_gap(targets: TopTokens, rows: Sequence[Mapping[int, float]], k: int
     return _largest_gap(ours + ours, [*itertools.chain(*ranked), *named])
 
 
-async def check_scorer(engine: "Engine", ids: Sequence[int]) -> float:
+async def check_scorer(engine: "Requests", ids: Sequence[int]) -> float:
     """Compares the fused scorer with vLLM's own path, and returns their largest gap."""
     ids = ids[: engine.context - 1]
-    offsets, top_k = probe_offsets(ids), min(20, engine.llm.model_config.get_vocab_size())
+    offsets, top_k = probe_offsets(ids), min(20, engine._vocabulary)
     # vLLM gives no row for the token that a scoring request holds back, so one more is added.
     longer, gap = ([*ids, ids[-1]], [*offsets, len(ids) + 1]), 0.0
     for target_k in (0, top_k):  # Triton compiles a kernel for each

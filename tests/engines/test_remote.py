@@ -1,57 +1,27 @@
 """A teacher on a real, stock vLLM server on loopback."""
 
 import asyncio
-import subprocess
-import sys
-import time
 
-import httpx
-import psutil
 import pytest
 
 import kills
 import oracle
 import support
 from motab_train.config.settings import TeacherSettings
+from motab_train.engines.backend import Sampling
 from motab_train.engines.reference import PROBE_TEXT
 from motab_train.engines.remote import RemoteTeacher
 from motab_train.errors import UserError
+from scored import assert_right, assert_targets, tokens
+from servers import KEY, Server
 
-pytestmark = pytest.mark.slow
-KEY = "key-that-must-not-be-written"
-
-
-class Server:
-    def __init__(self, model, log):
-        self.port = support.free_port()
-        self.model, self.log, self.url = model, log, f"http://127.0.0.1:{self.port}/v1"
-
-    def start(self):
-        command = [sys.executable, "-m", "vllm.entrypoints.openai.api_server"]
-        command += ["--model", self.model, "--host", "127.0.0.1", "--port", str(self.port)]
-        command += ["--dtype", "float32", "--enforce-eager"]
-        env = support.environment(
-            VLLM_API_KEY=KEY, VLLM_CPU_KVCACHE_SPACE="1", TORCH_COMPILE_DISABLE="1"
-        )
-        with self.log.open("a") as log:
-            self.process = psutil.Popen(command, env=env, stdout=log, stderr=subprocess.STDOUT)
-        while self.process.poll() is None:
-            try:
-                return httpx.get(f"{self.url}/models")
-            except httpx.TransportError:
-                time.sleep(0.3)
-        raise AssertionError(self.log.read_text())
-
-    def kill(self):
-        for process in [*self.process.children(recursive=True), self.process]:
-            process.kill()
-        self.process.wait()
+pytestmark = [pytest.mark.slow, pytest.mark.long]
 
 
 @pytest.fixture(scope="module")
 def server(toy_teacher, tmp_path_factory):
     server = Server(toy_teacher, tmp_path_factory.mktemp("server") / "log")
-    server.start()
+    server.start(stock=True)
     yield server
     server.kill()
 
@@ -74,7 +44,35 @@ def test_the_start_up_check(server, monkeypatch, changes, message):
         asyncio.run(teacher.connect(probe, top_k))
 
 
-@pytest.mark.long
+def test_soft_targets_and_what_a_stock_server_costs(server, caplog):
+    ids, offsets = tokens(0, 90), [30, 31, 90]
+
+    async def ask():
+        async with server.teacher(top_k=5, target_k=12) as teacher:
+            written = await teacher.generate(ids, Sampling(30, 0.7, 0.9, target_k=12))
+            return written, await teacher.score(ids, offsets, 20, 7)
+
+    written, scores = asyncio.run(ask())
+    assert len(written.ids) == 30
+    assert_targets(server.model, ids + written.ids, 90, written.targets, 12)
+    assert_right(server.model, ids, offsets, scores)
+    assert_targets(server.model, ids, 30, scores.targets, 7)
+    assert "motab-train serve" in caplog.text
+
+
+def test_ids_beyond_the_tokenizer_are_not_returned(server):
+    prompt = support.chat(server.model).encode(PROBE_TEXT)
+    known = next(oracle.greedy(server.model, prompt))  # as if its favourite were padding
+
+    async def ask():
+        async with server.teacher(vocabulary=known) as teacher:
+            return await teacher.generate(prompt, Sampling(10))
+
+    ids = asyncio.run(ask()).ids
+    rows = oracle.logprobs(server.model, prompt + ids)[len(prompt) - 1 : -1]
+    assert ids == rows[:, :known].argmax(1).tolist()
+
+
 def test_a_run_matches_the_local_teacher_across_a_restart(server, unbroken, tmp_path, monkeypatch):
     monkeypatch.setenv("VLLM_API_KEY", KEY)
     folder = tmp_path / "run"
@@ -83,7 +81,7 @@ def test_a_run_matches_the_local_teacher_across_a_restart(server, unbroken, tmp_
     job.wait_for(kills.PHASES["synthesis 1"][0])
     assert not job.members()["teacher"]
     server.kill()
-    server.start()
+    server.start(stock=True)
     assert job.process.wait(600) == 0, job.output.read_text()
     assert "retrying" in job.output.read_text()
 

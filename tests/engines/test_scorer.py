@@ -1,9 +1,6 @@
 """The fused scorer inside real vLLM engines, against plain transformers."""
 
 import asyncio
-import itertools
-import math
-import random
 import stat
 from contextlib import closing
 
@@ -17,6 +14,7 @@ from motab_train.engines.reference import check_scorer
 from motab_train.engines.teacher_client import TeacherClient
 from motab_train.engines.teacher_process import TeacherProcess
 from motab_train.errors import RunError
+from scored import assert_right, assert_targets, tokens
 
 pytestmark = pytest.mark.slow
 
@@ -24,25 +22,6 @@ pytestmark = pytest.mark.slow
 @pytest.fixture(scope="module")
 def model(tmp_path_factory):
     return support.tiny_qwen(tmp_path_factory.mktemp("teacher"))
-
-
-def tokens(seed, count):
-    return random.Random(seed).choices(range(330), k=count)
-
-
-def assert_right(model, ids, offsets, scores):
-    expected = oracle.scores(model, ids, list(itertools.pairwise(offsets)))
-    assert scores.logprobs == pytest.approx([math.log(v) for v, _ in expected], abs=1e-3)
-    assert scores.entropies == pytest.approx([h for _, h in expected], abs=1e-3)
-
-
-def assert_targets(model, ids, start, targets, k):
-    """`targets` has a row for each of `ids[start:]`."""
-    rows = oracle.logprobs(model, ids)[start - 1 : -1].numpy()
-    found = np.frombuffer(targets.logprobs, np.float32).reshape(len(rows), k)
-    named = np.frombuffer(targets.ids, np.int32).reshape(len(rows), k)
-    np.testing.assert_allclose(found, -np.sort(-rows)[:, :k], atol=1e-3)
-    np.testing.assert_allclose(found, np.take_along_axis(rows, named, 1), atol=1e-3)
 
 
 def test_windows_that_end_on_and_around_block_and_chunk_edges(model):
