@@ -2,6 +2,7 @@
 
 import _thread
 import asyncio.base_events
+import logging
 import os
 import selectors
 import signal
@@ -16,6 +17,7 @@ import psutil
 from motab_train.base import _progress, stopping
 from motab_train.errors import RunError
 
+log = logging.getLogger(__name__)
 RESUME = "Run the same command again to resume."
 _SAVING_SECONDS = 15  # for the main thread to save its work, once another rank is lost
 _PING = signal.SIGURG  # never sent: `interrupt_main` only has the main thread run its handler
@@ -68,7 +70,7 @@ class Watchdog:
             frozen = [rank for rank in neighbours if _progress.is_stopped(rank)]
             limit = _progress.stopped_seconds(stopping.is_requested())
             if stopped.seconds(not frozen) > limit:
-                self._kill(frozen)
+                _kill(frozen)
             if self.lost and unsaved.seconds(False) > _SAVING_SECONDS:
                 stopping._end_now(self.lost)
             if patient:
@@ -86,13 +88,15 @@ class Watchdog:
             self._asked[_PING] = True
             _thread.interrupt_main(_PING)
 
-    def _kill(self, frozen: list[psutil.Process]) -> None:
-        """Its launcher would wait for it, and the other ranks' collectives too."""
-        for rank in frozen:
-            with suppress(psutil.Error):
-                number = rank.environ().get("RANK")
-                self.lose(f"Rank {number} was stopped and not continued, so it has been killed")
-                rank.kill()
+
+def _kill(frozen: list[psutil.Process]) -> None:
+    """Says why first, since the launcher then ends the other ranks."""
+    for rank in frozen:
+        with suppress(psutil.Error):
+            cause = f"Rank {rank.environ().get('RANK')} was stopped and not continued."
+            log.error("%s Killing it.", cause)
+            stopping.tell_caller(1, f"{cause} {RESUME}")
+            rank.kill()
 
 
 def _ranks_of_this_launcher() -> list[psutil.Process]:

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, NoReturn
 
+from motab_train.base.console import is_main_rank
 from motab_train.errors import Interrupted
 
 CALLER = "MOTAB_CALLER"  # set by `motab_train.train`: its process, and a file for any failure
@@ -62,15 +63,19 @@ def saving_on_signals() -> Iterator[None]:
     threading.Thread(target=_enforce_signals, args=(reading,), daemon=True).start()
     before = {s: signal.signal(s, _on_signal) for s in _SIGNALS}
     wakeup = signal.set_wakeup_fd(writing, warn_on_full_buffer=False)
+    # The launcher answers another rank's failure with SIGTERM, while rank 0 still has to tell it.
+    stays = _is_command and is_main_rank()
     try:
         yield
         if isinstance(_reason, Interrupted):  # after the last safe point; more runs may follow
             raise _reason
+        stays = False
     finally:
-        signal.set_wakeup_fd(wakeup)
-        for number, handler in before.items():
-            signal.signal(number, handler)
-        os.close(writing)
+        if not stays:
+            signal.set_wakeup_fd(wakeup)
+            for number, handler in before.items():
+                signal.signal(number, handler)
+            os.close(writing)
         _reason = None
 
 
@@ -88,8 +93,7 @@ def _enforce_signals(pipe: int) -> None:
             elif numbers[0] in _SIGNALS and first and time.monotonic() > first + _ECHO_SECONDS:
                 _end_now(Interrupted(f"Stopped at once by a second signal. {_KEPT}"))
             left = first and max(0.0, first + allowed - time.monotonic())
-    if first and (numbers or _is_command):  # closing W&B, say, must not take longer either
-        time.sleep(max(0.0, first + allowed - time.monotonic()))
+    if numbers:  # the pipe is still open
         _end_now(Interrupted(f"Stopped {allowed:g} s after the signal, while still busy. {_KEPT}"))
 
 
@@ -141,7 +145,7 @@ def _end_when(gone: Callable[[], bool], ending: signal.Signals) -> None:
     def watch() -> None:
         while not gone():
             time.sleep(0.2)
-        if not (ending == signal.SIGTERM and is_requested()):  # it would count as a second signal
+        if ending != signal.SIGTERM or not is_requested():  # it would count as a second signal
             os.kill(os.getpid(), ending)
 
     threading.Thread(target=watch, daemon=True).start()

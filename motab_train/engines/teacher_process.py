@@ -89,6 +89,7 @@ class TeacherProcess:
             cause = f"The teacher was killed by {signal.Signals(-status).name}"
         else:
             cause = f"The teacher exited with status {status}: {root_cause(self._output())}"
+        cause = cause.strip().removesuffix(".")
         return f"{cause}. Its log is {self.log}.{_out_of_memory.advice('teacher', cause)}"
 
     def await_cause(self) -> None:
