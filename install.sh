@@ -19,12 +19,15 @@ cpu)
     pip uninstall --yes torchvision torchaudio torchcodec
     ;;
 gpu)
-    install vllm==0.32.0 liger-kernel==0.8.7 "lm-eval[ifeval]==0.4.13" "$@"
+    install vllm==0.32.0 liger-kernel==0.8.7 flash-linear-attention==0.6.0 \
+        "lm-eval[ifeval]==0.4.13" "$@"
     "$python" -c 'import nltk; assert nltk.download("punkt_tab")' ||
         echo "NLTK's punkt_tab did not download, so IFEval cannot be graded yet." >&2
     # Without a wheel for this torch, flash-attn compiles for a long time and needs nvcc 13.
     if [ "${FLASH_ATTN:-0}" = 1 ]; then
         install ninja packaging wheel
+        # Without ninja on the path, it compiles one file at a time.
+        PATH=$("$python" -c 'import sysconfig; print(sysconfig.get_path("scripts"))'):$PATH
         install --no-build-isolation "flash-attn>=2.8,<3"
     else
         echo "Training will use PyTorch's own FlashAttention-2. FLASH_ATTN=1 builds flash-attn."

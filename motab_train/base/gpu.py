@@ -35,6 +35,14 @@ def check_machine(ranks: int) -> None:
             f"{ranks} ranks were launched for {torch.cuda.device_count()} GPU(s). Pass "
             "--num_processes to `accelerate launch`, or set CUDA_VISIBLE_DEVICES= to use the CPU."
         )
+    for device in range(ranks):
+        if (capability := torch.cuda.get_device_capability(device)) < (8, 0):
+            raise UserError(
+                f"GPU {device} ({torch.cuda.get_device_name(device)}) has compute capability "
+                f"{capability[0]}.{capability[1]}, but bfloat16, FlashAttention-2 and Triton need "
+                "8.0, as in an A100, an L4 or an RTX 30. Choose other GPUs with "
+                "CUDA_VISIBLE_DEVICES, or install for the CPU with `./install.sh cpu`."
+            )
     compiler = os.environ.get("CC") or shutil.which("gcc") or shutil.which("clang")
     if not (compiler and Path(sysconfig.get_path("include"), "Python.h").exists()):
         raise UserError(

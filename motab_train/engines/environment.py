@@ -4,6 +4,7 @@ import gc
 import os
 import re
 import sys
+import sysconfig
 from collections.abc import Mapping
 from importlib.metadata import version
 from importlib.util import find_spec
@@ -58,6 +59,9 @@ def set_rank_environment() -> None:
         raise UserError("vLLM is not installed. Install motab-train with its [gpu] or [cpu] extra.")
     hide_cuda_media_packages()
     os.environ.update(_REQUIRED)
+    # DeepSpeed builds its offloaded Adam with ninja, which is off the path in an inactive venv.
+    if (scripts := sysconfig.get_path("scripts")) not in os.get_exec_path():
+        os.environ["PATH"] = os.pathsep.join([*os.get_exec_path(), scripts])
     os.environ.pop("VLLM_CPU_KVCACHE_SPACE", None)  # it would override the planned size
     one_node = os.environ.get("WORLD_SIZE") == os.environ.get("LOCAL_WORLD_SIZE")
     local = one_node or os.environ.get("MASTER_ADDR") in ("127.0.0.1", "localhost")

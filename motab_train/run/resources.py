@@ -26,9 +26,10 @@ def this_machine(teacher_gpus: int = 0) -> Machine:
     nodes = int(os.environ.get("WORLD_SIZE", "1")) // ranks
     if not (gpus := torch.cuda.device_count()):
         return Machine(ranks + teacher_gpus, nodes, host.memory_limit(), cuda=False)
-    gpu.check_machine(ranks)
+    used = min(gpus, ranks + teacher_gpus)
+    gpu.check_machine(max(ranks, used))
     memory = torch.cuda.get_device_properties(0).total_memory
-    return Machine(min(gpus, ranks + teacher_gpus), nodes, memory, True, host.memory_limit())
+    return Machine(used, nodes, memory, True, host.memory_limit())
 
 
 def keep_rank(job: Job) -> bool:

@@ -66,6 +66,26 @@ def test_dockers_default_shared_memory_is_refused(monkeypatch):
         resources.check_shared_memory(job())
 
 
+@pytest.mark.parametrize("old", [0, 1])
+def test_a_gpu_without_bfloat16_is_refused_first(tmp_path, monkeypatch, capsys, old):
+    import torch
+
+    for name, answer in dict(is_available=True, device_count=2, get_device_name="Tesla T4").items():
+        monkeypatch.setattr(torch.cuda, name, lambda *_, answer=answer: answer)
+    monkeypatch.setattr(
+        torch.cuda, "get_device_capability", lambda n: (7, 5) if n == old else (8, 0)
+    )
+    assert main(["--recipe", "one_gpu", "teacher.gpus=1", f"output_dir={tmp_path / 'run'}"]) == 2
+    assert f"GPU {old} (Tesla T4) has compute capability 7.5" in capsys.readouterr().err
+    assert not (tmp_path / "run").exists()
+
+
+def test_the_environments_own_tools_are_found_without_activating_it(monkeypatch):
+    monkeypatch.setenv("PATH", "/nowhere")
+    set_rank_environment()
+    assert shutil.which("ninja")
+
+
 def test_ranks_on_the_teachers_gpus_leave_and_the_others_close_up(monkeypatch):
     split, ranks = job("teacher.gpus=2", nodes=2), []
     for rank in range(16):
