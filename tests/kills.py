@@ -46,7 +46,7 @@ PHASES = {
 
 
 class Job:
-    def __init__(self, folder, ranks, *overrides):
+    def __init__(self, folder, ranks, *overrides, **env):
         """`ranks` is a number, or a whole launch command."""
         program = support.program(ranks) if isinstance(ranks, int) else ranks
         command = [*program, *support.small(folder, *overrides)]
@@ -54,7 +54,7 @@ class Job:
         self.folder, self.output = folder, Path(name)
         with open(descriptor, "w") as output:
             self.process = psutil.Popen(
-                command, stdout=output, stderr=subprocess.STDOUT, env=support.environment()
+                command, stdout=output, stderr=subprocess.STDOUT, env=support.environment(**env)
             )
 
     def wait_for(self, reached):

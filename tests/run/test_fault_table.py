@@ -1,0 +1,124 @@
+"""Each process of a real run, killed, frozen and raising, in each phase.
+
+A start costs far more than a phase, so the cells of one process share a run: the command that
+resumes after one fault is the one that meets the next.
+"""
+
+import itertools
+import os
+import signal
+import time
+
+import psutil
+import pytest
+
+import kills
+import support
+
+pytestmark = [pytest.mark.slow, pytest.mark.long]
+SIGNALS = {
+    "killed": signal.SIGKILL,
+    "frozen": signal.SIGSTOP,
+    "raising": signal.SIGUSR2,  # see planted/sitecustomize.py
+    "spinning": signal.SIGVTALRM,
+}
+FILES = {
+    "synthesis": "round_*/trajectories.rank0.jsonl",
+    "training": "metrics.jsonl",
+    "evaluation": "round_*/eval/*.rank0.jsonl",
+}
+TABLE = list(itertools.product(["killed", "frozen", "raising"], FILES))
+CAUSES = {
+    ("teacher", "killed"): ["The teacher was killed by SIGKILL", "teacher_0.log"],
+    ("teacher", "frozen"): ["stopped and not continued", "teacher_0.log"],
+    ("teacher", "raising"): ["CUDA out of memory", "teacher_0.log", "teacher.kv_cache_gib"],
+    ("teacher", "spinning"): ["The teacher made no progress for 30 s", "teacher_0.log"],
+    ("worker", "killed"): ["worker of the teacher failed", "died unexpectedly", "teacher_0.log"],
+    ("worker", "frozen"): ["stopped and not continued", "teacher_0.log"],
+    ("worker", "raising"): ["CUDA out of memory", "teacher_0.log", "teacher.kv_cache_gib"],
+    ("rank", "killed"): ["rank has died"],
+    ("rank", "frozen"): ["Rank 1 was stopped and not continued"],
+    ("rank", "raising"): ["CUDA out of memory", "rank_1.log", "ran out of memory. "],
+}
+RUN = ("rounds=10", "data.limit=24", "eval.limit=12", "synthesis.max_in_flight=3")
+
+
+def start(folder, victim):
+    split = ["teacher.tensor_parallel_size=2"] * (victim == "worker")
+    path = os.pathsep.join(
+        [str(support.ROOT / "tests/planted"), support.environment()["PYTHONPATH"]]
+    )
+    ranks = 2 if victim == "rank" else 1
+    return kills.Job(folder, ranks, *RUN, *split, PYTHONPATH=path, MOTAB_STALL_SECONDS="30")
+
+
+def wait_for(job, phase):
+    """Until this job, and not the one before it, has written something in that phase."""
+    began = job.process.create_time() + 2
+
+    def reached(run):
+        fresh = [p for p in run.glob(FILES[phase]) if p.stat().st_mtime > began]
+        last = [line for path in fresh for line in path.read_text().splitlines()[-1:]]
+        return any(phase != "training" or '"train/step"' in line for line in last)
+
+    job.wait_for(reached)
+
+
+def find(job, victim):
+    members = job.members()
+    if victim == "rank":
+        return next(p for p in members["rank"] if p.environ()["RANK"] == "1")
+    [teacher] = members["teacher"]
+    if victim == "teacher":
+        return teacher
+    return max(teacher.children(), key=lambda worker: worker.pid)  # whose errors vLLM only logs
+
+
+def break_once(folder, victim, fault, phase, then_sigterm=False):
+    job = start(folder, victim)
+    wait_for(job, phase)
+    family, target = job.members()["everything"], find(job, victim)
+    target.send_signal(SIGNALS[fault])
+    if then_sigterm:
+        time.sleep(1)
+        job.process.terminate()
+    began = time.monotonic()
+    status, output = job.wait_until_gone(family, 30 if then_sigterm else 120)
+    cell = f"{victim} {fault} in {phase}" + ", then SIGTERM" * then_sigterm
+    print(f"{cell}: status {status} after {time.monotonic() - began:.0f} s", flush=True)
+    assert status == (143 if then_sigterm else 1), f"{cell}\n{output}"
+    if not then_sigterm:
+        assert all(words in output for words in CAUSES[victim, fault]), f"{cell}\n{output}"
+    if (fault, phase) == ("frozen", "synthesis"):
+        assert any(folder.glob("round_*/*.drafts/*/*")), cell
+    return kills.mark_finished(folder)
+
+
+@pytest.mark.parametrize(
+    ("victim", "more"),
+    [
+        ("teacher", [("spinning", "synthesis"), ("spinning", "synthesis", True)]),
+        ("worker", []),
+        ("rank", [("spinning", "training", True)]),
+    ],
+    ids=["teacher", "worker", "rank"],
+)
+def test_each_fault_ends_the_job_with_its_cause_and_loses_nothing(tmp_path, victim, more):
+    folder, reference, kept = tmp_path / "run", tmp_path / "unbroken", set()
+    for cell in [*more, *TABLE]:
+        kept |= break_once(folder, victim, *cell)
+
+    job = start(folder, victim)  # suspended as a whole, for longer than any one process may be
+    wait_for(job, "synthesis")
+    family = job.members()["everything"]
+    for action in (psutil.Process.suspend, psutil.Process.resume):
+        for process in family:
+            action(process)
+        time.sleep(35 * (action is psutil.Process.suspend))
+    status, output = job.wait_until_gone(family, 300)
+    assert status == 0, output
+
+    records = [t for path in folder.glob("round_*/*.jsonl") for t in support.lines(path)]
+    assert kept and {(t["round"], t["id"]) for t in records if t["extra"]} == kept
+    support.run(*support.small(reference, *RUN), ranks=2 if victim == "rank" else 1)
+    kills.assert_same_run(folder, reference)
