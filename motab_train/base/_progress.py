@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -85,8 +86,8 @@ class Family:
 
 def _downloading_bytes() -> int:
     """A process also waits while another machine or job downloads the file that it needs."""
-    from huggingface_hub.constants import HF_HUB_CACHE
-
-    with suppress(OSError):
-        return sum(f.stat().st_size for f in Path(HF_HUB_CACHE).glob("*/blobs/*.incomplete"))
+    hub = sys.modules.get("huggingface_hub.constants")  # a watching thread must import nothing
+    with suppress(OSError, AttributeError):
+        files = Path(hub.HF_HUB_CACHE).glob("*/blobs/*.incomplete") if hub else ()
+        return sum(file.stat().st_size for file in files)
     return 0
