@@ -4,21 +4,22 @@ import re
 from typing import NamedTuple
 
 from motab_train.evaluation.marks import BOX
-from motab_train.evaluation.notation import FRACTIONS, NAMES
+from motab_train.evaluation.notation import _MONEY, FRACTIONS, NAMES
 
 LONGEST = 600
 ANSWER_ABROAD = (
     r"(?:\b(?:antwort|antwoord|réponse|respuesta|resposta|risposta|odpowiedź|svar|cevap|jawa[bp]an"
-    r"(?:nya)?|jibu|ìdáhùn|đáp án|trả lời|ответ|відповідь|απάντηση)|الإجابة|الجواب|پاسخ|תשובה|उत्तर"
+    r"(?:nya)?|jibu|ìdáhùn|đáp án|trả lời|vastaus|válasz|răspuns|odpověď|lösung(?=: \w$)"
+    r"|ответ|відповідь|απάντηση)|الإجابة|الجواب|پاسخ|תשובה|उत्तर"
     r"|উত্তর|సమాధానం|பதில்|คำตอบ|答[案え]?|正解|답변?)(?: (?:finale?|corr[ei]\w+|benar|đúng))?\**"
     r"(?: ?:| (?:ist|lautet|est?|é|è|is|är|adalah|ni|là|هي|هو|-|—)(?!\w):?"
     r"| ?(?:应该?)?(?:[是为為选は은는]|คือ):?)"
 )
 """How "Answer:" and "the answer is" go in the languages of multilingual benchmarks."""
 OR = (
-    r"\b(?i:(?:or|oder|ou|или|maybe|perhaps|possibly|alternatively|(?:(?:but|(?:al)?though) )?"
-    r"(?:it|the answer) (?:could|might|may)|(?:could|might|may) also)(?:[ ,]+(?:it|it's|is|the"
-    r"|answer|be|also|even|else|maybe|perhaps|possibly|could|might|may))*)\b"
+    r"\b(?i:(?:or|oder|ou|или|maybe|perhaps|possibly|alternatively|unless|(?:could|might|may) also"
+    r"|(?:(?:(?:but|(?:al)?though) )?(?:it|the answer)|but) (?:could|might|may))(?:[ ,]+(?:it|it's"
+    r"|is|the|answer|be|also|even|else|maybe|perhaps|possibly|could|might|may))*)\b"
 )
 """The words that bring in a second answer."""
 # A dollar sign before a digit opens a price, and closes nothing.
@@ -28,13 +29,14 @@ MATHS = re.compile(
     re.DOTALL,
 )
 _ATOM = (
-    rf"\d+ (?:and )?(?=\d+/\d|[{FRACTIONS}])|\d{{1,3}}(?: \d{{3}})+(?!\d)"
-    r"|\d+(?:(?:[,:']|\{,\}|,?\\[!,])\d+)*|\.\d+|(?<=\d) (?:thousand|[mb]illion|trillion|squared)\b"
+    rf"\d+ (?:and )?(?=\d+/\d|[{FRACTIONS}])|\d{{1,3}}(?: \d{{3}})+(?:,\d+)?(?!\d)"
+    r"|\d+(?:(?:[,:']|\{,\}|,?\\[!,])\d+)*|\.\d+"
+    r"|(?<=\d) (?:thousand|[mb]illion|trillion|squared|and a half)\b"
     rf"| ?(?:\\[A-Za-z]+|[√∛π])|[∞²³¹⁰-ⁿ₀-₉{FRACTIONS}]|\\?%|\{{(?:[^{{}}]|\{{[^{{}}]*\}})*\}}"
     rf"|(?<![A-Za-z'])(?:{NAMES}|[A-Za-z])(?![A-Za-z]|\.m)"
     rf"|[(\[](?:\\[a-z]+|{NAMES}|(?![A-Za-z]{{2}})[^=()\[\]\n])++[)\]]"
 )
-_SIGN = r"(?:-|(?i:negative|minus) )?(?:\\?[$€£¥₹] ?-?)?"
+_SIGN = rf"(?:-|(?i:negative|minus) )?(?:{_MONEY} ?-?)?"
 _OPERATOR = r" ?(?:[-+*/^_·\u00d7÷±≤≥≠\u222a]|[<>]=?|\*\*) ?| x |(?<=\\[a-z]{2}) |(?<=times) "
 _POWERED_UNIT = re.compile(
     r"(?: ?(?![a-ln-rt-z]\W)[A-Za-z/]+(?:\^\{?-?\d\}?|[²³⁻¹]+)|.{0,5}base \d+)*"
@@ -55,11 +57,11 @@ _JOINTS = {
 _SEVERAL = re.compile(r"(?:,*(?:[o&]|(?<!=)e))+|,,+")
 # Words after which a number is a circumstance. The later ones need the question to hold it too.
 _ASIDE = re.compile(
-    r"(?:(?P<sure>\b(?:after|if|when|than|out of|in(?= the $| $))\b|[a-z] \()|\b(?:before|for|from"
+    r"(?:(?P<sure>\b(?:after|if|when|out of|in(?= the $| $))\b|[a-z] \()|\b(?:before|for|from"
     r"|on|at|in|(?<!comes )(?<!up )to|with|of|over|among|into|by|and|since|because|that)\b)"
     r"(?:(?!\b(?:is|are|was|be|equals?|gives|makes|comes|total|all|so)\b)[a-z' ])*$"
 )
-_DENIED = re.compile(r"(?:\bnot|n't(?: be)?|instead of|rather than) \W*$")
+_DENIED = re.compile(r"(?:(?:\b(?:can)?not|n't)(?: be)?|instead of|\bthan|\bStep) \W*$")
 _UNSURE = re.compile(r"\b(?:whether|unsure|not sure|(?:not|n't) (?:know|tell|say))\b[^,;]*$")
 _CORRECTS = re.compile(r"=|\b(?:so|but|however|total|then|leaves?)\b", re.IGNORECASE)
 _SIGN_OFF = re.compile(
@@ -68,7 +70,7 @@ _SIGN_OFF = re.compile(
 )
 _DANGLING = re.compile(
     r"(?:[-+/=^,:;\\\u00d7]|\s\*|\.\.\.|\b(?:the|an|is|are|and|or|but|so|then|of|to|by|with|from"
-    r"|we|s?he|which|that|because|if|plus|minus|times|equals))$"
+    r"|we|s?he|which|that|because|if|plus|minus|times|equals|gets?|gives))$"
 )
 SENTENCE_END = re.compile(r"(?<=[.!?])(?<!\b[A-Z]\.)(?<![ap]\.m\.) +|\n")
 _ONES = (
@@ -81,7 +83,7 @@ _BELOW_100 = rf"(?:(?:{_TENS})(?:[ -](?:{_ONES})\b)?|{_ONES})\b"
 _SPELLED = re.compile(
     rf"\b(?P<guard>(?:no|each|which|this|that|these|the|any|thousand|and) )?"
     rf"(?P<number>{_BELOW_100}(?: hundred(?: (?:and )?{_BELOW_100})?)?+)"
-    r"(?P<part>[ -](?:of|half|third|quarter|\w+th|and a)s?\b)?",
+    r"(?P<part>[ -](?:of|half|third|quarter|\w+th)s?\b)?",
     re.IGNORECASE,
 )
 
@@ -140,6 +142,7 @@ def closing(reply: str) -> str:
     shown = [maths for maths in MATHS.finditer(text) if maths.end() == len(text)]
     line = text[text.rfind("\n", 0, shown[0].start() if shown else None) + 1 :]
     is_open = sum(map(line.count, "([{")) > sum(map(line.count, ")]}"))
+    is_open |= bool(re.search(r"(?<!\S)\$[A-Za-z\\]|\\begin(?!.*\\end)", MATHS.sub("", line)))
     if is_open or _DANGLING.search(line):
         return ""
     return line if shown or not line[-1:].isalnum() else SENTENCE_END.split(line)[-1]

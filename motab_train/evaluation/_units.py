@@ -25,12 +25,12 @@ _UNITS = {
     for before in prefix.split(" ")
 }
 _RESPELLED = {
-    r"\^?\{?\\(?:circ|degree)\}?": "°", r"\\Omega": "Ω", r"(?:\\mu|µ) ?": "μ", r"\\cdot|\\": " ",
-    r"(?:°|degrees?) ?C\b": "° celsius", r"(?:°|degrees?) ?F\b": "° fahrenheit", "²": "^2",
-    "³": "^3", r"\bmph\b": "mi/h", r"\bkm?ph\b": "km/h", r"\b(?:per|an?|each) (?!cent)": "/",
-    r"\bin (?=\w)|\bunits?\b": "of ", " squared": "^2", " cubed": "^3", "per cent": "%",
+    r"\^?\\(?:circ|degree)": "°", r"\\Omega": "Ω", r"(?:\\mu|µ) ?": "μ", r"\\cdot|\\": " ",
+    r"(?:°|degrees?) ?C\b": "° celsius", r"(?:°|degrees?) ?F\b": "° fahrenheit", "per cent": "%",
+    r"\b(?:square|sq\.?) (\w+)": r"\1^2", r"\b(?:cubic|cu\.?) (\w+)": r"\1^3", "²| squared": "^2",
+    "³| cubed": "^3", r"\bmph\b": "mi/h", r"\bkm?ph\b": "km/h", r"\b(?:per|an?|each) ": "/",
+    r"\bin (?=\w)|\bunits?\b": "of ", r"^ *(more|fewer|whole|full|extra) (\w+)": r"\2 \1",
 }  # fmt: skip
-_POWERS = {"square": 2, "sq": 2, "cubic": 3, "cu": 3}
 # Each group is one of the opposites, and each pattern is compared by itself.
 _OPPOSITES = (
     r"\b(?:(increas|ris[ei]|rose|gain|profit|more|up(?:ward|\b)|higher|gr[eo]w|above)"
@@ -44,7 +44,7 @@ _OPPOSITES = (
     r"(celsius)|(fahrenheit)",
 )
 _START = re.compile(
-    r"(?<=[\w})\]])(?:(?P<marked> *(?:\\text\b|\^\{?\\circ|\\?[%$€£¢])|(?<=[\dA-F])_(?=\{?\d))"
+    r"(?<=[\w})\]])(?:(?P<marked> *(?:\\text\b|\^\{?\\circ|\\?[%$€£¢])|(?<=[\dA-F)])_(?=\{?\d))"
     r"|(?:(?<=[\d}])| +)(?=\(?[^\W\d_]|\\Omega|\\mu))"
 )
 _WORDS = re.compile(
@@ -52,8 +52,9 @@ _WORDS = re.compile(
 )
 _BARE = re.compile(
     r"(?!more|less|fewer|times|plus|minus)(?:[a-z]{4,}|[^\x00-\u036f]+|[ap]m?|[AP]M?|st|nd|rd|th"
-    r"|BCE?|AD|CE|men|up|of|sq|cu)"
+    r"|BCE?|AD|CE|men|up|of)"
 )
+_DIGITS = re.compile(r"\(?-?(?:\d|[A-F]{2}|[A-F]\d)[\d.A-F]*\)?")
 _VARIABLE = re.compile(r"(?<![\\A-Za-z])[A-Za-z]")
 
 
@@ -64,10 +65,8 @@ def split_unit(latex: str, glued: bool = True) -> tuple[str, str]:
         unit = _respelled(rest)
         if value.count("{") != value.count("}") or not _WORDS.fullmatch(unit):
             continue
-        if rest[0] == "_":
-            return (
-                (value, unit) if re.fullmatch(r"-?\d[\d.A-F]*|[A-F\d]{2,}", value) else (latex, "")
-            )
+        if rest[0] == "_":  # A base, unless it is the subscript of a variable.
+            return (value, unit) if _DIGITS.fullmatch(value) else (latex, "")
         first, *others = re.findall(r"[^\W\d_]+|[%°$€£¢]", unit) or [""]
         is_known = _name(first) or (_BARE.fullmatch(first) and (len(first) > 1 or others == ["m"]))
         if start["marked"] and (is_known or len(first) > 1):
@@ -83,10 +82,8 @@ def split_unit(latex: str, glued: bool = True) -> tuple[str, str]:
 def read_unit(words: str, before: str = "") -> dict[str, object]:
     """What the words after a value say of it. A direction may also come `before` it."""
     words = _respelled(words)
-    found: dict[str, object] = {
-        "measure": _measure(words),
-        "base": re.findall(r"base\W?(\d+)", words),
-    }
+    found: dict[str, object] = {"measure": _measure(words)}
+    found["base"] = re.findall(r"base\W?(\d+)", words)
     for pattern in _OPPOSITES:
         matches = (list(re.finditer(pattern, text, re.IGNORECASE)) for text in (words, before))
         found[pattern] = {match.lastindex for match in next(filter(None, matches), [])}
@@ -112,20 +109,13 @@ def _name(word: str) -> str | None:
 def _measure(words: str) -> dict[str, int]:
     """The power of each unit that opens the words, or else the things that are counted."""
     powers: Counter[str] = Counter()
-    sign, power, last = 1, 1, ""
-    for token in re.findall(r"[^\W\d_]+|-?\d|[%°€£¥₹¢/,]", words):
-        if name := _name(token):
-            if name in "$€¥₹¢" and not powers:  # "$18 a day" answers as "$18" does.
-                return {name: 1}
-            powers[name] += sign * power
-            power, last = 1, name
-        elif token == "/" and last:
-            sign = -1
-        elif token in _POWERS:
-            power = _POWERS[token]
-        elif token[-1].isdecimal() and last:
-            powers[last] += sign * (int(token) - 1)
-        else:
-            is_plural = re.fullmatch(r"\w{2,}[^siu]s", token) and not token.endswith("wards")
-            return dict(powers) or ({token.lower(): 1} if is_plural else {})
+    sign = 1
+    for slash, word, power in re.findall(r"(/)? ?([^\W\d_]+|[%°€£¥₹¢,])(?:\^(-?\d))?", words):
+        name, sign = _name(word), -1 if slash else sign
+        if not name or (slash and not powers):
+            is_plural = re.fullmatch(r"\w{2,}[^siu](?<!ward)s", word)
+            return dict(powers) or ({word.lower(): 1} if is_plural else {})
+        if name in "$€¥₹¢" and not powers:  # "$18 a day" answers as "$18" does.
+            return {name: 1}
+        powers[name] += sign * int(power or 1)
     return dict(powers)

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable
 from functools import cache
-from itertools import product
 from typing import NamedTuple
 
 from motab_train.evaluation._sentences import OR, Answer
@@ -12,10 +11,10 @@ from motab_train.evaluation.notation import as_latex, readings, with_variables_k
 from motab_train.evaluation.words import spelled_number
 
 _OPTION = r"(?:\([A-J]\)|[A-J][).:])(?:\\?[ ,;~]|\})+"
-_NAME = r"[A-Za-z ]{3,}\}?(?: ?:| is\b| are\b)(?:\\?[ ,;:~]|\\quad|\})*"
+_NAME = r"(?:Ans\.|[A-Za-z ]{3,}\}?(?: ?:| (?:is|are|has)\b))(?:\\?[ ,;:~]|\\quad|\})*"
 _LABEL = re.compile(rf"(?:\\(?:text|math)\w*\s*\{{\s*)?(?:{_OPTION}|{_NAME})")
-_COMMA = rf"(?:[,;] *)?(?:\\text\{{[ ,]*(?:{OR}|and) *\}}|{OR}|\band\b(?! \d+/))|[,;]"
-_DECIMAL = re.compile(r"\(?\+?(-?)0*(\d+?)(?:\.(\d{0,6}?)0*)?\)?")
+_COMMA = rf"(?:[,;] *)?(?:\\text\{{[ ,]*(?:{OR}|and) *\}}|{OR}|\band\b)|[,;]"
+_DECIMAL = re.compile(r"(?:\((?=.*\)))?\+?(-?)0*(\d+?)(?:\.(\d{0,6}?)0*)?\)?")
 # A date, a time, a score, a range or a row of numbers, which math-verify would work out.
 _ROW = re.compile(r"\d+(?: \d+)+|\d+(?:-\d+){2}|\d+(?:/\d+){2}")
 _NO_SUM = re.compile(rf"{_ROW.pattern}|\d+-\d+|\d{{1,2}}:[0-5]\d")
@@ -51,32 +50,26 @@ class Values:
     def match(self, gold: str, answer: Answer) -> bool:
         if len(str(answer)) > _LONGEST_ANSWER:
             return gold == str(answer)
-        if self._match(gold, answer):
-            return True
-        others = [readings(text)[1:] for text in (gold, str(answer))]
-        return any(others) and self._match(
-            [gold, *others[0]][-1], Answer((([str(answer), *others[1]][-1], ""),))
-        )
+        whole = as_latex(without_label(str(answer)))
+        for reading in {0, 1 - len(readings(f"{gold} {answer}"))}:
+            given = [i for value in answer.values for i in _items(*value, answer.before, reading)]
+            wanted = _items(gold, reading=reading)
+            if len(wanted) == 1 and self._commits(wanted[0], given, answer.restated):
+                return True
+            if len(wanted) + len(given) > 2 and self._lists(wanted, given, as_latex(gold), whole):
+                return True
+        return False
 
-    def _match(self, gold: str, answer: Answer) -> bool:
-        wanted = _items(gold)
-        given = [i for value, words in answer.values for i in _items(value, words, answer.before)]
-        if len(wanted) == 1 and self._commits(wanted[0], given, answer.restated):
-            return True
-        if len(wanted) == len(given) == 1:
-            return False
-        whole = as_latex(gold), as_latex(without_label(str(answer)))
-        if re.fullmatch(r"\[[-\d., ]+\]", gold) and gold[1:-1].split(", ") == _split(whole[1], ","):
-            return True
-        if len(given) == 1 and len(set(wanted)) < len(wanted):
-            return False
-        if 1 in (len(wanted), len(given)) or "\\pm" in "".join(whole):
-            if len(wanted) == 1 and _DECIMAL.fullmatch(wanted[0].latex):  # A decimal comma.
-                return self._equal(
-                    wanted[0].latex, re.sub(r"^(-?\d+),(\d\d?)$", r"\1.\2", whole[1])
-                )
-            # An interval, a point or a set may be written as several items, and 1/2 as "1/2, 0.5".
-            return self._equal(*whole) or all(self._same(i, j) for i, j in product(wanted, given))
+    def _lists(self, wanted: list[_Item], given: list[_Item], gold: str, whole: str) -> bool:
+        """Where either side has several items. `gold` and `whole` are the two sides unsplit."""
+        if len(wanted) == 1:  # They may be a decimal with a comma, a point, or an interval.
+            if _DECIMAL.fullmatch(gold):
+                return self._equal(gold, re.sub(r"^(-?\d+),(\d\d?)$", r"\1.\2", whole))
+            is_point = gold[:1] + gold[-1:] in ("()", "[]") and not _RELATION.search(whole)
+            return self._equal(gold, gold[0] + whole + gold[-1] if is_point else whole)
+        if len(given) == 1 or "\\pm" in gold + whole:  # A gold may also be "1/2, 0.5".
+            is_same = self._equal(gold, whole) or all(self._same(i, given[0]) for i in wanted)
+            return is_same and len(set(wanted)) == len(wanted)
         for item in wanted:  # Each needs a partner of its own, so that a repeated item counts.
             if not (partner := next((other for other in given if self._same(item, other)), None)):
                 return False
@@ -102,7 +95,7 @@ class Values:
             results = _split(_split(given.latex, "=")[-1], r"\\approx")[-2:]
         for result in filter(None, results):
             right, its_unit = given._replace(latex=result).apart()
-            left, unit = gold.apart(glued=bool(its_unit))
+            left, unit = gold.apart(glued=bool(given.apart(glued=False)[1]))
             if not agree(unit, its_unit):
                 return False
             pairs = [(left, right)]
@@ -136,10 +129,10 @@ def without_label(text: str) -> str:
     return rest.replace("}", "", 1) if label[0].count("{") > label[0].count("}") else rest
 
 
-def _items(text: str, words: str = "", before: str = "") -> list[_Item]:
+def _items(text: str, words: str = "", before: str = "", reading: int = 0) -> list[_Item]:
     text = spelled_number(without_label(text))
     money = "".join(re.findall(r"^[^\d$]*?([$€£¥₹])[^$]*$", text))
-    latex = as_latex(text)
+    latex = readings(text)[reading]
     items = _split(re.sub(r"^\\\{([^|:{}]*)\\\}$", r"\1", latex), _COMMA)
     return [_Item(item, f"{money} {words}", before) for item in items if item] or [_Item(latex)]
 

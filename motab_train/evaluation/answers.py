@@ -33,6 +33,7 @@ _REMARK = re.compile(
     r"(?:indeed |also |still )?(?:right|correct|valid|consistent|confirmed|verified|reasonable"
     r"|the same|unchanged|as|in|given|based|because)\b"
 )
+_EMPHASIS = re.compile(r"</?(?:[biu]|em|strong)>|(?<!\S)_+(?=\d+_)|(?<=\d)_+(?![^\s.,])")
 _INITIAL = re.compile(r"\b[A-Z]\.")
 
 
@@ -77,15 +78,17 @@ def gold_answer(gold: str) -> str | None:
 
 def _answer(reply: str, finished: bool = True, question: str = "") -> Answer | None:
     """Takes a reply apart. One that never ended has no last line to fall back on."""
+    reply = _EMPHASIS.sub("", reply)
     marked, end = _last_mark(reply)
     word = None
     for marker, rest in _statements(reply, end):
         rest = sentences.in_digits(rest[:40]) + rest[40:] if rest[:1].isalpha() else rest
-        phrase = _PHRASE_END.split(rest, maxsplit=1)[0].strip()
+        phrase = _PHRASE_END.split(rest, maxsplit=1)[0].strip().removesuffix("\\(").rstrip("$ ")
+        phrase = phrase.rstrip("}") if phrase.count("}") > phrase.count("{") else phrase
         first = next((m for m in sentences.mentions(rest) if m.start == 0), None)
         if not (first and (MATHS.match(rest) or first.end >= len(phrase))):
             if phrase and not _WORD.search(phrase):
-                first = Mention(_balanced(phrase), 0, len(phrase))
+                first = Mention(phrase, 0, len(phrase))
             # After a box, "the answer is 3 more than before" is a remark, and with "=" it is work.
             elif (marked and not marker["final"]) or "=" in phrase.partition("(")[0]:
                 first = None
@@ -116,15 +119,8 @@ def _last_mark(reply: str) -> tuple[str | None, int]:
 def _statements(reply: str, start: int) -> Iterator[tuple[re.Match[str], str]]:
     """Each "the answer is" and what follows it, the last first."""
     for marker in reversed(list(_MARKER.finditer(reply, start))):
-        rest = reply[marker.end() : marker.end() + LONGEST]
-        # Any box after the last whole one is empty or cut off.
-        if not marker["check"] and not BOX.search(_PHRASE_END.split(rest, maxsplit=1)[0]):
-            yield marker, rest
-
-
-def _balanced(phrase: str) -> str:
-    """Without the ends of a formula that the statement began inside."""
-    return phrase.rstrip("$} ") if phrase.count("}") > phrase.count("{") else phrase.rstrip("$ ")
+        if not marker["check"]:  # Any box after the last whole one is empty or cut off.
+            yield marker, BOX.split(reply[marker.end() : marker.end() + LONGEST])[0]
 
 
 def _undelimited(text: str) -> str:

@@ -16,7 +16,7 @@ _AFTER = re.compile(
     r"$|[).:,;!]|</|\s+(?:[(\d\\]|[-—] ?[^\W\d]{2}|- \d+ \w|[^\W\d])|[\u0900-\u1fff\u3040-\ud7ff]"
 )
 _ARTICLE = re.compile(
-    r"[AIai] (?!(?:and|or|because|since|as|which|is|with|based|given|here)\b)[a-z]"
+    r"[AIai] (?!(?:and|or|because|since|as|which|is|with|based|given|here|weil|car|porque)\b)[a-z]"
 )
 _OPERATOR = re.compile(r"\s*\\(?:cup|cap|cdot|times|le|ge|ne|in|subset|to|pm|sqrt|sin|cos|pi)")
 _STATEMENT = re.compile(

@@ -10,8 +10,8 @@ _LIST_GAP = re.compile(
 )
 _TAG = re.compile(r"<(/?)(?:final_)?answer>", re.IGNORECASE)
 _STYLE = (
-    r"\\(?:(?:text)?color(?:box)?\s*\{[^{}]*\}|(?:boldsymbol|bm|pmb|underline|emph|bf|rm|it|[Hh]uge"
-    r"|[Ll]arge|displaystyle|ce|math(?:bf|it|sf|tt|normal))\b)"
+    r"\\(?:(?:text)?color(?:box)?(?:\[\w+\])?\s*\{[^{}]*\}|(?:bold(?:symbol)?|bm|pmb|underline|emph"
+    r"|bf|rm|it|small|[Hh]uge|[Ll]arge|displaystyle|ce|math(?:bf|it|sf|tt|normal))\b)"
 )
 _MARKUP = re.compile(
     rf"{_STYLE}|\\(?:text(?:bf|it|rm|sf|tt|normal)?|mathrm|mbox)\b|\\[()\[\]]|\\(?=[&#])|[{{}}$`]|\*\*"
@@ -58,6 +58,7 @@ def _boxes(text: str) -> Iterator[tuple[int, int, str]]:
         elif opening:
             depth += {"{": 1, "}": -1}.get(token[0], 0)
             if depth == 0:
-                if content := text[opening.end() : token.start()].strip():
+                content = text[opening.end() : token.start()].strip()
+                if unmarked(content) not in ("", "...", "\\dots", "answer"):
                     yield opening.start(), token.end(), content
                 opening = None

@@ -27,6 +27,7 @@ _COMMANDS = {
     **{f"GREEK SMALL LETTER {name.upper().replace('MBD', 'MD')}": name for name in _GREEK},
 }  # fmt: skip
 _LATEX = {ord(unicodedata.lookup(name)): f"\\{command} " for name, command in _COMMANDS.items()}
+_LATEX |= {ord(sign): f"\\{name} " for sign, name in (("Γ", "Gamma"), ("Δ", "Delta"))}
 _LATEX |= {ord("°"): r"^\circ", ord("ℝ"): r"\mathbb{R}"}  # noqa: RUF001
 
 _FUNCTIONS = "(?:arc)?(?:sin|cos|tan|cot|sec|csc)|sinh|cosh|tanh|ln|log|exp"
@@ -49,27 +50,36 @@ _MAYBE_EULER = re.compile(r"(?<![\w.])\d+e[-+][1-9]\d*(?![\w.])")
 
 _SCALES = {"hundred": 2, "thousand": 3, "million": 6, "billion": 9, "trillion": 12}
 _SCALED = re.compile(rf"(?<=[\d}}])\s*(\\text\{{)?\s*({'|'.join(_SCALES)})\b")
+_MONEY = r"(?:(?:\b(?:US|R))?\\?[$€£¥₹]|\b(?:USD|EUR|Rs\.?) )"
 _GROUP = r"\{((?:[^{}]|\{(?:[^{}]|\{[^{}]*\})*\})*)\}"
 # Each is replaced in turn. What is left is the value, in one spelling.
 _SPELLINGS = {
     r"\\(?:text(?:bf|it|rm|sf|tt|normal)|mathrm|mbox)\s*(?=\{)": r"\\text",
     rf"(?:{_STYLE})\s*(?:{_GROUP})?": r"\1",
     r"\\text\{(?=[^{}]*(?<!\^)(?<!\^-)\d|[ei]\})([^{}]*)\}": r"\1",
-    r"\A\{([^{}]*)\}\Z": r"\1",
-    r"\b(?:np|numpy|math|sp|sympy)\.(?=[a-z])|\\?[$€£¥₹] ?|\A\\approx": "",
-    r"\\!\s*|\\(?:left|right)\b": "",
+    r"\A(?:\{([^{}]*)\}|\*\*(.*)\*\*|\\\{ ?\w ?(?:\\mid|[|:])(.*)\\\})\Z": r"\1\2\3",
+    rf"\b(?:np|numpy|math|sp|sympy)\.(?=[a-z])|{_MONEY} ?|\A\\(?:approx|therefore)": "",
+    r"\\!\s*|\\(?:left|right)\b|-\\infty *<|< *\+?\\infty|(?<=\d):00\b(?!:)": "",
     r"(?<!\\)\\[ ,;:]|\\q?quad|~": " ",
     r"\A\s*(?:\\text\{ ?)?(?i:negative|minus)\b ?\}? ?": "-",
-    r"\{,\}": ",",
-    r"\A(-?\d+) +(?:and )?(\d+)/(\d+)(?![\d/])": r"\1\\frac{\2}{\3}",
+    r"\{,\}": ",", " and a half": " 1/2",
+    r"\A(-?\d+)(?: +(?:and )?|\\text\{ and \})(\d+)/(\d+)(?![\d/])": r"\1\\frac{\2}{\3}",
     r"\*\*": "^", "<=": r"\\le ", ">=": r"\\ge ",
     r"(?<=\d) ?[xX] ?(?=10\^)| x (?=\d)": r" \\times ",
 }  # fmt: skip
 _GROUPED = re.compile(
     r"(?<![\d.^_])(?<!\d )(?<![(\[,])[1-9]\d{0,2}"
-    r"(?:(?:[ ']\d{3})+|(?:,\d\d)*(?:,\d{3})+)(?![ ,]?\d)"
+    r"(?:(?:[ ']\d{3})+|(?:\.\d{3}){2,}|(?:,\d\d)*(?:,\d{3})+(?!,\d))(?! ?\d)"
 )
 _VECTOR = r"\\(?:vec|hat|overrightarrow)\s*\{?\s*([A-Za-z]+)\}?"
+# math-verify would read x2 as 2x and E as e, and let a cross product commute. Any cross of vectors
+# but the simplest becomes a sign that does not parse, so that only the same text matches.
+_VARIABLES = {
+    r"(?<![\\A-Za-z])([A-Za-z]+)(\d+)": r"\1_{\2}",
+    r"(?<!\\)E": r"\\Upsilon ", r"\\Gamma(?! ?\()": r"\\Upsilon_{0}",
+    rf"{_VECTOR}\s*\\times\s*{_VECTOR}": r"(u_{\1} v_{\2} - u_{\2} v_{\1})",
+    rf"({_VECTOR}\)?)\s*\\times\s*(?=\(|\\vec|\\hat)": r"\1?",
+}  # fmt: skip
 
 
 def keyboard_signs(text: str) -> str:
@@ -81,10 +91,7 @@ def as_latex(text: str) -> str:
     text = _from_unicode(text) if not text.isascii() else text
     if "\\times" in text:  # Beside a cross, bold letters are vectors.
         text = re.sub(r"\\(?:mathbf|boldsymbol|bm)(?=\s*\{?[A-Za-z]\b)", r"\\vec", text)
-    for pattern, spelling in _SPELLINGS.items():
-        text, count = re.subn(pattern, spelling, text)
-        text = re.sub(pattern, spelling, text) if count else text  # A colour may hold a font.
-    text = _GROUPED.sub(lambda m: re.sub(r"\D", "", m[0]), text)
+    text = _GROUPED.sub(lambda m: re.sub(r"\D", "", m[0]), _replaced(text, _SPELLINGS))
     text = _NAME.sub(lambda m: f"\\{_RENAMED.get(m[1], m[1])} " if m[1] else m[0], text)
     text = _E_NOTATION.sub(_power_of_ten, text.replace(r"\cbrt ", r"\sqrt[3]"))
     text = _SCALED.sub(lambda m: rf" \times 10^{{{_SCALES[m[2]]}}} {m[1] or ''}", text)
@@ -105,25 +112,14 @@ def without_unit(latex: str) -> str:
 
 
 def with_variables_kept(gold: str, given: str) -> tuple[str, str]:
-    """Respells what math-verify would misread: x2 as 2x, E as e, a cross product as any product."""
+    """Both, with the variables respelled that math-verify would confuse."""
+    return _replaced(gold, _VARIABLES), _replaced(given, _VARIABLES)
 
-    def kept(latex: str) -> str:
-        latex = re.sub(
-            r"(\\[A-Za-z]+\d*)|(?<=[A-Za-z])(\d+)", lambda m: m[1] or f"_{{{m[2]}}}", latex
-        )
-        latex = re.sub(r"(?<!\\)E", r"\\Upsilon ", latex)
-        latex = re.sub(
-            rf"{_VECTOR}\s*\\times\s*{_VECTOR}", r"(u_{\1} v_{\2} - u_{\2} v_{\1})", latex
-        )
-        # With any other cross of vectors, the text no longer parses and only the same text matches.
-        is_cross = re.search(rf"(?:{_VECTOR}|\))\s*\\times\s*(?:\(|\\vec|\\hat)", latex)
-        return (
-            latex.replace(" ", "").replace(r"\times", "?")
-            if is_cross and re.search(_VECTOR, latex)
-            else latex
-        )
 
-    return kept(gold), kept(given)
+def _replaced(text: str, spellings: dict[str, str]) -> str:
+    for pattern, spelling in spellings.items():  # Twice, since a colour may hold a font.
+        text = re.sub(pattern, spelling, re.sub(pattern, spelling, text))
+    return text
 
 
 def _power_of_ten(number: re.Match[str]) -> str:

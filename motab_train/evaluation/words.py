@@ -6,7 +6,7 @@ import unicodedata
 from motab_train.evaluation._sentences import OR, SENTENCE_END, in_digits
 from motab_train.evaluation.answers import last_statement
 from motab_train.evaluation.marks import unmarked
-from motab_train.evaluation.notation import NAMES
+from motab_train.evaluation.notation import NAMES, keyboard_signs
 
 _WORDS = re.compile(
     r"(?:[A-Z]\. ?)*[^\W\d_]{2,}(?:[ '-][^\W\d_]+|[,.] [^\W\d_]+)*"
@@ -31,6 +31,8 @@ _COMPLEMENT = re.compile(
 _SUBJECT = re.compile(r"(.+?) (?:is|are|was|were) the .*")
 _DOUBT = re.compile(rf"\b(?:not|never|nor|if|whether|wrong|incorrect)\b|n't|\?|{OR}", re.IGNORECASE)
 _REVISION = re.compile(r"\b(?:however|wait|actually|but|no|instead|so|therefore)\b", re.IGNORECASE)
+_ADDITION = re.compile(r" \([^(]*\)\.?$|, (?:not|which|rather than) .*")
+_BOLD = re.compile(r"\*\*([^*\n]+)(?<!:)\*\*(?!:)")
 
 
 def is_words(text: str) -> bool:
@@ -48,17 +50,14 @@ def may_be_product(gold: str, given: str) -> bool:
     """Whether a word such as `xy` is rather mathematics, so that `yx` and `x y` equal it."""
     if not re.fullmatch("[A-Za-z]{2,4}", gold):
         return False
-    return not is_words(given) or (_is_symbols(gold) and not gold.isupper())
+    is_name = gold.isupper() or re.fullmatch("(?:[A-Z][a-z]){2}", gold)  # AB, NaCl
+    return not is_words(given) or (_is_symbols(gold) and not is_name)
 
 
 def spelled_number(text: str) -> str:
     """12 for "twelve"; any other text as it is."""
-    digits = in_digits(unmarked(text))
-    return (
-        digits
-        if re.fullmatch(r"(?i:negative |minus )?\d+", digits) and digits != unmarked(text)
-        else text
-    )
+    digits = in_digits(plain := unmarked(text))
+    return digits if digits != plain and re.fullmatch(r"(?:negative )?\d+", digits) else text
 
 
 def same_words(gold: str, given: str) -> bool:
@@ -74,41 +73,32 @@ def same_words(gold: str, given: str) -> bool:
 def stated_words(gold: str, reply: str, finished: bool = True) -> str | None:
     """The words that a reply gives as its answer. `gold` tells how much of a sentence to take."""
     statement = last_statement(reply, gold)
-    lines = [
-        text for line in (statement or reply * finished).split("\n") if (text := unmarked(line))
-    ]
-    if not lines:
+    text = statement or (reply if finished else "")
+    if not (lines := list(filter(None, map(unmarked, text.split("\n"))))):
         return None
-    candidates = [lines[-1], re.sub(r" ?\([^(]*\)\.?$", "", lines[-1])]
-    *earlier, sentence = SENTENCE_END.split(lines[-1])
+    *earlier, last = SENTENCE_END.split(lines[-1])
     if _plain(gold) in ("yes", "no"):
-        for text in (_LEAD_IN.sub("", sentence), lines[0]):
+        for text in (_LEAD_IN.sub("", last), lines[0]):
             if verdict := _YES_OR_NO.match(text):
                 return verdict[1]
     # A last sentence that opens with a pronoun only adds to the one before it.
-    adds = (
-        earlier
-        and re.match(r"(?:Its?|This|They|S?[Hh]e) ", sentence)
-        and not _REVISION.search(sentence)
-    )
-    for text in (sentence, *(earlier[-1:] if adds else ())):
-        if _DOUBT.search(text):
+    adds = re.match(r"(?:Its?|This|They|S?[Hh]e) ", last) and not _REVISION.search(last)
+    candidates = [lines[-1]]
+    for sentence in (_ADDITION.sub("", text) for text in (last, *(earlier[-1:] if adds else ()))):
+        if _DOUBT.search(sentence):
             break
-        parts = (_COMPLEMENT.fullmatch(text), _SUBJECT.fullmatch(text))
-        candidates += [text, *(part[1] for part in parts if part)]
-    bold = list(re.finditer(r"\*\*([^*\n]+)(?<!:)\*\*(?!:)", reply))
-    if len(bold) == 1 and not statement:
-        opening = SENTENCE_END.split(reply[: bold[0].start()])[-1]
-        rest = reply[bold[0].end() :]
-        if not _DOUBT.search(opening + SENTENCE_END.split(rest)[0]) and not _REVISION.search(rest):
-            candidates.append(bold[0][1])
+        parts = (_COMPLEMENT.fullmatch(sentence), _SUBJECT.fullmatch(sentence))
+        candidates += [sentence, *(part[1] for part in parts if part)]
+    if not statement and len(pieces := _BOLD.split(reply)) == 3:  # One phrase is in bold.
+        around = SENTENCE_END.split(pieces[0])[-1] + SENTENCE_END.split(pieces[2])[0]
+        if not _DOUBT.search(around) and not _REVISION.search(pieces[2]):
+            candidates.append(pieces[1])
     return next((text for text in candidates if same_words(gold, text)), statement)
 
 
 def _symbols(text: str) -> str:
-    return re.sub(r"[ _^]|\.$", "", unicodedata.normalize("NFKC", unmarked(text))).replace(
-        "\u2212", "-"
-    )
+    flat = keyboard_signs(unicodedata.normalize("NFKC", unmarked(text)))
+    return re.sub(r"[ _^]|\.$", "", flat)
 
 
 def _is_symbols(gold: str) -> bool:
