@@ -8,6 +8,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from motab_train.base._hub import HubBusy
 from motab_train.config.settings import DataSettings, Recipe
 from motab_train.errors import Unavailable, UserError, nearest
 from motab_train.evaluation.grading import Grader
@@ -15,6 +16,7 @@ from motab_train.evaluation.ifeval import IFEval, load_checker
 from motab_train.evaluation.named import MATHS_REQUEST, PROTOCOLS, Row, known_name
 from motab_train.evaluation.scoring import Benchmark, Item, QuestionFile
 from motab_train.questions import Question, fill_prompt, read_rows
+from motab_train.questions._doubts import require_gradable
 from motab_train.questions.load import read_questions
 from motab_train.questions.parse import RowParser
 from motab_train.questions.paths import MISSING, lookup
@@ -114,7 +116,7 @@ def _load_named(name: str, path: str, recipe: Recipe, released_wording: bool) ->
     try:
         rows = list(islice(source, recipe.eval.limit))
     except UserError as error:
-        if path:
+        if path or isinstance(error, HubBusy):
             raise
         gate = (
             f" It is gated: accept its terms at https://huggingface.co/datasets/"
@@ -174,6 +176,8 @@ def _load_file(name: str, path: str, recipe: Recipe) -> Benchmark:
     )
     questions, _ = read_questions(RowParser(data, whole_rows=bool(recipe.grader)))
     questions = questions[: recipe.eval.limit]
+    if not recipe.grader:
+        require_gradable(questions, path)
     missing = [question.id for question in questions if question.answer is None]
     if missing and not recipe.grader:
         raise UserError(

@@ -17,6 +17,7 @@ from motab_train.config.settings import Recipe
 from motab_train.evaluation import benchmarks, ifeval
 from motab_train.evaluation.named import PROTOCOLS
 from motab_train.questions import recipe_questions
+from stand_in_hub import stand_in_hub
 
 SUMS = [
     {"problem": f"What is {n} + 1?", "solution": "Add.", "answer": f"{n + 1}"} for n in range(3)
@@ -95,20 +96,15 @@ LAYOUTS = {
 @pytest.fixture(params=["folder", "hub"])
 def copy_of(request, tmp_path, monkeypatch):
     """Lays a data set out. Returns its folder, or None when its name now leads there."""
-    monkeypatch.setattr(datasets.config, "HF_HUB_OFFLINE", True)
-    monkeypatch.setattr(datasets.config, "HF_DATASETS_CACHE", tmp_path / "cache")
 
     def copy_of(name):
         (folder := tmp_path / "copy").mkdir()
         LAYOUTS[name](folder)
-        for function in ("load_dataset", "load_dataset_builder"):
-            real = getattr(datasets, function)
-            monkeypatch.setattr(
-                datasets, function, lambda _, *a, real=real, **k: real(str(folder), *a, **k)
-            )
+        hub.publish(f"datasets/{name}", folder)
         return str(folder) if request.param == "folder" else None
 
-    return copy_of
+    with stand_in_hub(monkeypatch, tmp_path / "home") as hub:
+        yield copy_of
 
 
 def test_every_named_data_set_has_a_layout_here():
