@@ -1,12 +1,15 @@
-"""Engines that compute nothing, and charge simulated time for bytes and FLOPs."""
+"""Engines that compute nothing, and charge simulated time for bytes and FLOPs, and their ranks."""
 
 import asyncio
+import itertools
 import selectors
-from collections import deque
+import threading
+from collections import Counter, deque
 from collections.abc import Awaitable, Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import Any
 
-from motab_train.engines.backend import Generation, Sampling, Scores
 from motab_train.planning.shape import ModelShape
 from motab_train.planning.timing import GPU
 
@@ -32,16 +35,61 @@ class SimulatedLoop(asyncio.SelectorEventLoop):
         return self.now
 
 
-@dataclass(frozen=True)
-class Text:
-    """Stands for token ids. A model that continues it stops at `ends` tokens."""
+class Ranks:
+    """A thread for each rank. They meet to run their coroutines together, on one simulated loop."""
 
-    owner: int
-    length: int
-    ends: int = 0
+    class World:
+        """What `run_jobs` needs of a `World`, and of an `asyncio.Runner`."""
 
-    def __len__(self) -> int:
-        return self.length
+        def __init__(self, ranks: "Ranks", rank: int) -> None:
+            self.ranks, self.rank, self.size, self.is_main = ranks, rank, ranks.size, rank == 0
+            self._counters = itertools.count()
+
+        def each(self, work: Callable[[], Any]) -> Any:
+            return work()
+
+        def on_main(self, work: Callable[[], Any]) -> Any:
+            return self.ranks.meet(self.rank, work, lambda works: works[0]())
+
+        def run(self, coroutine: Awaitable[None]) -> None:
+            async def together(coroutines: list[Awaitable[None]]) -> None:
+                await asyncio.gather(*coroutines)
+
+            self.ranks.meet(self.rank, coroutine, lambda all: self.ranks.runner.run(together(all)))
+
+        def counter(self) -> Callable[[int], int]:
+            key, counts = next(self._counters), self.ranks.counts
+            return lambda amount: counts.update({key: amount}) or counts[key]
+
+        def stop_if_requested(self) -> None:
+            pass
+
+    def __init__(self, size: int) -> None:
+        self.size, self.counts = size, Counter()
+        self.runner = asyncio.Runner(loop_factory=SimulatedLoop)
+        self._barrier, self._brought = threading.Barrier(size), [None] * size
+
+    def meet(self, rank: int, brought: Any, act: Callable[[list[Any]], Any]) -> Any:
+        """Rank 0 acts on what all have brought, and all get the result."""
+        self._brought[rank] = brought
+        self._barrier.wait()
+        if rank == 0:
+            self._result = act(self._brought)
+        self._barrier.wait()
+        return self._result
+
+    def run(self, program: Callable[[World], None]) -> float:
+        """Returns the simulated seconds. Rank 0 has this thread, so that it can be profiled."""
+        with self.runner, ThreadPoolExecutor(self.size) as pool:
+            others = [pool.submit(program, self.World(self, n)) for n in range(1, self.size)]
+            try:
+                program(self.World(self, 0))
+            except BaseException:
+                self._barrier.abort()
+                raise
+            for other in others:
+                other.result()
+            return self.runner.get_loop().time()
 
 
 @dataclass(eq=False)
@@ -56,8 +104,7 @@ class StandIn:
     """As vLLM: continuous batching, a prefix cache that forgets the oldest, and preemption."""
 
     def __init__(self, model: ModelShape, gpus: int, capacity: int) -> None:
-        self.model, self.gpus, self.capacity, self.context = model, gpus, capacity, 2**15
-        self.slowdown: Callable[[], float] = lambda: 1
+        self.model, self.gpus, self.capacity, self.context = model, gpus, capacity, 40960
         self.backlog: Callable[[], bool] = lambda: False  # whether work waits outside the engine
         self.before_step: Callable[[], Awaitable[bool]] | None = None
         self.running: list[_Request] = []
@@ -87,19 +134,11 @@ class StandIn:
             self.cached.clear()
             await asyncio.sleep(self.model.weight_bytes(2, self.gpus) / 4e9)
 
-    async def generate(self, text: Text, sampling: Sampling) -> Generation:
-        count = min(sampling.max_tokens, text.ends - len(text))
-        await self._request(text, count)
-        return Generation(range(count), 0)
-
-    async def score(self, text: Text, offsets: list[int], top_k: int) -> Scores:
-        await self._request(text, 0)
-        return Scores([], [], 0)
-
-    async def _request(self, text: Text, count: int) -> None:
+    async def request(self, owner: int, length: int, count: int) -> None:
+        """Reads `length` tokens of a trajectory, and writes `count` more."""
         assert self.awake
         reply = asyncio.get_running_loop().create_future()
-        self.waiting.append(_Request(text.owner, len(text), len(text) + count, reply))
+        self.waiting.append(_Request(owner, length, length + count, reply))
         if not self.busy:
             self._stepping = asyncio.create_task(self._step_while_busy())
         await reply
@@ -121,7 +160,7 @@ class StandIn:
                 self.filled += total * min(1, held / self.capacity)
             for name, seconds in spent.items():
                 self.seconds[name] += seconds
-            await self._spend(total * self.slowdown())
+            await self._spend(total)
             for request in [r for r in self.running if r.held >= r.goal]:
                 self.running.remove(request)
                 self.cached[request.owner] = request.held

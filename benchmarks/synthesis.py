@@ -7,15 +7,18 @@ import json
 import sys
 import tempfile
 import time
+from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import psutil
 
 from benchmarks.harness import (
     DISTILGPT2,
     GPT2,
     in_fresh_process,
     set_up,
-    started_fleet,
     stock_engine,
     stock_generate,
     tiny_qwen,
@@ -30,30 +33,48 @@ CASES = {
     "round-gpt2": ("gpt2", 32, 640, 32, 0.6),
     "round-tiny": ("tiny", 128, 2048, 32, 0.6),
 }
+# A shipped recipe's first round. The floor cannot give the teacher a prompt of its own.
+RECIPES = {
+    "round-short": ("toy", "data.limit=3000"),
+    "round-smol": ("smol", "teacher.prompt=null", "motab.stitch=true", "data.limit=32"),
+}
 PROMPT_TOKENS = 16
 # A turn ends on any of these ids, which gives the long-tailed lengths of real answers.
 STOP_IDS = {"gpt2": (50256, 30, 1222), "tiny": (331,)}
 
 
+def _cpu_seconds() -> float:
+    """Of this process and its teacher."""
+    own = psutil.Process()
+    return sum(sum(process.cpu_times()[:2]) for process in (own, *own.children(recursive=True)))
+
+
 def ours(overrides: list[str], folder: str, stop_ids: list[int] | None) -> dict[str, Any]:
     set_rank_environment()
+    from motab_train.base.world import World
     from motab_train.config.recipe import from_overrides
+    from motab_train.evaluation.grading import Grader
     from motab_train.methods import find_method
-    from motab_train.run.boundary import calibrated
+    from motab_train.run._boundary import calibrated
+    from motab_train.run._engines import Engines
+    from motab_train.run._synthesis import write_trajectories
     from motab_train.store.trajectory import read_trajectories
     from motab_train.synthesis.statistics import summarize
     from motab_train.synthesis.writer import assignments
 
     setup = set_up(from_overrides([*overrides, f"output_dir={folder}/run"]))
     path = Path(folder, "trajectories.jsonl")
-    with started_fleet(setup) as fleet:
+    method, jobs = find_method("motab"), assignments(setup.questions, 1)
+    with closing(Engines(World())) as engines, Grader() as grader:
+        engines.start(setup, 1)
         if stop_ids is not None:
-            fleet.chat.stop_ids = fleet.teacher_chat.stop_ids = tuple(stop_ids)
-        recipe = calibrated(fleet, 1)
-        started = time.perf_counter()
-        fleet.write(path, assignments(setup.questions, 1), find_method("motab"), recipe, 1)
-        seconds = time.perf_counter() - started
+            setup.chat("student").stop_ids = setup.chat("teacher").stop_ids = tuple(stop_ids)
+        recipe = calibrated(engines, setup, grader, method, 1)
+        started, busy = time.perf_counter(), _cpu_seconds()
+        write_trajectories(engines, replace(setup, recipe=recipe), grader, path, jobs, method, 1)
+        seconds, busy = time.perf_counter() - started, _cpu_seconds() - busy
     row, _ = summarize(read_trajectories(path), recipe, seconds)
+    row |= {"cpu": busy, "models": (setup.recipe.student.model, setup.recipe.teacher_model)}
     return {name.removeprefix("synthesis/"): value for name, value in row.items()}
 
 
@@ -97,8 +118,8 @@ def three_calls(
     return seconds
 
 
-def floor(student: str, teacher: str, path: str, length: int) -> dict[str, float]:
-    """Only the work that the samples in `path` kept, in three perfect batches."""
+def floor(student: str, teacher: str, path: str, length: int) -> tuple[dict[str, float], float]:
+    """Only the work that the samples in `path` kept, in three batches; and its CPU time."""
     writer, judge = _stock_pair(student, teacher, length)
     samples = [json.loads(line) for line in Path(path).read_text().splitlines()]
     kept = [(t["token_ids"][: t["prompt_length"]], t["tokens"]["student_kept"]) for t in samples]
@@ -111,11 +132,13 @@ def floor(student: str, teacher: str, path: str, length: int) -> dict[str, float
         for t in samples
         if t["breach"]
     ]
-    return {
+    busy = _cpu_seconds()
+    parts = {
         "decode": _timed(writer, kept)[0],
         "score": _timed(judge, scored, prompt_logprobs=0, flat_logprobs=True)[0],
         "correct": _timed(judge, corrections)[0],
     }
+    return parts, _cpu_seconds() - busy
 
 
 def _write_questions(path: Path, student: str, count: int) -> None:
@@ -137,17 +160,22 @@ def _spent(parts: dict[str, float]) -> str:
     return f"{sum(parts.values()):.1f} s ({detail})"
 
 
-def measure_smol(extra: list[str], folder: Path) -> None:
-    """The recipe's first round. The floor cannot give the teacher a prompt of its own."""
-    recipe = load_recipe("smol", ["teacher.prompt=null", "motab.stitch=true", *extra])
+def _against_floor(row: dict[str, Any], path: Path, length: int) -> None:
+    parts, busy = in_fresh_process(floor, *row["models"], str(path), length)
+    print(
+        f"  floor {_spent(parts)}: we take {row['seconds'] / sum(parts.values()):.2f}x the time, "
+        f"and {row['cpu'] / busy:.2f}x the CPU time ({row['cpu']:.1f} s)"
+    )
+
+
+def measure_recipe(case: str, extra: list[str], folder: Path) -> None:
+    name, *changes = RECIPES[case]
+    recipe = load_recipe(name, [*changes, *extra])
     values = flatten(recipe.model_dump(exclude_defaults=True, exclude={"output_dir"}))
     overrides = [f"{key}={json.dumps(value)}" for key, value in values.items()]
-    overrides += [f"data.limit={recipe.synthesis.questions_per_round}"]
     row = in_fresh_process(ours, overrides, str(folder), None)
-    models, path = (recipe.student.model, recipe.teacher.model), folder / "trajectories.jsonl"
-    parts = in_fresh_process(floor, *models, str(path), recipe.max_length)
-    ratio = row["seconds"] / sum(parts.values())
-    print(f"round-smol: {row['seconds']:.1f} s; floor {_spent(parts)}: we take {ratio:.2f}x")
+    print(f"{case}: {row['seconds']:.1f} s for samples of {row['mean_length']:.0f} tokens")
+    _against_floor(row, folder / "trajectories.jsonl", recipe.max_length)
 
 
 def measure(case: str, extra: list[str], folder: Path) -> None:
@@ -174,8 +202,7 @@ def measure(case: str, extra: list[str], folder: Path) -> None:
         flush=True,
     )
     if rate or family == "tiny":
-        parts = in_fresh_process(floor, student, teacher, str(path), length)
-        print(f"  floor {_spent(parts)}: we take {row['seconds'] / sum(parts.values()):.2f}x")
+        _against_floor(row, path, length)
     else:
         samples = map(json.loads, path.read_text().splitlines())
         prompts = [t["token_ids"][: t["prompt_length"]] for t in samples]
@@ -189,10 +216,10 @@ if __name__ == "__main__":
     changes = [argument for argument in sys.argv[1:] if "=" in argument]
     for name in [argument for argument in sys.argv[1:] if "=" not in argument] or [
         *CASES,
-        "round-smol",
+        *RECIPES,
     ]:
         with tempfile.TemporaryDirectory() as scratch:
-            if name == "round-smol":
-                measure_smol(changes, Path(scratch))
+            if name in RECIPES:
+                measure_recipe(name, changes, Path(scratch))
             else:
                 measure(name, changes, Path(scratch))

@@ -1,8 +1,10 @@
 """A rough time for each phase, from FLOPs and memory bandwidth."""
 
+import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from statistics import fmean
 
 from motab_train.config.settings import Recipe
@@ -30,6 +32,9 @@ HOST_LINK = 10e9  # bytes a second, between a GPU and its host
 HOST_ADAM = 0.5e9  # parameters a second, on a node's CPUs
 _START_SECONDS, _DISK = 60, 1e9  # an engine's start, and the bytes a second of its weights
 _STEP_TOKENS = 64
+_READINGS = 2  # of a monitored prefix, as simulated, by a teacher that has its own GPUs
+_TURN_ENDS = [1 / 2**n for n in range(7, 0, -1)]  # to choose from, as shares of max_length
+_TURN_COST = 0.1  # of the students' time: a turn's last batches are small, and ranks wait
 _QUANTILES = [(n + 0.5) / 16 for n in range(16)]
 
 
@@ -102,28 +107,88 @@ def _handovers(job: Job) -> Iterator[tuple[float, int, int]]:
             yield share / len(_QUANTILES), 0, length
 
 
+def _turn_ends(job: Job, surveyed: Sequence[tuple[int, int]]) -> tuple[float, ...] | None:
+    """For `Turns`. Each surveyed answer is its tokens up to its breach or end, and its length."""
+    if not (job.swaps and surveyed):
+        return None
+    student, teacher = (
+        _engine(job, role, tokens, math.inf)
+        for role, tokens in zip(("student", "teacher"), _cache_tokens(job), strict=True)
+    )
+    return _best_ends(student, teacher, [(1.0, read, length) for read, length in surveyed])
+
+
+def _best_ends(
+    student: _Engine, teacher: _Engine, handovers: Sequence[tuple[float, int, int]]
+) -> tuple[float, ...]:
+    """A stop saves the text past a breach before it, and has both engines read the rest again."""
+    room, writing = student.job.max_length, cache(lambda end: student.writing(0, end))
+    turn = _TURN_COST * sum(weight * writing(length) for weight, _, length in handovers)
+
+    @cache
+    def after(start: float) -> tuple[float, tuple[float, ...]]:
+        """The cheapest way on for the answers that are still unbreached at `start`."""
+        left = [case for case in handovers if case[1] > start * room]
+        again = student.reading(0, start * room) + teacher.reading(0, start * room)
+        again *= sum(weight for weight, _, _ in left)
+
+        def ending_by(end: float) -> float:
+            return again + sum(w * writing(min(n, end)) for w, read, n in left if read <= end)
+
+        stops = (end for end in _TURN_ENDS if end > start)
+        ways = ((ending_by(e * room) + turn + after(e)[0], (e, *after(e)[1])) for e in stops)
+        return min([(ending_by(room), ()), *ways])
+
+    return after(0)[1]
+
+
 def _synthesis(job: Job, student: _Engine, teacher: _Engine | None) -> dict[str, float]:
     """Seconds for one trajectory."""
     seconds: dict[str, float] = defaultdict(float)
-    work = job._work
-    for weight, handover, length in _handovers(job):
+    work, handovers, ends = job._work, list(_handovers(job)), None
+    if job.swaps and work.monitors and teacher and job.recipe.motab.target_backtrack_rate:
+        ends = _best_ends(student, teacher, handovers)  # as its survey will
+    for weight, handover, length in handovers:
         written, again = handover, []
         if job.swaps and work.monitors:
             written = 0
             while written < handover:
                 again.append(written)
-                written = min(length, turn_end(written, job.max_length))
+                written = min(length, turn_end(written, job.max_length, ends))
         rereading = sum(student.reading(0, prefix) for prefix in again)
         seconds["student writing"] += weight * (student.writing(0, written) + rereading)
         if work.student_scores:
             seconds["student scoring"] += weight * student.reading(0, length)
         if teacher:
             read = sum(teacher.reading(0, prefix) for prefix in [*again, handover])
+            if job.teacher_gpus and work.monitors:  # a prefix that waits is the first to be evicted
+                read *= _READINGS
             if job.swaps and not work.few_turns:  # every step is a turn
                 read = length / _STEP_TOKENS * teacher.reading(0, length / 2)
             seconds["teacher scoring"] += weight * read
             seconds["teacher writing"] += weight * teacher.writing(handover, length)
     return seconds
+
+
+def _side_by_side(job: Job, student: _Engine, teacher: _Engine) -> dict[str, float]:
+    """Seconds for one trajectory, when the teacher has GPUs of its own.
+
+    Its cache also keeps each monitored prefix. That room limits the students' batches, and is lost
+    to its own. The faster side waits for the slower, until the two are level.
+    """
+    low, high = 0.0, 1.0
+    for _ in range(6 if job._work.monitors else 1):
+        share, writer, judge = (low + high) / 2, student, teacher
+        if job._work.monitors:
+            kept = share * teacher.held / job.ranks_per_teacher
+            writer = replace(student, held=min(student.held, kept))
+            judge = replace(teacher, held=(1 - share) * teacher.held)
+        seconds = _synthesis(job, writer, judge)
+        own, its = (
+            sum(t for p, t in seconds.items() if p.startswith(r)) for r in ("student", "teacher")
+        )
+        low, high = (share, high) if own > its else (low, share)
+    return seconds | {"less their overlap": -min(own, its)}
 
 
 def _training(job: Job, student: _Engine, trajectories: int) -> float:
@@ -153,12 +218,10 @@ def estimate(
     jobs = trajectories * job._work.candidates
     student = _engine(job, "student", student_kv_tokens, jobs)
     teacher = _engine(job, "teacher", teacher_kv_tokens, jobs) if job.teacher else None
-    seconds = {phase: jobs * time for phase, time in _synthesis(job, student, teacher).items()}
-    if job.teacher_gpus:
-        both = [
-            sum(t for p, t in seconds.items() if p.startswith(r)) for r in ("student", "teacher")
-        ]
-        seconds["less their overlap"] = -min(both)
+    each = _synthesis(job, student, teacher)
+    if job.teacher_gpus and teacher:
+        each = _side_by_side(job, student, teacher)
+    seconds = {phase: jobs * time for phase, time in each.items()}
     if job._work.monitors and recipe.motab.target_backtrack_rate and teacher:
         count = min(trajectories, recipe.motab.calibration_samples)
         lengths = _lengths(job)

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 _TICK_SECONDS = 0.5
 _FLUSH_SECONDS = 2
+_DRAWN_AT_ONCE, _UNFAIR = 8, 1.25  # with `vacancy`; the most that a rank takes, over an equal share
 
 
 @dataclass(frozen=True)
@@ -131,11 +132,13 @@ def run_jobs(
     description: str,
     pilot: Pilot | None = None,
     finish: Callable[[], Awaitable[None]] | None = None,
+    vacancy: Callable[[], Coroutine[Any, Any, None]] | None = None,
 ) -> None:
     """Makes `path`, with one line for each of `ids`. Every rank must call this.
 
     `admission` is the most jobs that a rank has in flight.
     `finish` is awaited whenever this rank has run out of jobs, before it waits for the others.
+    `vacancy` is awaited after every few jobs, so that a busy rank leaves the next to the others.
     """
     todo = world.on_main(lambda: _remaining(path, ids))
     if todo is None:
@@ -146,7 +149,7 @@ def run_jobs(
     limited, admits = _limit(job, admission)
 
     def work(jobs: list[int], bar: Any) -> None:
-        worker = _Worker(world, path, jobs, limited, admits, finish)
+        worker = _Worker(world, path, jobs, limited, admits, finish, vacancy)
         try:
             world.each(lambda: loop.run(worker.work(bar)))
         except RunError:
@@ -187,14 +190,17 @@ class _Worker:
         job: Job,
         admits: Callable[[int], bool],
         finish: Callable[[], Awaitable[None]] | None,
+        vacancy: Callable[[], Coroutine[Any, Any, None]] | None,
     ) -> None:
         self.world, self.path, self.todo = world, path, todo
         self.job, self.admits, self.finish = job, admits, finish
+        self.vacancy = vacancy
+        self.pause: asyncio.Task[None] | None = None  # until there is a vacancy
         self.draw, self.count_done, self.halt = world.counter(), world.counter(), world.counter()
         # Without this, the first rank to arrive would take all of a small round.
-        self.fair_share = math.ceil(len(todo) / world.size)
+        self.fair_share = math.ceil(len(todo) / world.size * (_UNFAIR if vacancy else 1))
         self.running: set[asyncio.Task[Result]] = set()
-        self.finished: asyncio.Queue[asyncio.Task[Result]] = asyncio.Queue()
+        self.finished: asyncio.Queue[asyncio.Task[Result] | None] = asyncio.Queue()
         self.drawn = 0
         self.started = time.monotonic() - seconds_spent(path)
         self.flushed = time.monotonic()
@@ -208,9 +214,10 @@ class _Worker:
             self.halt(1)
             raise
         finally:
-            for task in self.running:
+            tasks = [*self.running, *filter(None, [self.pause])]
+            for task in tasks:
                 task.cancel()
-            await asyncio.gather(*self.running, return_exceptions=True)
+            await asyncio.gather(*tasks, return_exceptions=True)
             if self.finish:
                 await self.finish()
 
@@ -236,6 +243,8 @@ class _Worker:
                     task = await self.finished.get()
             except TimeoutError:
                 continue
+            if task is None:
+                continue
             self.running.remove(task)
             result = task.result()
             file.write(result.line + b"\n")
@@ -254,12 +263,16 @@ class _Worker:
             self.drawn < len(self.todo)
             and len(self.running) < self.fair_share
             and self.admits(len(self.running))
+            and not (self.running and self.pause and not self.pause.done())
         ):
             self.drawn = self.draw(1)
             if self.drawn <= len(self.todo):
                 task = asyncio.create_task(self.job(self.todo[self.drawn - 1]))
                 task.add_done_callback(self.finished.put_nowait)
                 self.running.add(task)
+                if self.vacancy and len(self.running) % _DRAWN_AT_ONCE == 0:
+                    self.pause = asyncio.create_task(self.vacancy())
+                    self.pause.add_done_callback(lambda _: self.finished.put_nowait(None))
 
     def _flush(self, file: BinaryIO, now: bool) -> None:
         if now or time.monotonic() > self.flushed + _FLUSH_SECONDS:

@@ -4,7 +4,7 @@ import asyncio
 import heapq
 import itertools
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 _ADMITTED = 0.9  # of a cache; the rest is for those inside to grow into
@@ -21,6 +21,7 @@ class Ticket:
     begun: bool = False
     requests: int = 0  # under way, or waiting
     waiting: int = 0  # for room
+    _turn_ends: Sequence[float] | None = None  # as `turn_end` takes them
 
 
 class Room:

@@ -7,8 +7,10 @@ from typing import Self
 
 from motab_train.config.settings import Recipe
 from motab_train.methods.protocols import Passage, ScoredPassage, Step, token_ids
-from motab_train.planning.workload import turn_end
+from motab_train.synthesis.turns import _turn_end
 from motab_train.synthesis.voice import Voice
+
+_PIECE = 16  # first windows, in a piece of what was written ahead
 
 
 class StudentView:
@@ -118,9 +120,12 @@ class Draft:
         """Where a turn costs the engines their caches, several windows are written in one."""
         student, ids, end = self.student, list(self.ids), None
         settings = student.recipe.synthesis
-        enough = turn_end(len(ids), student.room) if student.model.writes_ahead else len(ids) + 1
+        enough, piece = len(ids) + 1, student.room
+        if student.model.writes_ahead:  # in pieces, so that the teacher stops soon after a breach
+            enough, piece = _turn_end(len(ids), student.room), _PIECE * settings.first_window
         while end is None and len(ids) < enough:
             size = max(settings.first_window, int(settings.window_growth * len(ids)))
             new, end = await student.voice.generate(ids, min(size, student.room - len(ids)))
             ids += new
-            self.ahead.append((new, end))
+            *first, last = [new[at : at + piece] for at in range(0, len(new), piece)] or [new]
+            self.ahead += [*((part, None) for part in first), (last, end)]

@@ -15,6 +15,7 @@ from motab_train.synthesis.room import Growth, Room, Ticket
 
 _ticket: ContextVar[Ticket] = ContextVar("ticket")
 _STAYING = 0.85  # some end before the turn does
+_NEWCOMERS = 8  # that may wait for room before a rank stops drawing jobs
 _LOOP_TURNS = 6  # for a finished job's successor to reach its first request
 _PATIENCE_SECONDS = 1.0  # with a trajectory that is between requests, being graded perhaps
 _TURN_SECONDS = 2.0  # while work waits for room, if both engines keep their caches
@@ -29,14 +30,30 @@ class Sharing:
     set_awake: Callable[[bool], Awaitable[None]] | None = None
 
 
+def _turn_end(written: int, room: int) -> int:
+    """Where the calling trajectory's student stops for the teacher."""
+    ticket = _ticket.get(None)
+    return turn_end(written, room, ticket._turn_ends if ticket else None)
+
+
 class Turns:
     """Without `sharing` every engine works at once, and only the room is rationed."""
 
-    def __init__(self, capacities: Mapping[str, int | None], sharing: Sharing | None) -> None:
+    def __init__(
+        self,
+        capacities: Mapping[str, int | None],
+        sharing: Sharing | None,
+        turn_ends: Sequence[float] | None = None,
+    ) -> None:
         self.room, self.sharing = Room(capacities), sharing
         self.swaps = bool(sharing and sharing.set_awake)
         self.growth = {role: Growth() for role in capacities}
         self.kind: str | None = None
+        # For `run_jobs`. Where a turn is a whole round's work, the ranks must end it together.
+        self._vacancy = self._few_newcomers if self.swaps else None
+        self._newcomers: set[Ticket] = set()  # those that have not yet had room
+        self._entered = asyncio.Event()
+        self._turn_ends = turn_ends
         self._ages = itertools.count()
         self._between = 0  # trajectories without a request
         self._requests: Counter[str] = Counter()  # those that have room, by kind
@@ -50,15 +67,27 @@ class Turns:
     @contextmanager
     def trajectory(self) -> Iterator[None]:
         """Every request belongs to the trajectory in whose block it is made."""
-        token = _ticket.set(ticket := Ticket(next(self._ages)))
+        token = _ticket.set(ticket := Ticket(next(self._ages), _turn_ends=self._turn_ends))
+        self._newcomers.add(ticket)
         self._between += 1
         try:
             yield
         finally:
             self._between -= 1
+            self._enter(ticket)
             self.room.release(ticket, *ticket.holds)
             self._changed.set()
             _ticket.reset(token)
+
+    def _enter(self, ticket: Ticket) -> None:
+        if ticket in self._newcomers:
+            self._newcomers.remove(ticket)
+            self._entered.set()
+
+    async def _few_newcomers(self) -> None:
+        while len(self._newcomers) > _NEWCOMERS:
+            self._entered.clear()
+            await self._entered.wait()
 
     async def close(self) -> None:
         """Leaves the turn, since other ranks may still have work."""
@@ -94,6 +123,7 @@ class Turns:
             if self.swaps or kind == TEACHER:
                 self.room.release(ticket, *(ticket.holds.keys() - {role}))
             await self.room.hold(ticket, role, tokens)
+            self._enter(ticket)
             self._requests[kind] += 1
             try:
                 await self._wait_for(kind)

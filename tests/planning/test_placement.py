@@ -12,7 +12,7 @@ from motab_train.planning._teachers import plans
 from motab_train.planning.disk import download_bytes, run_bytes
 from motab_train.planning.known import KNOWN
 from motab_train.planning.memory import host_bytes
-from motab_train.planning.timing import _round_seconds
+from motab_train.planning.timing import _round_seconds, _turn_ends
 
 GIB, STUDENT, TEACHER = 2**30, 4_022_468_096, 32_762_123_264
 
@@ -191,3 +191,11 @@ def test_a_variant_is_planned_as_motab_and_an_unknown_method_with_caution(tmp_pa
     variant = plan(8, 80, f"method={tmp_path}/mine.py:VARIANT")
     assert variant._seconds(800) == plan(8, 80)._seconds(800) > 0
     assert variant._seconds(None) is None and plan(1, 24)._seconds(800) is None
+
+
+def test_a_turn_ends_just_after_where_the_surveys_breaches_lie():
+    """By hand: writing 16,000 tokens takes 2 s, and reading 1,024 again 0.07 s."""
+    job, whole = plan(8, 80).job, [(16_000, 16_000)] * 50
+    assert _turn_ends(job, whole) == () == _turn_ends(job, whole + [(15_000, 16_000)] * 50)
+    assert _turn_ends(job, whole + [(900, 16_000)] * 50) == (1024 / 32768,)
+    assert _turn_ends(plan(8, 80, "teacher.gpus=4").job, whole) is None

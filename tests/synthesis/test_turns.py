@@ -1,7 +1,10 @@
 """Turns and room, with stand-in engines on a simulated clock. Real runs are in tests/run."""
 
 import asyncio
+import json
+import random
 from collections import Counter
+from dataclasses import replace
 from functools import partial
 
 import pytest
@@ -10,11 +13,15 @@ from hypothesis import strategies as st
 
 import support
 from benchmarks.simulation import simulate
-from benchmarks.stand_ins import SimulatedLoop
+from benchmarks.stand_ins import Ranks, SimulatedLoop
+from motab_train.config.recipe import from_overrides
 from motab_train.engines.arbiter import STUDENT, Arbiter
 from motab_train.engines.backend import Generation, Sampling, Scores
 from motab_train.errors import RunError
+from motab_train.synthesis.dispatch import Result, run_jobs
+from motab_train.synthesis.student import StudentView
 from motab_train.synthesis.turns import Sharing, Turns
+from motab_train.synthesis.voice import Model, Voice
 
 
 class Watched:
@@ -206,6 +213,68 @@ def test_real_engines_that_are_paused_write_the_same(toy_student, toy_teacher, m
     assert pauses["student"] and pauses["teacher"]
 
 
+def swapping(turn_ends=None):
+    """A rank that always gets the turn that it asks for."""
+
+    async def switch(wants, yields):
+        return wants[0] if wants else None
+
+    sharing = Sharing(switch, lambda awake: asyncio.sleep(0))
+    return Turns({"student": 100, "teacher": 100}, sharing, turn_ends)
+
+
+def test_a_rank_with_a_full_cache_leaves_jobs_to_a_faster_one(tmp_path, monkeypatch):
+    monkeypatch.setattr("motab_train.synthesis.dispatch._TICK_SECONDS", 60)
+    ids, path = [str(n) for n in range(400)], tmp_path / "out.jsonl"
+
+    def rank(world):
+        turns = swapping()
+
+        async def job(index):
+            with turns.trajectory():
+                async with turns.request("student", True, 18):  # five fit
+                    await asyncio.sleep((1, 1.5)[world.rank])
+            return Result(json.dumps({"id": ids[index], "rank": world.rank}).encode())
+
+        run_jobs(world, world, path, ids, job, 999, "", None, turns.close, turns._vacancy)
+
+    seconds = Ranks(2).run(rank)
+    fast = sum(line["rank"] == 0 for line in support.lines(path))
+    assert fast == pytest.approx(400 * 1.5 / 2.5, abs=8)
+    assert seconds < 200 / 5 * 1.5  # which equal shares would take
+
+
+def test_where_turns_end_changes_how_far_the_student_writes_but_not_what(toy_student):
+    recipe = from_overrides(
+        ["max_length=500", "synthesis.first_window=2", "synthesis.max_step_tokens=5"]
+    )
+
+    class Seeded:
+        context = capacity = 500
+
+        async def generate(self, ids, sampling):
+            draw = random.Random(sampling.seed)
+            return Generation(draw.choices(range(64, 90), k=sampling.max_tokens), 0)
+
+    async def read(ahead, ends):
+        turns, tokens, chat = swapping(ends), Counter(), support.chat(toy_student)
+        model = Model.of("student", turns.backend("student", Seeded()), chat, recipe)
+        voice = Voice(replace(model, writes_ahead=ahead), chat.prompt("Q"), "seed", tokens)
+        student, steps, written = StudentView(voice, recipe), [], set()
+        with turns.trajectory():
+            async for window in student.windows():
+                steps += window.steps
+                written.add(tokens["student_generated"] / student.room)
+                assert not ahead or len(window.ids) < 16 * 2 + 5
+        await turns.close()
+        return steps, sorted(written)
+
+    plain, _ = asyncio.run(read(False, None))
+    assert asyncio.run(read(True, ())) == (plain, [1])
+    steps, (first, second, last) = asyncio.run(read(True, (0.1, 0.5)))
+    assert steps == plain and 0.09 < first < 0.125 and 0.49 < second < 0.625 and last == 1
+
+
 def test_a_failed_change_of_turn_reaches_every_request():
     async def refuse(awake):
         if awake:
@@ -233,5 +302,6 @@ def test_a_teacher_that_cannot_wake_fails_every_waiting_rank():
 
 
 @pytest.mark.long
-def test_the_plans_time_agrees_with_the_simulation():
-    assert simulate([])["plan over simulation"] == pytest.approx(1, abs=0.2)
+@pytest.mark.parametrize("changes", [[], ["teacher.gpus=4"]])
+def test_the_plans_time_agrees_with_the_simulation(changes):
+    assert simulate(changes)["plan over simulation"] == pytest.approx(1, abs=0.2)
