@@ -1,0 +1,103 @@
+"""What a method declares, and variants of MOTAB that replace one decision."""
+
+import math
+import re
+from dataclasses import replace
+
+import pytest
+
+import oracle
+import support
+from motab_train.config.recipe import load_recipe
+from motab_train.diagnostics import calibration
+from motab_train.diagnostics._variants import traces_under
+from motab_train.diagnostics.survey import SURVEY
+from motab_train.errors import UserError
+from motab_train.methods import METHODS, find_method, motab
+from motab_train.methods._keys import unread_keys
+
+HAND_BACK = f"{support.ROOT}/examples/hand_back.py:METHOD"
+GREEDY = ("student.temperature=0", "teacher.temperature=0", "motab.self_revisions=0")
+
+
+def unread(*overrides):
+    recipe = load_recipe("toy", overrides)
+    return unread_keys(find_method(recipe.method), recipe)
+
+
+def test_a_key_that_is_set_and_not_read_is_named():
+    assert unread("motab.drop_wrong=true") == []
+    assert unread("skd.beta=0.5", "loss.beta=0.3", "method_options.x=1") == [
+        *("method_options.x", "skd.beta", "loss.beta")
+    ]
+    assert unread("method=opd", "motab.drop_wrong=true") == ["motab.gamma0", "motab.self_revisions"]
+    assert "teacher.model" in unread("method=rft")
+
+
+def test_a_mistyped_option(tmp_path):
+    with pytest.raises(UserError, match=r"no method_options\.stpes\. Did you mean 'steps'"):
+        unread(f"method={HAND_BACK}", "method_options.stpes=3")
+    (tmp_path / "m.py").write_text("async def write(task):\n    task.recipe.method_options['n']\n")
+    assert unread(f"method={tmp_path}/m.py:write", "method_options={n: 1, nn: 2}") == [
+        "method_options.nn"
+    ]
+
+
+def test_nothing_outside_methods_knows_a_methods_name():
+    pattern = re.compile(rf"""method (==|!=|in|not in) \(?["']({"|".join(METHODS)})""")
+    files = (support.ROOT / "motab_train").rglob("*.py")
+    assert [
+        f.name for f in files if f.parent.name != "methods" and pattern.search(f.read_text())
+    ] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["imitkd", "skd", "opd", "dasd"])
+def test_the_filter_works_under_every_method(toy_student, toy_teacher, method):
+    recipe = support.toy_recipe(f"method={method}", "motab.drop_wrong=true", "dasd.candidates=1")
+    questions = [
+        replace(q, answer=q.answer if n % 2 else "42")
+        for n, q in enumerate(support.toy_questions(6))
+    ]
+    samples = support.synthesize(recipe, questions)
+    right = [re.findall(r"boxed\{(\d)\}", t.text)[-1:] == [t.answer] for t in samples]
+    assert [bool(t.loss_spans) for t in samples] == right and not all(right)
+
+
+@pytest.mark.slow
+def test_the_example_hands_back_after_two_steps(toy_student, toy_teacher):
+    recipe = support.toy_recipe(f"method={HAND_BACK}", *GREEDY)
+    samples = [t for t in support.synthesize(recipe, support.toy_questions(6)) if t.breach]
+    assert find_method(HAND_BACK).monitors and len(samples) > 2
+    text = oracle.tokenizer(toy_student)
+    for t in samples:
+        good = t.token_ids[: t.steps[t.backtrack - 1].start]
+        own, ended = oracle.continuation(
+            toy_teacher, good, 99, lambda ids: text.decode(ids).count(".\n\n") == 2
+        )
+        rest = [] if ended else oracle.continuation(toy_student, good + own, 99)[0]
+        assert t.correction == text.decode(own + rest) and t.text.endswith(",\n\n" + t.correction)
+
+
+@pytest.mark.slow
+def test_a_boundary_of_ones_own_is_used_and_calibrated(toy_student, toy_teacher):
+    def boundary(steps, recipe):  # only the first three steps are held to it
+        return math.sqrt(recipe.motab.gamma0) * (len(steps) <= 3)
+
+    async def mark(task, sample):
+        return replace(sample, extra={"end": task.end_of_turn})
+
+    method = motab.variant(boundary=boundary, backtrack=lambda steps, _: 1, sample=mark)
+    recipe, questions = support.toy_recipe(*GREEDY), support.toy_questions(24)
+    survey = support.synthesize(recipe, questions, method=SURVEY)
+    choice = calibration.choose(traces_under(method, recipe, survey), 1, 0.25, lower=False)
+    chosen = support.toy_recipe(*GREEDY, f"motab.gamma0={choice.gamma0}")
+    samples = support.synthesize(chosen, questions, method=method)
+    expected = [
+        next((n for n, s in enumerate(t.steps[:3], 1) if s.value < choice.gamma0**0.5), None)
+        for t in survey
+    ]
+    assert [t.breach for t in samples] == expected
+    assert sum(map(bool, expected)) / 24 == choice.rate == pytest.approx(0.25, abs=0.1)
+    assert {t.backtrack for t in samples} == {None, 1}
+    assert samples[0].extra == {"end": oracle.tokenizer(toy_student).eos_token_id}
