@@ -19,6 +19,7 @@ from torch.multiprocessing.reductions import StorageWeakRef
 
 import family_models
 import round_programs
+import split_programs
 import support
 from motab_train.base.world import World
 from motab_train.config.recipe import from_overrides
@@ -26,6 +27,7 @@ from motab_train.errors import RunError, UserError, _Diverged
 from motab_train.store.run_dir import Position, RunDir
 from motab_train.training import checkpoints, loss, zero
 from motab_train.training.checkpoints import load_checkpoint, save_checkpoint
+from motab_train.training.export import export_student
 from motab_train.training.samples import Batch, SampleFile
 from motab_train.training.trainer import Trainer
 
@@ -78,6 +80,11 @@ def steps(model, folder, other=None):
             "weights": dict(trainer.weights(with_tied=False)),
             "shards": sum(p.ds_tensor.numel() for p in trainer.model.parameters()),
             "state_bytes": state_bytes(trainer),
+            "frozen_bytes": sum(
+                p.ds_tensor.untyped_storage().nbytes() + p.nbytes
+                for p in trainer.model.parameters()
+                if not p.requires_grad
+            ),
         }
         close_and_check(trainer)
 
@@ -85,12 +92,13 @@ def steps(model, folder, other=None):
     train("lora", *LORA)
     if other:
         train("resumed", resume=Path(other, "fresh"))
-        train("lora resumed", *LORA, resume=Path(folder, "lora"))
+        train("lora resumed", *LORA, offload="park", resume=Path(folder, "lora"))
         train("optimizer", offload="optimizer")
         train("optimizer resumed", offload="optimizer", resume=Path(folder, "optimizer"))
         train("bfloat16", dtype="bfloat16", rehearse=False)
         train("bfloat16 park", dtype="bfloat16", offload="park")
         train("bfloat16 resumed", dtype="bfloat16", offload="park", resume=Path(folder, "bfloat16"))
+        split_programs.all_at_once(world, Path(folder, "split"))
     else:
         train("park", offload="park")
         train("lora optimizer", *LORA, offload="optimizer")
@@ -250,6 +258,7 @@ def guards(folder):
     assert all(torch.equal(before[name], t) for name, t in trainer.weights(with_tied=False))
     memory_guards(world, Path(folder) / "model", probe)
     stock_guards(world, Path(folder))
+    export_guards(world, Path(folder))
     round_programs.run_all(world, Path(folder) / "model", Path(folder))
     print("guarded")
 
@@ -274,6 +283,24 @@ def memory_guards(world, model, probe):
     trainer.zero.adam.register_step_pre_hook(lose_gradient)
     with pytest.raises(RunError, match="reached the optimiser in host memory"):
         trainer.rehearse(probe)
+
+
+def export_guards(world, folder):
+    """In bfloat16 an engine gets less of a small update than the adapter holds."""
+    model, probe = folder / "model", list(range(50, 90))
+    trainer = make_trainer(world, model, "bfloat16", *LORA)
+    trainer.step(sample_file(folder, world), STEPS[0], 1e-4)
+    export_student(trainer, support.chat(model), folder / "merged")
+    merged = make_trainer(world, folder / "merged", "bfloat16").logprobs(probe)
+    assert (trainer.logprobs(probe) == merged).all()
+    assert (trainer._evaluate([probe], loss.target_logprobs) != merged).mean() > 0.5
+
+    gather = trainer.zero.gather
+    norm = trainer.model.lm.model.norm.weight
+    trainer.zero.gather = lambda p: torch.empty(0) if p is norm else gather(p)
+    with pytest.raises(RunError, match=r"model\.norm\.weight was not gathered whole"):
+        export_student(trainer, support.chat(model), folder / "empty")
+    assert not list(folder.glob("*empty*"))
 
 
 def stock_guards(world, folder):

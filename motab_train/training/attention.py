@@ -66,6 +66,9 @@ def attend_per_sample(
             "This student's attention has soft caps or sinks, which SDPA lacks. "
             "It needs a GPU and the flash-attn package."
         )
+    if split := others.pop("split", None):  # these tokens are only a stretch of the pack
+        layout = dict(cu_seq_lens_q=cu_seq_lens_q, scaling=scaling, sliding_window=sliding_window)
+        return split.attend(attend_per_sample, module, query, key, value, attention_mask, **layout)
     groups = query.shape[1] // key.shape[1]
     if groups > 1:  # `enable_gqa` would rule out the memory-efficient kernel on a GPU
         key, value = key.repeat_interleave(groups, 1), value.repeat_interleave(groups, 1)

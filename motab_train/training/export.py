@@ -9,6 +9,7 @@ from safetensors.torch import save_file
 
 from motab_train.base.files import atomic
 from motab_train.chat import ChatModel, relabel_tokenizer
+from motab_train.errors import RunError
 from motab_train.training import export_configs as configs
 from motab_train.training.checkpoints import as_os_error
 from motab_train.training.source import Source, read_shard
@@ -27,6 +28,7 @@ def export_student(trainer: Trainer, chat: ChatModel, folder: Path) -> None:
     adapter = model.adapter.tensors(trainer.zero.gather) if model.adapter else {}
 
     def write(partial: Path) -> None:
+        _check_whole(weights, adapter, model.source)
         for name in model.source.companions():
             (partial / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(model.source.folder / name, partial / name)
@@ -50,6 +52,16 @@ def export_student(trainer: Trainer, chat: ChatModel, folder: Path) -> None:
                 raise as_os_error(error, folder) from None
 
     world.on_main(publish)
+
+
+def _check_whole(weights: Tensors, adapter: Tensors, source: Source) -> None:
+    """A ZeRO-3 parameter that was not gathered is an empty tensor, which would be saved."""
+    broken = [name for name, tensor in weights.items() if tensor.shape != source.shapes[name]]
+    if broken := broken or [name for name, tensor in adapter.items() if not tensor.numel()]:
+        raise RunError(
+            f"{broken[0]} was not gathered whole, so the student is not exported. Run the same "
+            "command again to resume from the last checkpoint."
+        )
 
 
 def _write_weights(source: Source, trained: Tensors, folder: Path) -> bool:

@@ -23,13 +23,25 @@ class Kernels:
 
 
 def choose_kernels(settings: TrainSettings, cuda: bool, dtype: str) -> Kernels:
-    liger = cuda if settings.liger is None else settings.liger
+    recent = cuda and not _before_ampere()  # neither FlashAttention-2 nor Triton supports older
+    liger = recent if settings.liger is None else settings.liger
     if liger and not (cuda and find_spec("liger_kernel")):
         raise UserError("Liger needs a GPU and the liger-kernel package. Set train.liger=false.")
-    can_flash = cuda and dtype == "bfloat16"
+    can_flash = recent and dtype == "bfloat16"
     if settings.attention == "flash_attention_2" and not can_flash:
-        raise UserError("FlashAttention-2 needs a GPU and bfloat16. Set train.attention=sdpa.")
+        raise UserError(
+            "FlashAttention-2 needs a GPU and bfloat16, with compute capability 8 or more. "
+            "Set train.attention=sdpa."
+        )
     if settings.attention == "sdpa" or not can_flash:
         return Kernels("sdpa", liger)
     # flash-attn has no wheel for every torch, and PyTorch ships the same algorithm.
-    return Kernels("flash_attn" if find_spec("flash_attn") else "torch_flash", liger)
+    # It is also around PyTorch's that the ranks of a split pack exchange their heads.
+    packaged = find_spec("flash_attn") and settings.sequence_parallel == 1
+    return Kernels("flash_attn" if packaged else "torch_flash", liger)
+
+
+def _before_ampere() -> bool:
+    import torch
+
+    return torch.cuda.is_available() and torch.cuda.get_device_capability()[0] < 8

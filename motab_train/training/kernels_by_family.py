@@ -1,5 +1,6 @@
 """Giving up the kernels that cannot serve a model. One that the recipe asks for is an error."""
 
+import importlib
 import logging
 from dataclasses import replace
 from typing import Any
@@ -27,13 +28,27 @@ def fit_kernels(kernels: Kernels, recipe: Recipe, lm: Any, has_tail: bool) -> Ke
     return kernels
 
 
+def _warn_of_reference_loop(family: dict[str, Any]) -> None:
+    """`family` is the namespace of the model's code. transformers tells only the rank's log."""
+    if "torch_chunk_gated_delta_rule" in family:
+        try:
+            importlib.import_module("fla.ops.gated_delta_rule")
+        except Exception as error:  # transformers falls back on any failure
+            log.warning(
+                "This student's linear attention trains through a slow reference loop, which can "
+                "take minutes for one long sample (%s). On a GPU, run "
+                "`pip install flash-linear-attention`.",
+                error,
+            )
+
+
 def _against_flash(kernels: Kernels, lm: Any, max_length: int) -> str | None:
     if kernels.attention == "sdpa":
         return None
     if any((vars(module).get("head_dim") or 0) > _FLASH_HEAD_SIZE for module in lm.modules()):
         return f"the student has heads wider than {_FLASH_HEAD_SIZE}"
     if kernels.attention == "torch_flash" and longest_window(lm.config, max_length):
-        return "the student has a sliding window, which needs the flash-attn package"
+        return "the student has a sliding window, which needs flash-attn and unsplit packs"
     return None
 
 

@@ -1,12 +1,14 @@
 """A PEFT adapter on the student, and its merger into whole weights."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
 from safetensors.torch import save_file
+from torch.nn.functional import linear
 from transformers.pytorch_utils import Conv1D
 
 from motab_train.config.sections.train import LoraSettings
@@ -50,9 +52,28 @@ class Adapter:
         weight, layer = gather(parameter), self._by_weight.get(id(parameter))
         if layer is None:
             return weight
-        down, up = (gather(part[_NAME].weight).float() for part in (layer.lora_A, layer.lora_B))
-        left, right = (down.T, up.T) if layer.fan_in_fan_out else (up, down)
-        return weight.float().addmm(left, right, alpha=layer.scaling[_NAME]).to(weight.dtype)
+        down, up = (gather(part[_NAME].weight) for part in (layer.lora_A, layer.lora_B))
+        return _merge(layer, weight, down, up)
+
+    @contextmanager
+    def _as_merged(self) -> Iterator[None]:
+        """Computes with the merged weights, in which bfloat16 may have rounded an update away."""
+        seen: dict[torch.nn.Module, list[Any]] = {}
+
+        def keep(part: Any, *_: Any) -> None:  # ZeRO-3 has a weight only while its module runs
+            seen[part] = [p if p is None else p.detach().clone() for p in (part.weight, part.bias)]
+
+        def compute_again(layer: Any, inputs: tuple[torch.Tensor, ...], _: Any) -> torch.Tensor:
+            (weight, bias), (down, _), (up, _) = map(seen.pop, _parts(layer))
+            weight = _merge(layer, weight, down, up)
+            return linear(inputs[0], weight.T if layer.fan_in_fan_out else weight, bias)
+
+        with ExitStack() as hooks:
+            for layer in self._layers.values():
+                hooks.enter_context(layer.register_forward_hook(compute_again))
+                for part in _parts(layer):
+                    hooks.enter_context(part.register_forward_hook(keep, prepend=True))
+            yield
 
     def tensors(self, gather: Gather) -> dict[str, torch.Tensor]:
         """The adapter alone, under the names of PEFT's files. Every rank must call this."""
@@ -67,3 +88,13 @@ class Adapter:
     def save(self, tensors: dict[str, torch.Tensor], folder: Path) -> None:
         self.config.save_pretrained(str(folder))
         save_file(tensors, folder / "adapter_model.safetensors", metadata={"format": "pt"})
+
+
+def _parts(layer: Any) -> tuple[torch.nn.Module, ...]:
+    return layer.base_layer, layer.lora_A[_NAME], layer.lora_B[_NAME]
+
+
+def _merge(layer: Any, weight: torch.Tensor, down: torch.Tensor, up: torch.Tensor) -> torch.Tensor:
+    left, right = (down.T, up.T) if layer.fan_in_fan_out else (up, down)
+    merged = weight.float().addmm(left.float(), right.float(), alpha=layer.scaling[_NAME])
+    return merged.to(weight.dtype)

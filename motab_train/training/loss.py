@@ -154,6 +154,8 @@ def _with_rest(logprobs: torch.Tensor) -> torch.Tensor:
 def liger_cross_entropy(head: torch.nn.Module, hidden: torch.Tensor, batch: Batch) -> torch.Tensor:
     from liger_kernel.transformers import LigerFusedLinearCrossEntropyLoss
 
+    if not len(hidden):  # a stretch of a pack may train no token, and Liger would divide by 0
+        return cross_entropy(head, hidden, batch)
     loss = LigerFusedLinearCrossEntropyLoss(reduction="sum", accum_dtype=torch.float32)
     return loss(head.weight, hidden, batch.targets, head.bias)
 
@@ -166,6 +168,6 @@ def target_logprobs(head: torch.nn.Module, hidden: torch.Tensor, batch: Batch) -
             tail(linear(hidden[rows], head.weight, head.bias).float())
             .log_softmax(-1)
             .gather(1, targets[rows])[:, 0]
-            for rows in _chunks(len(hidden), len(head.weight))
+            for rows in _chunks(max(1, len(hidden)), len(head.weight))
         ]
     )

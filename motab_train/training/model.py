@@ -15,9 +15,10 @@ from motab_train.config.hf_overrides import auto_class, overridden, read_config
 from motab_train.config.settings import Recipe
 from motab_train.errors import UserError
 from motab_train.training import attention
+from motab_train.training._sequence_parallel import Split
 from motab_train.training.export_configs import check_overrides
 from motab_train.training.kernels import Kernels
-from motab_train.training.kernels_by_family import apply_liger, fit_kernels
+from motab_train.training.kernels_by_family import _warn_of_reference_loop, apply_liger, fit_kernels
 from motab_train.training.layout import Layout
 from motab_train.training.lora import Adapter
 from motab_train.training.rope import LongRope, refuse_dynamic_rope
@@ -66,6 +67,7 @@ class PackedModel(torch.nn.Module):
             ) from error
         self._family = vars(sys.modules[type(self.trunk).__module__])
         self._unpatched = dict(self._family)
+        _warn_of_reference_loop(self._family)
         if self.kernels.liger:
             apply_liger(self.lm)
 
@@ -89,24 +91,35 @@ class PackedModel(torch.nn.Module):
         text_only = self.lm.config.get_text_config() is self.lm.config
         return self.lm.base_model if text_only else self.lm.get_decoder()
 
-    def forward(self, batch: Batch, head: Head) -> torch.Tensor:
-        if self.traits.packable:
+    def forward(self, batch: Batch, head: Head, split: Split | None = None) -> torch.Tensor:
+        """With `split`, the result covers only this rank's stretch of the pack."""
+        first = 0
+        if split:
+            hidden = self._hidden(batch.ids, batch.lengths, split)
+            batch, first = split.own_rows(batch), split.stretch(len(batch.ids)).start
+        elif self.traits.packable:
             hidden = self._hidden(batch.ids, batch.lengths)
         else:
             hidden = torch.cat([self._hidden(s, [len(s)]) for s in batch.ids.split(batch.lengths)])
-        return self.lm.get_output_embeddings()(hidden[batch.rows], head, batch)
+        return self.lm.get_output_embeddings()(hidden[batch.rows - first], head, batch)
 
-    def _hidden(self, ids: torch.Tensor, lengths: list[int]) -> torch.Tensor:
+    def _hidden(
+        self, ids: torch.Tensor, lengths: list[int], split: Split | None = None
+    ) -> torch.Tensor:
+        own = split.stretch(len(ids)) if split else slice(None)
+        if split and (padding := -len(ids) % split.size):  # a sample of its own, with no loss
+            ids, lengths = torch.cat([ids, ids.new_zeros(padding)]), [*lengths, padding]
         positions = torch.cat([torch.arange(length) for length in lengths]).to(ids.device)
         edges = torch.tensor([0, *accumulate(lengths)], dtype=torch.int32, device=ids.device)
         return self.trunk(
-            input_ids=ids[None],
-            position_ids=positions[None],
+            input_ids=ids[None, own],
+            position_ids=positions[None, own],
             use_cache=False,
             cu_seq_lens_q=edges,
             cu_seq_lens_k=edges,
             max_length_q=max(lengths),
             max_length_k=max(lengths),
+            **({"split": split} if split else {}),
         ).last_hidden_state[0]
 
     def _drop_towers(self) -> None:

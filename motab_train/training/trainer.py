@@ -5,6 +5,7 @@ import logging
 import math
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -12,11 +13,13 @@ import numpy as np
 import torch
 
 from motab_train.base.world import World
+from motab_train.config.hf_overrides import overridden, read_config
 from motab_train.config.settings import Recipe
 from motab_train.errors import RunError, UserError, _Diverged
 from motab_train.methods import find_method
 from motab_train.training import loss
 from motab_train.training._divergences import RENORMALISED, load_loss
+from motab_train.training._sequence_parallel import check_split, refusal, split_among
 from motab_train.training.kernels import choose_kernels
 from motab_train.training.model import Head, PackedModel
 from motab_train.training.packing import Pack, share_out
@@ -34,18 +37,27 @@ class Trainer:
         self.recipe, self.dtype, self.world, self.offload = recipe, dtype, world, offload
         self._loss = find_method(recipe.method).loss(recipe)
         self._term = world.each(lambda: load_loss(self._loss, recipe.loss.beta))
+        self._split = None
+        if (size := recipe.train.sequence_parallel) > 1:
+            config = read_config(recipe.student.model, recipe.trust_remote_code)
+            check_split(overridden(config, recipe.student.hf_overrides), world.size, size)
+            self._split = split_among(size)
         wanted = choose_kernels(recipe.train, world.cuda, dtype)
         self.model = world.each(lambda: PackedModel(recipe, dtype, wanted, world.device))
         self.kernels = self.model.kernels
         self.zero = Zero3(self.model, recipe.train, dtype, world, offload)
         self.cross_entropy = loss.liger_cross_entropy if self.kernels.liger else loss.cross_entropy
         try:
+            if self._split and not self.model.traits.packable:
+                raise refusal("it carries state from token to token outside attention")
             ours = self._evaluate([self.model.stock.ids], loss.target_logprobs)
             world.each(lambda: self.model.stock.check(ours, dtype, str(self.kernels)))
         except UserError:
             self.close()
             raise
         log.info("Training with ZeRO-3 on %d rank(s) in %s, %s.", world.size, dtype, self.kernels)
+        if self._split:
+            log.info("Each pack is split among %d ranks.", size)
         if not self.model.traits.packable:
             log.info(
                 "This student carries state from one sample of a pack to the next, so it trains "
@@ -60,9 +72,14 @@ class Trainer:
             del self.zero, self.model
 
     def park(self) -> None:
-        """Under "park", moves the optimiser's state to host memory until it is next needed."""
+        """Under "park", moves the optimiser's state to host memory until it is next needed.
+
+        Under any offload, LoRA's frozen base goes there too.
+        """
         if self.offload == "park":
             self.zero.park()
+        elif self.offload == "optimizer" and self.model.adapter:
+            self.zero._park_frozen()
 
     def step(
         self, samples: SampleFile, packs: Sequence[Pack], learning_rate: float
@@ -86,9 +103,9 @@ class Trainer:
         for shares in self._passes(samples, packs):
             if world.stop_requested():
                 return None
-            own = shares[world.rank]
+            own = shares[world.rank // self.recipe.train.sequence_parallel]
             batch = world.each(partial(read, own))
-            summed = self.zero.engine(batch, head) * bool(own)
+            summed = self.zero.engine(batch, head, self._split) * bool(own)
             # DeepSpeed averages over ranks; we want the mean over the step's tokens.
             self.zero.engine.backward(summed * (world.size / tokens))
             total += summed.detach()
@@ -122,7 +139,8 @@ class Trainer:
         if not self.model.traits.packable:  # each rank must run the trunk equally often
             packs, per_pass = [[sample] for pack in packs for sample in pack], 1
         hidden = self.model.trunk.config.hidden_size
-        return share_out(packs, samples.lengths, self.world.size, per_pass, hidden)
+        groups = self.world.size // self.recipe.train.sequence_parallel
+        return share_out(packs, samples.lengths, groups, per_pass, hidden)
 
     def weights(self, with_tied: bool) -> Iterator[tuple[str, torch.Tensor]]:
         """Whole tensors, one at a time, with any adapter merged in, as the source stores them.
@@ -137,7 +155,11 @@ class Trainer:
 
     def logprobs(self, *sequences: Sequence[int]) -> np.ndarray:
         """What an engine with these weights must give."""
-        with self.model.long_rope.as_in_engine(self.recipe.longest_text):
+        adapter = self.model.adapter if self.dtype == "bfloat16" else None  # merging rounds
+        with (
+            self.model.long_rope.as_in_engine(self.recipe.longest_text),
+            adapter._as_merged() if adapter else nullcontext(),
+        ):
             return self._evaluate(sequences, loss.target_logprobs)
 
     def rehearse(self, ids: Sequence[int]) -> None:
@@ -157,7 +179,8 @@ class Trainer:
         self.park()  # parking checks itself, on the way out and on the way back
         self.zero.unpark()
         self.zero.engine.train()
-        self.zero.engine.backward(self.zero.engine(batch, self._head()) / len(batch.rows))
+        summed = self.zero.engine(batch, self._head(), self._split)
+        self.zero.engine.backward(summed / len(batch.rows))
         if not math.isfinite(norm := self.zero.step(learning_rate=0.0)):
             raise RunError(f"With {self.kernels}, the gradient is not finite before any training.")
         if self.offload == "optimizer":
@@ -190,4 +213,9 @@ class Trainer:
     @torch.no_grad()
     def _run(self, batch: Batch, head: Head) -> np.ndarray:
         self.zero.engine.eval()
-        return self.zero.engine(batch, head).float().cpu().numpy()
+        with self.zero._whole_model():
+            result = self.zero.engine(batch, head, self._split).float().cpu().numpy()
+        if self._split is None:
+            return result
+        stretches = self.world.gather(result)[: self._split.size]  # every group has the same
+        return np.concatenate(stretches) if result.ndim else np.asarray(sum(stretches))

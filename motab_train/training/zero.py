@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import deepspeed
@@ -16,12 +17,13 @@ from motab_train.base.world import World
 from motab_train.config.settings import TrainSettings
 from motab_train.errors import RunError
 from motab_train.planning.memory import LIVE_PARAMETERS, REDUCE_BUCKET
-from motab_train.training.parking import Parked
+from motab_train.training.parking import Parked, _Frozen
 
 # A parameter's state: its float32 master copy and Adam's two moments.
 STATES = {"weight": None, "exp_avg": "exp_avg", "exp_avg_sq": "exp_avg_sq"}
 _MOMENTS = ("exp_avg", "exp_avg_sq")
 KEPT_WHOLE = 10**5  # a parameter of at most this many elements stays gathered
+_PREFETCH = 5 * 10**7  # elements
 
 _SAVED_SETTINGS = (
     "ACCELERATE_CONFIG_DS_",
@@ -48,7 +50,7 @@ def _config(settings: TrainSettings, dtype: str, elements: int, offload: str) ->
         "zero_optimization": {
             "stage": 3,
             "reduce_bucket_size": min(elements, REDUCE_BUCKET),
-            "stage3_prefetch_bucket_size": 5 * 10**7,
+            "stage3_prefetch_bucket_size": _PREFETCH,
             "stage3_param_persistence_threshold": KEPT_WHOLE,
             "stage3_max_live_parameters": LIVE_PARAMETERS,
             "stage3_max_reuse_distance": LIVE_PARAMETERS,
@@ -96,6 +98,7 @@ class Zero3:
         )
         self.engine, _ = accelerator.prepare(model, self.adam)
         self.shards = self.engine.optimizer
+        self._frozen = _Frozen([p.ds_tensor for p in model.parameters() if not p.requires_grad])
         self._tell_transformers_nothing_is_sharded()
 
     @staticmethod
@@ -165,10 +168,10 @@ class Zero3:
             )
 
     def park(self) -> None:
-        """Between steps, leaves only the model's own shards on the device."""
+        """Between steps, leaves only the trained weights' own shards on the device."""
+        self._park_frozen()
         if self.parked:
             return
-        self.release()
         shards = self.shards
         masters = [
             flat
@@ -181,7 +184,22 @@ class Zero3:
         self.parked = Parked([*masters, *moments], scratch=gradients)
         torch.cuda.empty_cache()
 
+    def _park_frozen(self) -> None:
+        """LoRA's base. A gather then fetches one weight at a time, so an engine may be awake."""
+        self.release()
+        self._frozen.park()
+        torch.cuda.empty_cache()
+
+    @contextmanager
+    def _whole_model(self) -> Iterator[None]:
+        """For a forward pass, even while parked."""
+        with self._frozen.present() as lent:
+            yield
+            if lent:
+                self.shards.empty_partition_cache()  # on one rank, gathered weights are views
+
     def unpark(self) -> None:
+        self._frozen.bring_back()
         if self.parked:
             self.parked.bring_back()
             self.parked = None
@@ -191,7 +209,8 @@ class Zero3:
         self.engine.empty_partition_cache()
 
     def gather(self, parameter: torch.nn.Parameter) -> torch.Tensor:
-        with deepspeed.zero.GatheredParameters([parameter]):
+        shard = parameter.ds_tensor
+        with self._frozen.present(shard), deepspeed.zero.GatheredParameters([parameter]):
             return parameter.detach().clone()
 
     def gather_state(self, parameter: torch.nn.Parameter) -> Iterator[tuple[str, torch.Tensor]]:

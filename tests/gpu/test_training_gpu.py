@@ -31,6 +31,7 @@ def test_a_packs_loss_and_gradient_equal_each_sample_alone_in_float32(tmp_path, 
     expected = sum(support.plain_loss(reference, sample) for sample in samples)
     expected.backward()
     model = PackedModel(from_overrides([f"student.model={folder}"]), "bfloat16", kernels)
+    assert model.traits.packable  # or a leak between samples would only make it train unpacked
     head = loss.liger_cross_entropy if kernels.liger else loss.cross_entropy
     found = model.cuda().train()(Batch.of_samples(samples, torch.device("cuda")), head)
     found.backward()

@@ -1,10 +1,17 @@
 """Packed losses and gradients against each sample run alone through plain transformers."""
 
 import random
+import sys
 
 import pytest
 import torch
-from transformers import AutoConfig, AutoModelForCausalLM, GPT2Config, GPT2LMHeadModel
+from transformers import (
+    AttentionInterface,
+    AutoConfig,
+    AutoModelForCausalLM,
+    GPT2Config,
+    GPT2LMHeadModel,
+)
 
 import family_models
 import support
@@ -12,7 +19,7 @@ from motab_train.config.recipe import from_overrides
 from motab_train.errors import UserError
 from motab_train.store import top_tokens
 from motab_train.training import attention, loss
-from motab_train.training.kernels import Kernels
+from motab_train.training.kernels import Kernels, choose_kernels
 from motab_train.training.kernels_by_family import fit_kernels
 from motab_train.training.model import PackedModel
 from motab_train.training.samples import Batch
@@ -42,7 +49,9 @@ def folder(request, tmp_path, monkeypatch):
 
 def packed(folder, attention="sdpa"):
     recipe = from_overrides([f"student.model={folder}"])
-    return PackedModel(recipe, "float32", Kernels(attention), CPU).train()
+    model = PackedModel(recipe, "float32", Kernels(attention), CPU).train()
+    assert model.traits.packable  # or a leak between samples would only make it train unpacked
+    return model
 
 
 def assert_same_gradients(model, reference):
@@ -60,6 +69,38 @@ def test_cross_entropy(folder):
     (theirs / 3).backward()
     assert ours.item() == pytest.approx(theirs.item(), rel=1e-5)
     assert_same_gradients(model, reference)
+
+
+def test_a_leak_between_samples_would_fail_these_tests(tmp_path, monkeypatch):
+    def leaky(*args, cu_seq_lens_q, **kwargs):
+        return attention.attend_per_sample(*args, cu_seq_lens_q=cu_seq_lens_q[[0, -1]], **kwargs)
+
+    name = attention.IMPLEMENTATIONS["sdpa"]
+    monkeypatch.setitem(AttentionInterface._global_mapping, name, leaky)
+    with pytest.raises(AssertionError, match="packable"):
+        test_cross_entropy(support.tiny_qwen(tmp_path))
+
+
+def test_linear_attention_without_its_kernels_says_what_to_install(tmp_path, caplog, monkeypatch):
+    monkeypatch.setitem(sys.modules, "fla.ops.gated_delta_rule", None)
+    for name, said in (("qwen3", False), ("qwen3.5", True)):
+        folder = family_models.save(family_models.FAMILIES[name], tmp_path / name)
+        PackedModel(from_overrides([f"student.model={folder}"]), "float32", Kernels(), CPU)
+        warnings = [r.getMessage() for r in caplog.records if r.name.startswith("motab_train")]
+        assert any("pip install flash-linear-attention" in line for line in warnings) == said
+
+
+def test_a_gpu_older_than_ampere_gets_neither_flash_attention_nor_liger(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda: (8, 0))
+    chosen = choose_kernels(from_overrides([]).train, True, "bfloat16")
+    assert chosen.liger and "flash" in chosen.attention
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda: (7, 5))
+    assert choose_kernels(from_overrides([]).train, True, "bfloat16") == Kernels("sdpa", False)
+    with pytest.raises(UserError, match="compute capability 8"):
+        choose_kernels(
+            from_overrides(["train.attention=flash_attention_2"]).train, True, "bfloat16"
+        )
 
 
 def test_the_flash_only_variant_gives_the_same_loss(tmp_path):

@@ -99,6 +99,8 @@ def test_any_ranks_any_memory_mode_and_any_resume_give_the_plain_loop(tmp_path):
         assert_like(result, rows, merged)
     assert_checkpoint(two / "lora", states)
     assert_identical(double["lora resumed"], double["lora"])
+    assert double["lora resumed"]["frozen_bytes"] == 0 < double["lora"]["frozen_bytes"]
+    assert single["lora optimizer"]["frozen_bytes"] == 0
 
     # The last trainers of a process give what its first ones gave.
     for results in (single, double):
