@@ -3,9 +3,13 @@
 import os
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from types import ModuleType
 from typing import Any
 
+from motab_train.base import _hub
+from motab_train.base._batch_cache import hub_batches
 from motab_train.base.console import progress
 from motab_train.errors import UserError
 from motab_train.questions.arrow_ranges import ranged_batches
@@ -30,28 +34,26 @@ def _import_datasets() -> ModuleType:
     return datasets
 
 
-def _batches(name: str, source: Source) -> Iterator[Any]:
+def _batches(name: str, commit: str | None, source: Source) -> Iterator[Any]:
     datasets = _import_datasets()
-    splits = datasets.load_dataset(name, source.subset, streaming=True)
+    load = partial(datasets.load_dataset, name, source.subset, streaming=True, revision=commit)
+    splits = load()
     split = choose_split(source, [str(split) for split in splits])
     stream = splits[split]
     if stream.info.builder_name == "arrow":
-        files = datasets.load_dataset_builder(name, source.subset).config.data_files[split]
-        yield from _arrow_batches(files, source)
+        builder = datasets.load_dataset_builder(name, source.subset, revision=commit)
+        yield from _arrow_batches(builder.config.data_files[split], source)
         return
     names = stream.column_names or list(next(iter(stream), {}))
     columns = source.select(names)
 
-    options: dict[str, Any] = {}
     if stream.info.builder_name == "parquet":
         # `select_columns` alone would drop the others only after downloading them.
-        options = {"columns": columns}
+        stream = load(columns=columns)[split]
     elif stream.info.builder_name == "csv":
         # Left to guess, pandas reads 025 as 25 and NA as missing.
         text = datasets.Features({name: datasets.Value("string") for name in names})
-        options = {"features": text, "na_filter": False}
-    if options:
-        stream = datasets.load_dataset(name, source.subset, streaming=True, **options)[split]
+        stream = load(features=text, na_filter=False)[split]
     known = (stream.info.splits or {}).get(split)
     with progress(f"Reading {source.path}", known.num_examples if known else 0, unit="row") as bar:
         for batch in stream.select_columns(columns).with_format("arrow").iter(BATCH_ROWS):
@@ -70,8 +72,14 @@ def _arrow_batches(urls: list[str], source: Source) -> Iterator[Any]:
 
 
 def read_hub(name: str, source: Source) -> Rows:
+    def stream(path: str, commit: str | None, select: Any) -> Iterator[Any]:
+        return _batches(path, commit, replace(source, select=select))
+
     try:
-        yield from batch_rows(source.path, _batches(name, source))
+        batches = hub_batches(
+            name, (source.subset, source.split), source.select, source.choices, stream
+        )
+        yield from batch_rows(source.path, batches)
     except UserError:
         raise
     # `datasets`, the hub's client and its HTTP library share no base class for their errors.
@@ -81,7 +89,7 @@ def read_hub(name: str, source: Source) -> Rows:
             if os.path.isdir(name)
             else "Check the name, data.subset and the network. A gated or private data set needs "
             "`hf auth login`. If its files disagree in their columns, download it and give the "
-            "folder. If you meant a local path, it does not exist."
+            f"folder. If you meant a local path, it does not exist. {_hub.FETCH_HINT}"
         )
         raise UserError(
             f"Cannot read the data set {source.path} ({type(error).__name__}: {error}). {fix}"

@@ -1,4 +1,4 @@
-"""Parquet, saved folders and hub names. No test here uses the network."""
+"""Parquet, saved folders and hub names. The hub is a stand-in on loopback."""
 
 import json
 import os
@@ -10,9 +10,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from motab_train.base import _hub
 from motab_train.config.settings import DataSettings
 from motab_train.errors import UserError
 from motab_train.questions import Question, arrow_rows, hub, load_questions, read_rows
+from stand_in_hub import stand_in_hub
 
 COLUMNS = {
     "category": ["code", "math", "math", "math", "math"],
@@ -25,28 +27,14 @@ EXPECTED = [Question("1", "é", "025"), Question("4", "c", "NA")]
 KINDS = ["x.parquet", "saved", "splits", "hub_parquet", "hub_arrow", "hub_csv", "hub_jsonl"]
 
 
-def as_hub(monkeypatch, folder):
-    """Makes every hub name mean this folder, and returns the calls to `load_dataset`."""
-    calls = []
-    load_dataset, load_builder = datasets.load_dataset, datasets.load_dataset_builder
-
-    def local(path, subset, **options):
-        calls.append((path, subset, options))
-        return load_dataset(str(folder), **options)
-
-    monkeypatch.setattr(datasets, "load_dataset", local)
-    monkeypatch.setattr(datasets, "load_dataset_builder", lambda *_: load_builder(str(folder)))
-    return calls
-
-
 def load(path, **settings):
     return load_questions(DataSettings(path=str(path), **settings))
 
 
 @pytest.fixture(autouse=True)
-def offline(monkeypatch, tmp_path):
-    monkeypatch.setattr(datasets.config, "HF_HUB_OFFLINE", True)
-    monkeypatch.setattr(datasets.config, "HF_DATASETS_CACHE", tmp_path / "cache")
+def served(monkeypatch, tmp_path):
+    with stand_in_hub(monkeypatch, tmp_path / "home") as served:
+        yield served
 
 
 @pytest.fixture(scope="module")
@@ -68,7 +56,7 @@ def folder(tmp_path_factory):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_only_the_needed_columns_become_rows(folder, kind, monkeypatch, caplog):
+def test_only_the_needed_columns_become_rows(folder, kind, monkeypatch, caplog, served):
     seen = set()
     batch_rows = arrow_rows.batch_rows
 
@@ -79,7 +67,7 @@ def test_only_the_needed_columns_become_rows(folder, kind, monkeypatch, caplog):
 
     monkeypatch.setattr(arrow_rows, "batch_rows", spy)
     monkeypatch.setattr(hub, "batch_rows", spy)
-    as_hub(monkeypatch, folder / kind)
+    served.publish("datasets/a/b", folder / kind)
     assert load("a/b" if kind.startswith("hub") else folder / kind, **MATH) == EXPECTED
     assert seen == {"category", "input", "answer"}
     assert "row 4 has an empty question and is skipped" in caplog.text
@@ -103,20 +91,15 @@ def test_splits(folder):
 
 
 @pytest.mark.parametrize("name", ["nvidia/AceReason-1.1-SFT", "a/s1K-1.1", "hf://datasets/a/b.c"])
-def test_hub_names_are_streamed(folder, name, monkeypatch):
-    calls = as_hub(monkeypatch, folder / "hub_parquet")
-    assert load(name, subset="main", **MATH) == EXPECTED
-    options = {"streaming": True, "columns": ["category", "input", "answer"]}
-    assert calls[-1] == (name.removeprefix("hf://datasets/"), "main", options)
+def test_hub_names(folder, name, served):
+    served.publish(f"datasets/{name.removeprefix('hf://datasets/')}", folder / "hub_parquet")
+    assert load(name, **MATH) == EXPECTED
 
 
-def test_a_hub_failure_is_explained(monkeypatch):
-    def gated(*args, **options):
-        raise datasets.exceptions.DatasetNotFoundError("is gated")
-
-    monkeypatch.setattr(datasets, "load_dataset", gated)
-    with pytest.raises(UserError, match=r"owner/name .*is gated.*hf auth login"):
+def test_a_hub_failure_is_explained():
+    with pytest.raises(UserError, match=r"(?s)owner/name .*NotFound.*hf auth login") as error:
         load("owner/name")
+    assert not isinstance(error.value, _hub.HubBusy)
 
 
 @pytest.mark.parametrize("path", ["x.csv", "absent/x.jsonl", "./a", "/absent/a", "data/a", "a/b/c"])
