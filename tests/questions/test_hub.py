@@ -17,6 +17,7 @@ from motab_train.base._hub import HubBusy, model_folder, pinned, short_name
 from motab_train.chat import ChatModel
 from motab_train.config.settings import DataSettings, Recipe
 from motab_train.errors import UserError
+from motab_train.evaluation.benchmarks import load_benchmarks
 from motab_train.questions import load_questions
 from motab_train.run._fetch import fetch
 from stand_in_hub import stand_in_hub
@@ -211,3 +212,11 @@ fetch(Recipe.model_validate_json({recipe.model_dump_json()!r}))
     offline = os.environ | {"HF_HUB_OFFLINE": "1"}
     subprocess.run([sys.executable, "-c", program], env=offline, check=True)
     assert not hub.requests
+
+
+def test_a_busy_hub_drops_no_benchmark(hub):
+    recipe = Recipe(eval={"benchmarks": ["math500"], "skip_unavailable": True})
+    assert load_benchmarks(recipe) == []
+    hub.fault = lambda path: 503
+    with pytest.raises(HubBusy):
+        load_benchmarks(recipe)
