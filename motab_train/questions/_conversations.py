@@ -10,7 +10,7 @@ from motab_train.questions.parse import RowParser, _cell
 from motab_train.questions.question import Question
 from motab_train.questions.rows import BadRow, Row
 
-_REPLY_COLUMNS = ("completion", "response", "output", "chosen", "solution", "answer")
+_REPLY_COLUMNS = ("completion", "response", "output", "chosen")
 
 
 class _Parser(RowParser):
@@ -21,15 +21,17 @@ class _Parser(RowParser):
 
     select_in_shard = select
 
+    def _note_all(self, questions: list[Question]) -> None:
+        """Here a question may well come with several replies."""
+
     def parse(self, location: str, position: int, row: Row) -> Question | None:
-        # Beside a dialogue, `prompt` is only its first message.
-        asked = _find(row, (*_CHAT_COLUMNS, *QUESTION_COLUMNS))
-        spare = asked[1:] if _find(row, _CHAT_COLUMNS) else ()
-        replies = _find(row, _REPLY_COLUMNS)
-        kept = {column: row[column] for column in row if column not in (*spare, *replies)}
+        # Beside a dialogue, `prompt` is only its first message, and `answer` is no reply.
+        chat, asked = _find(row, _CHAT_COLUMNS)[:1], _find(row, QUESTION_COLUMNS)
+        replies = _find(row, _REPLY_COLUMNS if chat else (*_REPLY_COLUMNS, "solution", "answer"))
+        kept = {c: row[c] for c in row if c in chat or c not in (*replies, *(chat and asked))}
         if (question := super().parse(location, position, kept)) is None:
             return None
-        for column in (*asked[:1], *replies):
+        for column in (*chat, *replies, *asked[:1]):
             turns = as_turns(column, value := _cell(row, column))
             if reply := _reply(turns) if turns else column in replies and content_text(value):
                 return replace(question, solution=reply)

@@ -3,8 +3,10 @@
 import re
 from collections.abc import Iterator, Sequence
 
+from motab_train.config.settings import DataSettings
 from motab_train.errors import UserError
-from motab_train.questions.question import Question
+from motab_train.questions.columns import listed
+from motab_train.questions.question import Question, fill_prompt
 
 # What JSON or Python makes of \frac, \times, \neq or \right when the backslash is not doubled.
 LOST_BACKSLASH = re.compile(
@@ -15,10 +17,11 @@ _TEMPLATED = re.compile(r"<[|\uff5c][^<>\s]+>|\[/?INST\]|<<SYS>>|<(?:start|end)_
 _DECIMAL_COMMA = re.compile(r"[^\w(\[{]*(?:\d[\d. ]*,(?:\d\d?|\d{4,})|0,\d+)(?!\d)[^\d,]*")
 _OBJECT = re.compile(r"""[\s\["']*\{\s*\\?["']\w[^"']*["']\s*:""")
 _TESTS = re.compile(
-    r"""(?:\A[\s\["']*|, ["']|\n\s*)assert [\w.]+\(|\A(?:```\w*\s*)?(?:def \w+\(|#include)"""
-    r"""|["'](?:input|output|std|test|func|fn_|instruction|kwargs|check|verif)\w*\\?["']\s*:"""
+    r"""[\s\["']*(?:```\w*\s*)?(?:assert [\w.]+\(|def \w+\(|#include|\{.*?"""
+    r"""["'](?:input|output|std|test|func|fn_|instruction|kwargs|check|verif)\w*\\?["']\s*:)""",
+    re.DOTALL,
 )
-NEEDS_GRADER = "are tests, code or a checker's settings, which only a `grader` of your own can use"
+_NEEDS_GRADER = "are tests, code or a checker's settings, which only a `grader` of your own can use"
 
 
 def doubts(question: Question, shown: Sequence[str]) -> Iterator[str]:
@@ -31,18 +34,33 @@ def doubts(question: Question, shown: Sequence[str]) -> Iterator[str]:
         yield "has an answer with a comma, read as two numbers; for a decimal write 3.5, not 3,5"
 
 
-def needing_grader(questions: Sequence[Question]) -> list[Question]:
+def doubts_of_all(
+    questions: Sequence[Question], data: DataSettings, answer_columns: list[str], own_code: bool
+) -> Iterator[str]:
+    count, key = len(questions), "sample" if data.sample else "limit"
+    if (asked := data.sample or data.limit or 0) > count:
+        yield f"is read with data.{key}={asked}, but there are only {count} questions; all are used"
+    different = len({(fill_prompt(data.prompt, q), q.history) for q in questions})
+    if count - different > 1:
+        yield f"has {count:,} rows that hold {different:,} questions; data.distinct drops repeats"
+    if answer_columns and all(question.answer is None for question in questions):
+        yield f"has no answers, since {listed(answer_columns)} is empty; see data.answer_column"
+    if not own_code and (found := _needing_grader(questions)):
+        yield f"has answers that {_NEEDS_GRADER} ({len(found):,} of {count:,})"
+
+
+def _needing_grader(questions: Sequence[Question]) -> list[Question]:
     """Those whose answer says how to check a reply. An object here and there may be an answer."""
     answers = [(q, q.answer) for q in questions if q.answer and "\\boxed" not in q.answer]
     objects = [q for q, answer in answers if _OBJECT.match(answer)]
-    tests = [q for q, answer in answers if _TESTS.search(answer)]
+    tests = [q for q, answer in answers if _TESTS.match(answer)]
     return objects if len(objects) > max(len(tests), len(questions) / 2) else tests
 
 
 def require_gradable(questions: Sequence[Question], path: str) -> None:
     """For a run that would grade these questions by their answers."""
-    if found := needing_grader(questions):
+    if found := _needing_grader(questions):
         raise UserError(
-            f"{path}: {len(found):,} of {len(questions):,} answers {NEEDS_GRADER} (the first is "
+            f"{path}: {len(found):,} of {len(questions):,} answers {_NEEDS_GRADER} (the first is "
             f"{found[0].answer!r:.60}). Set `grader`, or leave those rows out with data.where."
         )

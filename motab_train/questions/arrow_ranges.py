@@ -20,16 +20,12 @@ def ranged_batches(
     """The batches of a seekable Arrow stream or file, with the columns that `select` keeps."""
     is_stream = file.read(4) == _CONTINUATION
     file.seek(0)
-    if not is_stream:
+    schema_message = _next_header(file) if is_stream else b""
+    schema = pa.ipc.read_schema(pa.py_buffer(schema_message)) if is_stream else None
+    if schema is None or not all(_is_simple(field.type) for field in schema):
         yield from whole_batches(file, select)
         return
-    schema_message = _next_header(file)
-    schema = pa.ipc.read_schema(pa.py_buffer(schema_message))
     owners = [field.name for field in schema for _ in range(_buffer_count(field.type))]
-    if not all(_is_simple(field.type) for field in schema):
-        file.seek(0)
-        yield from whole_batches(file, select)
-        return
     names = select(schema.names)
     options = pa.ipc.IpcReadOptions(included_fields=list(map(schema.get_field_index, names)))
     while header := _next_header(file):
@@ -50,6 +46,7 @@ def ranged_batches(
 def whole_batches(
     file: IO[bytes], select: Callable[[list[str]], list[str]]
 ) -> Iterator[pa.RecordBatch]:
+    file.seek(0)
     is_file = file.read(6) == b"ARROW1"
     file.seek(0)
     reader = pa.ipc.open_file(file) if is_file else pa.ipc.open_stream(file)

@@ -2,27 +2,20 @@
 
 import json
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from motab_train.errors import UserError
-from motab_train.questions.arrow_ranges import whole_batches
+from motab_train.questions import rows
+from motab_train.questions.arrow_ranges import _children, whole_batches
 from motab_train.questions.paths import root_column
-from motab_train.questions.rows import (
-    Rows,
-    Source,
-    _check_expansion,
-    choose_split,
-    counted,
-    note_no_splits,
-)
+from motab_train.questions.rows import Rows, Source, choose_split, counted, note_no_splits
 from motab_train.questions.values import Number
 
 BATCH_ROWS = 256
+_DAMAGE = (pa.ArrowException, ValueError, KeyError)
 
 
 def batch_rows(name: str, batches: Iterable[pa.RecordBatch | pa.Table]) -> Rows:
@@ -42,8 +35,7 @@ def _is_json(kind: pa.DataType) -> bool:
 
 
 def _needs_decoding(kind: pa.DataType) -> bool:
-    inner = (kind.field(index).type for index in range(kind.num_fields))
-    return _is_json(kind) or pa.types.is_map(kind) or any(map(_needs_decoding, inner))
+    return _is_json(kind) or pa.types.is_map(kind) or any(map(_needs_decoding, _children(kind)))
 
 
 def _decoded(value: Any, kind: pa.DataType) -> Any:
@@ -59,40 +51,27 @@ def _decoded(value: Any, kind: pa.DataType) -> Any:
     return [_decoded(item, kind.value_type) for item in value]
 
 
-@contextmanager
-def _damage_reported(source: Source, kind: str, *others: type[Exception]) -> Iterator[None]:
-    try:
-        yield
-    except (pa.ArrowException, OSError, ValueError, KeyError, *others) as error:
-        raise UserError(
-            f"{source.path} cannot be read as {kind} ({error}). Save or download it again."
-        ) from None
-
-
 def read_parquet(source: Source) -> Rows:
     note_no_splits(source)
-    with (
-        _damage_reported(source, "Parquet"),
-        pq.ParquetFile(Path(source.path).expanduser(), pre_buffer=False, buffer_size=2**20) as file,
-    ):
+    path, options = Path(source.path).expanduser(), {"pre_buffer": False, "buffer_size": 2**20}
+    with rows._reported(source, "Parquet", *_DAMAGE), pq.ParquetFile(path, **options) as file:
         columns = source.select(file.schema_arrow.names)
         for group in map(file.metadata.row_group, range(file.num_row_groups)):
             parts = map(group.column, range(group.num_columns))
             read = (part for part in parts if root_column(columns, part.path_in_schema))
-            _check_expansion(source.path, sum(part.total_uncompressed_size for part in read))
+            rows._check_expansion(source.path, sum(part.total_uncompressed_size for part in read))
         yield from batch_rows(source.path, file.iter_batches(BATCH_ROWS, columns=columns))
 
 
 def read_arrow(source: Source) -> Rows:
     note_no_splits(source)
-    with _damage_reported(source, "Arrow"):
-        path = Path(source.path).expanduser()
-        yield from batch_rows(source.path, _mapped_batches([path], source))
+    with rows._reported(source, "Arrow", *_DAMAGE):
+        yield from batch_rows(source.path, _mapped_batches([Path(source.path)], source))
 
 
 def read_saved(folder: Path, source: Source) -> Rows:
     # TypeError comes of a state.json or dataset_dict.json that holds something else.
-    with _damage_reported(source, "a saved data set", TypeError):
+    with rows._reported(source, "a saved data set", TypeError, *_DAMAGE):
         if (index := folder / "dataset_dict.json").is_file():
             folder /= choose_split(source, json.loads(index.read_bytes())["splits"])
         else:
@@ -105,5 +84,5 @@ def read_saved(folder: Path, source: Source) -> Rows:
 def _mapped_batches(paths: Iterable[Path], source: Source) -> Iterator[pa.RecordBatch]:
     for path in paths:
         # Mapped, so the pages of the other columns are never read.
-        with pa.memory_map(str(path)) as file:
+        with pa.memory_map(str(path.expanduser())) as file:
             yield from whole_batches(file, source.select)

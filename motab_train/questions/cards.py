@@ -27,20 +27,16 @@ def declared_files(
         }
         defaults = [str(config["config_name"]) for config in configs if config.get("default")]
     except (yaml.YAMLError, ValueError, KeyError, TypeError, AttributeError) as error:
-        raise UserError(
-            f"Cannot read the `configs` at the top of {readme} ({error!r}). Fix them, or name the "
-            "files with a glob."
-        ) from None
+        cause = f"Cannot read the `configs` at the top of {readme} ({error!r})."
+        raise UserError(f"{cause} Fix them, or name the files with a glob.") from None
     if not subsets:
         return None
     subset = source.subset or next(iter(defaults), "default")
     if len(subsets) == 1 and (not source.subset or source.only_hints):
         (subset,) = subsets
     if subset not in subsets:
-        raise UserError(
-            f"{source.path} has no subset '{subset}'. Set data.subset to one of: "
-            f"{', '.join(subsets)}."
-        )
+        fix = f"Set data.subset to one of: {', '.join(subsets)}."
+        raise UserError(f"{source.path} has no subset '{subset}'. {fix}")
     if len(subsets) > 1:
         source.choices.append(f"subset '{subset}'")
     splits = {name: found for name, found in subsets[subset].items() if found}
@@ -57,10 +53,8 @@ def _splits(folder: Path, config: dict[str, Any], files: set[Path]) -> dict[str,
     root = folder / (config.get("data_dir") or "")
     splits: dict[str, list[Path]] = {}
     for entry in as_list(config["data_files"]):
-        split, paths = (
-            ("train", entry) if isinstance(entry, str) else (entry["split"], entry["path"])
-        )
-        for pattern in as_list(paths):
+        entry = {"split": "train", "path": entry} if isinstance(entry, str) else entry
+        for pattern in as_list(entry["path"]):
             matches = (root / m for m in sorted(glob.glob(pattern, root_dir=root, recursive=True)))
-            splits.setdefault(str(split), []).extend(file for file in matches if file in files)
+            splits.setdefault(str(entry["split"]), []).extend(f for f in matches if f in files)
     return splits

@@ -36,6 +36,7 @@ LAST_RESORTS = ("target", "label", "gold")
 USUAL_COLUMNS = (*QUESTION_COLUMNS, "answer", "solution", "id")
 
 _ONE_OPTION = re.compile(r"(option|choice|(?:mc)?answer|ending|opt?|ans|sol|)([a-z]|\d+)")
+_OPTION_WORDS = ("option", "choice", "ending", "opt", "sol")
 _WRONG_OPTION = re.compile(r"(?:incorrectanswer|wronganswer|distractor)(\d+|s)")
 _MAY_BELONG = re.compile(
     r"\w*(?:context|passage|option|choice|candidate|alternative|distractor)s?\d*"
@@ -60,10 +61,8 @@ def named_columns(data: DataSettings) -> dict[str, str]:
 
 
 def no_column(location: str, name: str, key: str, columns: Collection[str]) -> UserError:
-    return UserError(
-        f"{location} has no column '{name}' ({key}). "
-        f"Columns found: {listed(columns)}. {nearest(name, columns)}"
-    )
+    found = f"Columns found: {listed(columns)}. {nearest(name, columns)}"
+    return UserError(f"{location} has no column '{name}' ({key}). {found}")
 
 
 def require_named(location: str, columns: Collection[str], named: dict[str, str]) -> None:
@@ -123,8 +122,7 @@ def choose_columns(location: str, columns: Collection[str], data: DataSettings) 
             f"data.question_column, or name a column one of: {', '.join(QUESTION_COLUMNS[:6])}."
         )
     question = candidates[0]
-    alpaca = plain_name(question) == "instruction"
-    extra_input = find_column(free, "input") if alpaca else None
+    extra_input = find_column(free, "input") if plain_name(question) == "instruction" else None
     # What the user has given another job is no passage, and no option.
     taken = {question, *_find(free, [*data.where, data.answer_column or ""])}
     spare = [column for column in free if column not in taken]
@@ -197,10 +195,7 @@ def _option_columns(columns: list[str], spare: list[str], data: DataSettings) ->
         for labels in (ascii_lowercase, *([str(n) for n in range(s, 27)] for s in (0, 1))):
             count = next((n for n, label in enumerate(labels) if label not in family), len(labels))
             run = tuple(family[label] for label in labels[:count])
-            if count >= 2 and (_are_options(prefix, run) or (picked and "answer" in prefix)):
+            named = prefix in _OPTION_WORDS or (picked and "answer" in prefix)
+            if count >= 2 and (named or not run[0][-1].isdigit()):
                 return run
     return ()
-
-
-def _are_options(prefix: str, run: tuple[str, ...]) -> bool:
-    return not run[0][-1].isdigit() or prefix in ("option", "choice", "ending", "opt", "sol")

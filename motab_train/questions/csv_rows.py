@@ -37,9 +37,8 @@ class Header:
 
 
 def _as_header(number: int, line: str, delimiter: str, known: set[str]) -> Header:
-    cells = [
-        c.strip() for c in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    ]
+    reader = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
+    cells = [cell.strip() for cell in next(reader)]
     return Header(number, delimiter, cells, len(known & set(map(plain_name, cells))))
 
 
@@ -83,17 +82,14 @@ def _records(
     reader = csv.reader(feed(), delimiter=header.delimiter, skipinitialspace=padded, strict=True)
     while True:
         try:
-            cells = next(reader)
-        except StopIteration:
-            return
+            if (cells := next(reader, None)) is None:
+                return
         except csv.Error as error:
             # Many TSV writers never quote, so a cell may just begin with a quotation mark.
             cells = record[0].removesuffix("\n").split("\t")
             if header.delimiter != "\t" or len(record) > 1 or len(cells) != len(header.cells):
-                raise UserError(
-                    f"{file.location(start)}: a quoted cell is not closed properly ({error}). "
-                    'Close it, and write each " inside it as "".'
-                ) from None
+                cause = f"{file.location(start)}: a quoted cell is not closed properly ({error})."
+                raise UserError(f'{cause} Close it, and write each " inside it as "".') from None
         yield file.location(start), cells
         start += len(record)
         record.clear()
@@ -116,8 +112,7 @@ def read_csv(file: TextFile, source: Source, usual_delimiter: str, or_lines: boo
     """With `or_lines`, a file that is no table has one question a line."""
     csv.field_size_limit(max(csv.field_size_limit(), MAX_ROW_CHARACTERS))
     lines = file.lines()
-    top = list(islice(lines, HEADER_SEARCH_LINES))
-    if not top:
+    if not (top := list(islice(lines, HEADER_SEARCH_LINES))):
         return
     header = _find_header(top, usual_delimiter + DELIMITERS, source)
     names, location = header.cells, file.location(header.line)
@@ -133,10 +128,8 @@ def read_csv(file: TextFile, source: Source, usual_delimiter: str, or_lines: boo
         if not any(cell.strip() for cell in cells):
             continue
         if any(cell.strip() for cell in cells[len(names) :]):
-            raise UserError(
-                f"{location}: the row has {len(cells)} cells, but the header has {len(names)}. "
-                f"Put double quotes around text that contains {header.delimiter!r}."
-            )
+            cause = f"{location}: the row has {len(cells)} cells, but the header has {len(names)}."
+            raise UserError(f"{cause} Put double quotes around text with {header.delimiter!r}.")
         if any(names[len(cells) :]):
             source._notes.add(location, "has fewer cells than the header; quote any line breaks")
         yield location, {n: cell for n, cell in zip_longest(names, cells, fillvalue="") if n}

@@ -76,10 +76,8 @@ def earlier_turns(column: str, value: Any) -> History:
             by_role = {ROLES[key.casefold()]: text for key, text in pair.items()}
             pair = [by_role.get("user"), by_role.get("assistant")]
         if not isinstance(pair, (list, tuple)) or len(pair) != 2:
-            raise BadRow(
-                f"'{column}' is neither messages nor pairs of a request and its reply",
-                f"If it is no dialogue, set data.ignore_columns={column}.",
-            )
+            cause = f"'{column}' is neither messages nor pairs of a request and its reply"
+            raise BadRow(cause, f"If it is no dialogue, set data.ignore_columns={column}.")
         turns += [{"role": "user", "content": pair[0]}, {"role": "assistant", "content": pair[1]}]
     return _history(turns)
 

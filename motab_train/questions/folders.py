@@ -45,11 +45,9 @@ def glob_files(source: Source) -> list[Path]:
 
 def folder_files(folder: Path, source: Source) -> list[Path]:
     """The files of the chosen subset and split. None, if they are of kinds that we do not read."""
-    everything = _walk(folder)
-    if not everything:
+    if not (everything := _walk(folder)):
         raise UserError(f"{source.path} has no data files. Check the path.")
-    files = _data_files(source, everything)
-    if not files:
+    if not (files := _data_files(source, everything)):
         return []
     if card := declared_files(folder, source, files):
         splits, stray = card
@@ -96,10 +94,8 @@ def _in_subset(folder: Path, files: list[Path], source: Source) -> list[Path]:
         return chosen
     if source.only_hints and len(files) == 1:
         return files
-    raise UserError(
-        f"{source.path} has no file or folder named for the subset '{source.subset}'. "
-        f"Name one of its files instead: {_some(files, folder)}."
-    )
+    cause = f"{source.path} has no file or folder named for the subset '{source.subset}'."
+    raise UserError(f"{cause} Name one of its files instead: {_some(files, folder)}.")
 
 
 def _by_split(folder: Path, files: list[Path]) -> tuple[dict[str, list[Path]], list[Path]]:

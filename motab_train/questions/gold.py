@@ -88,8 +88,7 @@ class Letters:
 
     def letter(self, location: str, value: Any, options: Options) -> str | None:
         if isinstance(value, list):
-            letters = [self.letter(location, item, options) for item in value]
-            kept = [letter for letter in letters if letter]
+            kept = list(filter(None, (self.letter(location, item, options) for item in value)))
             return kept[0] if len(kept) == 1 else ", ".join(kept) or None
         if (text := answer_text(value)) is None:
             return None
@@ -107,10 +106,8 @@ class Letters:
         if (match := _LETTER.fullmatch(text)) and match[1].upper() in options.letters:
             return match[1].upper()
         if match and not match[2]:
-            raise UserError(
-                f"{location}: the answer is {text}, but the options end at {options.letters[-1]}. "
-                "Fix the row."
-            )
+            cause = f"the answer is {text}, but the options end at {options.letters[-1]}"
+            raise UserError(f"{location}: {cause}. Fix the row.")
         several = re.findall(r"[^\s,;]", text)
         if set(several) <= set(options.letters):
             return ", ".join(several)
@@ -119,10 +116,8 @@ class Letters:
     def settle(self, questions: list[Question]) -> list[Question]:
         """The questions with their final letters, once every row has been seen."""
         if self._first_misfit:
-            self._note(
-                self._first_misfit,
-                f"shows that some answers are an index and others an option's text; see {_FORMS}",
-            )
+            what = f"shows that some answers are an index and others an option's text; see {_FORMS}"
+            self._note(self._first_misfit, what)
         for kind, doubt in self._first_doubt.items():
             if len(forms := self._fitting[kind]) > 1 and (read_as := _READ_AS.get(forms[0])):
                 self._note(doubt, f"has an answer that is read as {read_as}; see {_FORMS}")

@@ -3,13 +3,12 @@
 import os
 import sys
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
-from types import ModuleType
 from typing import Any
+from unittest.mock import patch
 
-from motab_train.base import _hub
-from motab_train.base._batch_cache import hub_batches
+from motab_train.base._batch_cache import Select, hub_batches
+from motab_train.base._hub import FETCH_HINT
 from motab_train.base.console import progress
 from motab_train.errors import UserError
 from motab_train.questions.arrow_ranges import ranged_batches
@@ -18,35 +17,29 @@ from motab_train.questions.rows import Rows, Source, choose_split, counted
 
 # Enough for one request to bring a batch's header and the short columns that follow it.
 READ_AHEAD_BYTES = 2**19
+_FIX = (
+    "Check the name, data.subset and the network. A gated or private one needs `hf auth login`. "
+    f"If its files disagree in their columns, download it and give the folder. {FETCH_HINT}"
+)
 
 
-def _import_datasets() -> ModuleType:
-    """`datasets` reads USE_TORCH once, on import. Other libraries must not see our value."""
-    before = os.environ.get("USE_TORCH")
-    if "torch" not in sys.modules:
-        os.environ["USE_TORCH"] = "0"
-    try:
+def _batches(source: Source, name: str, commit: str | None, select: Select) -> Iterator[Any]:
+    # `datasets` reads USE_TORCH once, on import. Other libraries must not see our value.
+    with patch.dict(os.environ, {} if "torch" in sys.modules else {"USE_TORCH": "0"}):
         import datasets
-    finally:
-        os.environ.pop("USE_TORCH", None)
-        if before is not None:
-            os.environ["USE_TORCH"] = before
-    return datasets
-
-
-def _batches(name: str, commit: str | None, source: Source) -> Iterator[Any]:
-    datasets = _import_datasets()
+        from fsspec.core import url_to_fs
     load = partial(datasets.load_dataset, name, source.subset, streaming=True, revision=commit)
     splits = load()
     split = choose_split(source, [str(split) for split in splits])
     stream = splits[split]
-    if stream.info.builder_name == "arrow":
+    if stream.info.builder_name == "arrow":  # of which `datasets` would download every column
         builder = datasets.load_dataset_builder(name, source.subset, revision=commit)
-        yield from _arrow_batches(builder.config.data_files[split], source)
+        for filesystem, path in map(url_to_fs, counted(builder.config.data_files[split], source)):
+            with filesystem.open(path, block_size=READ_AHEAD_BYTES) as file:
+                yield from ranged_batches(file, select)
         return
     names = stream.column_names or list(next(iter(stream), {}))
-    columns = source.select(names)
-
+    columns = select(names)
     if stream.info.builder_name == "parquet":
         # `select_columns` alone would drop the others only after downloading them.
         stream = load(columns=columns)[split]
@@ -61,36 +54,15 @@ def _batches(name: str, commit: str | None, source: Source) -> Iterator[Any]:
             bar.update(batch.num_rows)
 
 
-def _arrow_batches(urls: list[str], source: Source) -> Iterator[Any]:
-    """`datasets` would download every column."""
-    from fsspec.core import url_to_fs
-
-    for url in counted(urls, source):
-        filesystem, path = url_to_fs(url)
-        with filesystem.open(path, block_size=READ_AHEAD_BYTES) as file:
-            yield from ranged_batches(file, source.select)
-
-
 def read_hub(name: str, source: Source) -> Rows:
-    def stream(path: str, commit: str | None, select: Any) -> Iterator[Any]:
-        return _batches(path, commit, replace(source, select=select))
-
+    key, stream = (source.subset, source.split), partial(_batches, source)
     try:
-        batches = hub_batches(
-            name, (source.subset, source.split), source.select, source.choices, stream
-        )
+        batches = hub_batches(name, key, source.select, source.choices, stream)
         yield from batch_rows(source.path, batches)
     except UserError:
         raise
     # `datasets`, the hub's client and its HTTP library share no base class for their errors.
     except Exception as error:
-        fix = (
-            "Name one file in the folder, or check data.subset."
-            if os.path.isdir(name)
-            else "Check the name, data.subset and the network. A gated or private data set needs "
-            "`hf auth login`. If its files disagree in their columns, download it and give the "
-            f"folder. If you meant a local path, it does not exist. {_hub.FETCH_HINT}"
-        )
-        raise UserError(
-            f"Cannot read the data set {source.path} ({type(error).__name__}: {error}). {fix}"
-        ) from error
+        fix = "Name one file in the folder, or check data.subset." if os.path.isdir(name) else _FIX
+        cause = f"{type(error).__name__}: {error}"
+        raise UserError(f"Cannot read the data set {source.path} ({cause}). {fix}") from error

@@ -21,8 +21,7 @@ class RepeatedKey(ValueError):
 
 
 def _object(pairs: list[tuple[str, Any]]) -> Row:
-    row = dict(pairs)
-    if len(row) < len(pairs):
+    if len(row := dict(pairs)) < len(pairs):
         raise RepeatedKey(Counter(key for key, _ in pairs).most_common(1)[0][0])
     return row
 

@@ -19,7 +19,4 @@ def read_lines(file: TextFile, source: Source, lines: Iterable[str]) -> Rows:
             previous = number
             yield file.location(number), {"question": line.strip()}
     if len(gaps) > 1:
-        source._note(
-            "has blank lines between groups of lines, and each line is read as a question. For "
-            "questions of several lines, use JSON Lines or CSV"
-        )
+        source._note("has groups of lines, but each line is read as a question; use JSON Lines")

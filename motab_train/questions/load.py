@@ -7,13 +7,11 @@ import os
 import random
 import sys
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from itertools import islice
 from typing import Any
 
 from motab_train.config.settings import DataSettings, Recipe
 from motab_train.errors import UserError
-from motab_train.questions._doubts import NEEDS_GRADER, needing_grader
 from motab_train.questions._where import cell_text, matches
 from motab_train.questions.columns import listed, named_columns, no_column, require_named
 from motab_train.questions.folders import is_glob
@@ -24,6 +22,8 @@ from motab_train.questions.rows import BadRow, Row, Source
 from motab_train.questions.sources import read_source
 
 log = logging.getLogger(__name__)
+# Valid in JSON, but `str.splitlines` and some editors would break the line there.
+_LINE_BREAKS = {code: f"\\u{code:04x}" for code in (0x85, 0x2028, 0x2029)}
 
 
 def recipe_questions(recipe: Recipe, name: str | None = None) -> list[Question]:
@@ -45,8 +45,7 @@ def load_questions(
 ) -> list[Question]:
     """`prompts` are templates beside `data.prompt`; `name` is shown for a file that we made."""
     questions, how = read_questions(RowParser(data, prompts, whole_rows), seed)
-    source = name or f"{data.path} ({how})"
-    log.info("Questions: %s from %s.", f"{len(questions):,}", source)
+    log.info("Questions: %s from %s.", f"{len(questions):,}", name or f"{data.path} ({how})")
     return questions
 
 
@@ -55,8 +54,8 @@ def read_questions(parser: RowParser, seed: int = 0) -> tuple[list[Question], st
     data, named = parser.data, named_columns(parser.data)
     path = os.path.expanduser(data.path)
     select = parser.select_in_shard if os.path.isdir(path) or is_glob(path) else parser.select
-    source = Source(data.path, data.split, data.subset, data.encoding, tuple(named), select)
-    source = replace(source, _notes=parser._notes)
+    request = data.path, data.split, data.subset, data.encoding, tuple(named), select
+    source = Source(*request, _notes=parser._notes)
     unseen = {path: key for path, key in named.items() if path not in data.ignore_columns}
     example: Row = {}
     values_seen: dict[str, None] = {}
@@ -77,9 +76,8 @@ def read_questions(parser: RowParser, seed: int = 0) -> tuple[list[Question], st
     stream = islice(_distinct(stream) if data.distinct else stream, data.limit)
     try:
         questions = _sample(stream, data.sample, seed) if data.sample else list(stream)
-        questions = parser.letters.settle(questions)
-        for doubt in _doubts(questions, parser):
-            source._note(doubt)
+        if questions := parser.letters.settle(questions):
+            parser._note_all(questions)
     finally:
         parser.log_notes()
     if questions or values_seen:
@@ -87,31 +85,13 @@ def read_questions(parser: RowParser, seed: int = 0) -> tuple[list[Question], st
         for path, key in unseen.items():
             raise no_column(data.path, path, key, paths_in(example))
     if values_seen and not questions:
-        raise UserError(
-            f"No row of {data.path} with a question matches data.where={data.where}. "
-            f"Use values that occur, such as: {listed(values_seen)}."
-        )
+        cause = f"No row of {data.path} with a question matches data.where={data.where}."
+        raise UserError(f"{cause} Use values that occur, such as: {listed(values_seen)}.")
     if not questions:
         raise UserError(f"{data.path} has no questions. Give it a row for each, or set data.path.")
     layouts = list(parser.layouts)
     how = [*source.choices, ". In other rows, ".join(layouts[:3]) + "; ..." * (len(layouts) > 3)]
     return questions, "; ".join(how)
-
-
-def _doubts(questions: list[Question], parser: RowParser) -> Iterator[str]:
-    """What only all the questions together show."""
-    data, count = parser.data, len(questions)
-    key, asked = ("sample", data.sample) if data.sample else ("limit", data.limit)
-    if asked and asked > count > 0:
-        yield f"is read with data.{key}={asked}, but there are only {count} questions; all are used"
-    different = len({(fill_prompt(data.prompt, q), q.history) for q in questions})
-    if count - different > 1:
-        yield f"has {count:,} rows that hold {different:,} questions; data.distinct drops repeats"
-    columns = {column: None for each in parser._columns.values() for column in each.answers}
-    if columns and count and all(question.answer is None for question in questions):
-        yield f"has no answers, since {listed(columns)} is empty; data.answer_column names another"
-    if not parser.whole_rows and (found := needing_grader(questions)):
-        yield f"has answers that {NEEDS_GRADER} ({len(found):,} of {count:,})"
 
 
 def print_questions(data: DataSettings, seed: int = 0, *, name: str | None = None) -> None:
@@ -124,10 +104,7 @@ def print_questions(data: DataSettings, seed: int = 0, *, name: str | None = Non
             fields["history"] = [{"role": role, "content": text} for role, text in question.history]
         if data.prompt != "{question}":
             fields["prompt"] = fill_prompt(data.prompt, question)
-        line = json.dumps(fields, ensure_ascii=False)
-        # Valid in JSON, but `str.splitlines` and some editors would break the line there.
-        for character in "\x85\u2028\u2029":
-            line = line.replace(character, f"\\u{ord(character):04x}")
+        line = json.dumps(fields, ensure_ascii=False).translate(_LINE_BREAKS)
         sys.stdout.buffer.write(f"{line}\n".encode())
     sys.stdout.buffer.flush()
 
@@ -138,18 +115,13 @@ def _parsed(rows: Iterable[tuple[str, int, Row]], parser: RowParser) -> Iterator
     published = not os.path.isfile(os.path.expanduser(path)) or path.endswith(".parquet")
     for location, position, row in rows:
         try:
-            question = parser.parse(location, position, row)
+            if (question := parser.parse(location, position, row)) is None:
+                raise BadRow("the question is empty", "Fill it in or remove the row.", location)
+            yield question
         except BadRow as fault:
             if not published:
                 raise
             parser.note(location, f"is skipped, because {fault.cause}")
-            continue
-        if question:
-            yield question
-        elif published:
-            parser.note(location, "has an empty question and is skipped")
-        else:
-            raise UserError(f"{location}: the question is empty. Fill it in or remove the row.")
 
 
 def _distinct(questions: Iterable[Question]) -> Iterator[Question]:

@@ -1,23 +1,19 @@
 """Turning rows into questions."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 from motab_train.config.settings import DataSettings
 from motab_train.errors import UserError
 from motab_train.questions import _doubts, dialogue
 from motab_train.questions import columns as names
+from motab_train.questions import options as choices
 from motab_train.questions._notes import Notes
 from motab_train.questions.columns import Columns, no_column
 from motab_train.questions.dialogue import as_turns, content_text, earlier_turns, split_turns
 from motab_train.questions.gold import Letters, answer_text
-from motab_train.questions.options import (
-    Options,
-    options_in_columns,
-    read_options,
-    shuffled_options,
-)
+from motab_train.questions.options import Options, read_options
 from motab_train.questions.paths import MISSING, lookup, paths_in, plain_name, root_column
 from motab_train.questions.prompts import Prompts
 from motab_train.questions.question import History, Question
@@ -99,6 +95,11 @@ class RowParser:
     def _warn(self, what: str) -> None:
         self._notes.add(self.data.path, what, counted=False)
 
+    def _note_all(self, questions: list[Question]) -> None:
+        answers = list({name: None for each in self._columns.values() for name in each.answers})
+        for doubt in _doubts.doubts_of_all(questions, self.data, answers, self.whole_rows):
+            self._warn(doubt)
+
     def _note_unread(self, location: str, columns: Columns, row: Row) -> None:
         """Columns such as `hint`, and fields such as `meta.context` in objects not shown whole."""
         whole = (*columns.passages, *columns.options, *columns.answers, *self.data.ignore_columns)
@@ -126,8 +127,7 @@ class RowParser:
 
     def _asked(self, location: str, columns: Columns, row: Row) -> tuple[History, str | None, Any]:
         """The earlier turns, the question's own text, and any options that are stored with it."""
-        value = row.get(columns.question, MISSING)
-        if value is MISSING and (value := lookup(row, columns.question)) is MISSING:
+        if (value := lookup(row, columns.question)) is MISSING:
             raise no_column(location, columns.question, "data.question_column", paths_in(row))
         history: History = ()
         options = None
@@ -171,11 +171,9 @@ class RowParser:
 
     def _with_passages(self, columns: Columns, row: Row, text: str, history: History) -> str:
         for column in reversed(columns.passages):
-            passage = _paragraphs(row[column])
-            if not passage or self.prompts.shows(column):
-                continue
+            passage = None if self.prompts.shows(column) else _paragraphs(row[column])
             said = (text, *(earlier for _, earlier in history))
-            if not any(passage.strip() in part for part in said):
+            if passage and not any(passage.strip() in part for part in said):
                 text = f"{passage.rstrip()}\n\n{text}"
         return text
 
@@ -188,11 +186,11 @@ class RowParser:
         if len(columns.options) > 1:
             cells = {column: row[column] for column in columns.options}
             if names.is_wrong_option(columns.options[1]):
-                options, letter = shuffled_options(list(cells.values()), text)
+                options, letter = choices.shuffled_options(list(cells.values()), text)
             elif self._are_operands(location, columns, row, text):
                 return None, None
             else:
-                options = options_in_columns(cells)
+                options = choices.options_in_columns(cells)
         else:
             value = _cell(row, columns.options[0]) if columns.options else value
             if value is None or as_text(value) is None:
@@ -212,9 +210,8 @@ class RowParser:
             return False
         values = [as_text(row[column]) or "" for column in columns.options]
         answers = [(as_text(_cell(row, column)) or "").strip("() ") for column in columns.answers]
-        if any(answer.lower() in columns.options for answer in answers):
-            return False
-        if any(re.search(r"[^\W\d]{2}", value) for value in values):
+        lettered = any(answer.lower() in columns.options for answer in answers)
+        if lettered or any(re.search(r"[^\W\d]{2}", value) for value in values):
             return False
         for column, value in zip(columns.options, values, strict=True):
             if value not in text and not self.prompts.shows(column):
@@ -244,18 +241,14 @@ class RowParser:
                 raise no_column(location, path, f"a prompt has {{row.{path}}}", paths_in(row))
             if as_text(value) is None:
                 self.note(location, f"has nothing for {{row.{path}}}, which is left empty")
-        kept: Collection[str | None] = row
-        if not self.whole_rows:
-            kept = [root_column(row, path) for path in self.prompts.columns]
+        kept = row if self.whole_rows else [root_column(row, path) for path in self.prompts.columns]
         return {column: plain(row[column]) for column in kept if column is not None}
 
     def _check_text(self, location: str, question: Question) -> None:
         shown = [question.question, *(text for _, text in question.history)]
         rest = [question.id, question.answer, question.solution, as_text(question.row or None)]
         if any(text and not text.isascii() and SURROGATE.search(text) for text in (*shown, *rest)):
-            raise UserError(
-                f"{location}: the text holds half of a Unicode character. Fix or remove the row."
-            )
+            raise UserError(f"{location}: the text holds half of a Unicode character. Fix the row.")
         for text in filter(_ANY_PLACEHOLDER.search, shown):
             columns = self.columns_seen.keys() - self.data.ignore_columns
             if _BARE_PLACEHOLDER.search(text) or any(map(dialogue._MEDIA.search, columns)):
@@ -266,9 +259,7 @@ class RowParser:
 
 
 def _cell(row: Row, path: str | None) -> Any:
-    if path is None:
-        return None
-    value = row[path] if path in row else lookup(row, path)
+    value = None if path is None else row[path] if path in row else lookup(row, path)
     return None if value is MISSING else value
 
 
@@ -279,7 +270,5 @@ def _paragraphs(value: Any) -> str | None:
 
 
 def _left_out(column: str) -> str:
-    return (
-        f"has a column '{column}' that the models are not shown: add {{row.{column}}} to "
-        "data.prompt, or list it in data.ignore_columns"
-    )
+    fix = f"add {{row.{column}}} to data.prompt, or list it in data.ignore_columns"
+    return f"has a column '{column}' that the models are not shown: {fix}"

@@ -28,18 +28,13 @@ class Prompts:
         placed = {plain_name(path) for path in ROW_FIELD.findall(self._prompt)}
         for column in belonging:
             if self.shows(column) and plain_name(column) not in placed:
-                yield (
-                    f"data.prompt places a part of '{column}', and the models are not shown the "
-                    f"rest. For all of it, write {{row.{column}}}."
-                )
+                yield f"data.prompt shows only a part of '{column}'. For all, use {{row.{column}}}."
         for prompt in self._others:
             yield from _bare("teacher.prompt", prompt, columns, ("question", "answer", "solution"))
             for column in belonging:
                 if self.shows(column) and plain_name(column) not in _roots(prompt):
-                    yield (
-                        f"data.prompt places '{column}', so {{question}} no longer holds it, and "
-                        f"the teacher will not see it. Add {{row.{column}}} to teacher.prompt."
-                    )
+                    cause = f"data.prompt places '{column}', so the teacher's {{question}} lacks it"
+                    yield f"{cause}. Add {{row.{column}}} to teacher.prompt."
 
 
 def _roots(prompt: str) -> set[str]:
@@ -50,7 +45,4 @@ def _roots(prompt: str) -> set[str]:
 def _bare(key: str, prompt: str, columns: Collection[str], own: tuple[str, ...]) -> Iterator[str]:
     for name in _BRACES.findall(_LATEX.sub("", prompt)):
         if name not in own and (column := find_column(columns, name)):
-            yield (
-                f"{key} has {{{name}}}, which reaches the model as it is typed. For the column's "
-                f"value, write {{row.{column}}}."
-            )
+            yield f"{key} has {{{name}}}, which stays as typed. For a cell, write {{row.{column}}}."

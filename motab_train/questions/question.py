@@ -40,11 +40,9 @@ def fill_prompt(template: str, question: Question, *, privileged: bool = False) 
         name = match[1] or match["column"]
         text: str | None = getattr(question, name) if match[1] else _column_text(question, name)
         if text is None:
-            raise UserError(
-                f"The prompt uses {match[0]}, but question '{question.id}' "
-                f"({question.question[:60]!r}) has no {name}. "
-                f"Add one to the data, or take {match[0]} out of the prompt."
-            )
+            lack = f"question '{question.id}' ({question.question[:60]!r}) has no {name}"
+            fix = f"Add one to the data, or take {match[0]} out of the prompt."
+            raise UserError(f"The prompt uses {match[0]}, but {lack}. {fix}")
         return text
 
     fields = ALL_FIELDS if privileged else PUBLIC_FIELDS

@@ -1,8 +1,10 @@
 """What every reader shares: the request, the limits on a row, and the choice of a split."""
 
 import os
+import zlib
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -57,18 +59,23 @@ def counted(shards: Collection[T], source: Source) -> Iterator[T]:
             bar.update()
 
 
+@contextmanager
+def _reported(source: Source, kind: str, *errors: type[Exception]) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, EOFError, zlib.error, *errors) as error:
+        cause = f"{source.path} cannot be read as {kind} ({error})."
+        raise UserError(f"{cause} Check that it is complete, or save it again.") from None
+
+
 def too_long(location: str) -> UserError:
-    return UserError(
-        f"{location}: the row is longer than the limit of {MAX_ROW_CHARACTERS:,} characters. "
-        "Shorten or remove it."
-    )
+    limit = f"the limit of {MAX_ROW_CHARACTERS:,} characters"
+    return UserError(f"{location}: the row is longer than {limit}. Shorten or remove it.")
 
 
 def too_deep(location: str) -> UserError:
-    return UserError(
-        f"{location}: the row is nested deeper than the limit of {MAX_NESTING} levels. "
-        "Flatten or remove it."
-    )
+    limit = f"the limit of {MAX_NESTING} levels"
+    return UserError(f"{location}: the row is nested deeper than {limit}. Flatten or remove it.")
 
 
 def _check_expansion(path: str, size: int) -> None:
@@ -91,18 +98,12 @@ def check_limits(location: str, row: Row) -> None:
     size = 0
     level: list[Any] = [row]
     for _ in range(MAX_NESTING):
-        inner = []
-        for container in level:
-            for value in container.values() if isinstance(container, dict) else container:
-                if isinstance(value, (str, bytes)):
-                    size += len(value)
-                elif isinstance(value, (dict, list, tuple)):
-                    inner.append(value)
+        values = [value for c in level for value in (c.values() if isinstance(c, dict) else c)]
+        size += sum(len(value) for value in values if isinstance(value, (str, bytes)))
         if size > MAX_ROW_CHARACTERS:
             raise too_long(location)
-        if not inner:
+        if not (level := [value for value in values if isinstance(value, (dict, list, tuple))]):
             return
-        level = inner
     raise too_deep(location)
 
 
@@ -111,9 +112,8 @@ def choose_split(source: Source, splits: Collection[str]) -> str:
     if len(splits) == 1 and (source.only_hints or not source.split):
         (split,) = splits
     if split not in splits:
-        raise UserError(
-            f"{source.path} has no split '{split}'. Set data.split to one of: {', '.join(splits)}."
-        )
+        fix = f"Set data.split to one of: {', '.join(splits)}."
+        raise UserError(f"{source.path} has no split '{split}'. {fix}")
     if len(splits) > 1:
         source.choices.append(f"split '{split}' of {', '.join(splits)}")
     return split

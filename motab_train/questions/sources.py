@@ -4,9 +4,6 @@ import gzip
 import io
 import os
 import re
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -16,7 +13,7 @@ from motab_train.errors import UserError, nearest
 from motab_train.questions.csv_rows import read_csv
 from motab_train.questions.folders import folder_files, glob_files, is_glob
 from motab_train.questions.json_rows import read_json, read_json_lines
-from motab_train.questions.rows import Rows, Source, check_limits, counted
+from motab_train.questions.rows import Rows, Source, _reported, check_limits, counted
 from motab_train.questions.text import TextFile
 
 HUB_PREFIX = "hf://datasets/"
@@ -41,20 +38,10 @@ def read_rows(
 def read_source(source: Source) -> Rows:
     if not source.path:
         raise UserError(f"Set data.path to a {FORMATS} file, a saved data set or a hub name.")
-    with _unreadable_reported(source):
+    with _reported(source, "rows", UnicodeError):
         for location, row in _read(source):
             check_limits(location, row)
             yield location, row
-
-
-@contextmanager
-def _unreadable_reported(source: Source) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, EOFError, zlib.error, UnicodeError) as error:
-        raise UserError(
-            f"Cannot read {source.path} ({error}). Check that it is complete and readable."
-        ) from None
 
 
 def _read(source: Source) -> Rows:
@@ -77,7 +64,7 @@ def _read_files(files: list[Path], source: Source) -> Rows:
     """Each by its own reader, so that their kinds, columns and types need not agree."""
     for file in counted(files, source):
         shard = replace(source, path=str(file), split=None, subset=None, choices=[])
-        with _unreadable_reported(shard):
+        with _reported(shard, "rows", UnicodeError):
             yield from _read_file(file, shard)
     if len(files) > 1:
         source.choices.append(f"{len(files):,} files")

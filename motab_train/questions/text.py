@@ -51,19 +51,16 @@ class TextFile:
         try:
             self._stream = io.TextIOWrapper(file, self.encoding, "motab_train.mark")
         except LookupError:
-            raise UserError(
-                f"data.encoding={self.encoding} is not a text encoding. "
-                "Use a name such as cp1252, latin-1 or gbk."
-            ) from None
+            cause = f"data.encoding={self.encoding} is not a text encoding."
+            raise UserError(f"{cause} Use a name such as cp1252, latin-1 or gbk.") from None
         self.opening = head.decode(self.encoding, "ignore").lstrip()
 
     def location(self, line: int) -> str:
         return f"{self.path}, line {line}"
 
     def lines(self) -> Iterator[str]:
-        number = 0
-        while line := self._stream.readline(MAX_ROW_CHARACTERS + 1):
-            number += 1
+        lines = iter(lambda: self._stream.readline(MAX_ROW_CHARACTERS + 1), "")
+        for number, line in enumerate(lines, 1):
             self._check(line, number)
             if len(line) > MAX_ROW_CHARACTERS and not line.endswith("\n"):
                 raise too_long(self.location(number))

@@ -3,7 +3,6 @@
 import datetime
 import warnings
 import zipfile
-from collections.abc import Iterator
 from contextlib import closing
 from itertools import islice, zip_longest
 from typing import IO, Any
@@ -12,16 +11,17 @@ from xml.etree.ElementTree import ParseError
 import openpyxl
 
 from motab_train.errors import UserError
-from motab_train.questions._notes import Notes
+from motab_train.questions import rows
 from motab_train.questions.columns import QUESTION_COLUMNS, listed
 from motab_train.questions.csv_rows import HEADER_SEARCH_LINES, known_names
 from motab_train.questions.paths import plain_name
-from motab_train.questions.rows import Rows, Source, _check_expansion, _check_names, choose_split
+from motab_train.questions.rows import Rows, Source, _check_expansion, _check_names, _reported
 from motab_train.questions.values import Number, as_text
 
 
 def read_xlsx(file: IO[bytes], source: Source) -> Rows:
-    try:
+    kind = ".xlsx, though it is a spreadsheet or a zip archive"
+    with _reported(source, kind, zipfile.BadZipFile, KeyError, ValueError, ParseError):
         # zipfile never unpacks more than the size that a part declares.
         _check_expansion(source.path, sum(p.file_size for p in zipfile.ZipFile(file).infolist()))
         with warnings.catch_warnings(action="ignore"):  # About styles, which do not matter.
@@ -34,18 +34,12 @@ def read_xlsx(file: IO[bytes], source: Source) -> Rows:
             headers = {sheet.title: _header(sheet, source) for sheet in values.worksheets}
             if title := _choose_sheet(headers, source):
                 yield from _rows(values[title], formulas[title], *headers[title], source)
-    except (zipfile.BadZipFile, KeyError, ValueError, ParseError) as error:
-        raise UserError(
-            f"{source.path} is a spreadsheet or a zip archive, but cannot be read as .xlsx "
-            f"({error}). Unpack it, or save it as .xlsx or CSV."
-        ) from None
 
 
 def _header(sheet: Any, source: Source) -> tuple[int, list[str]]:
     """The number and cells of the top row that has most known names, or else is widest."""
     known = known_names(source)
-    best: tuple[int, list[str]] = 0, []
-    best_rank = 0, 0
+    best, best_rank = (0, list[str]()), (0, 0)
     for number, row in enumerate(islice(sheet.values, HEADER_SEARCH_LINES), 1):
         cells = [(as_text(cell) or "").strip() for cell in row]
         rank = len(known & set(map(plain_name, cells))), min(2, sum(map(bool, cells)))
@@ -58,10 +52,8 @@ def _header(sheet: Any, source: Source) -> tuple[int, list[str]]:
 def _choose_sheet(headers: dict[str, tuple[int, list[str]]], source: Source) -> str | None:
     filled = [title for title, (number, _) in headers.items() if number]
     by_name = {title.casefold(): title for title in filled}
-    if source.split and source.split.casefold() in by_name:
-        return by_name[source.split.casefold()]
-    if source.split and len(filled) > 1:
-        return choose_split(source, filled)  # which refuses it
+    if source.split and (source.split.casefold() in by_name or len(filled) > 1):
+        return by_name.get(source.split.casefold()) or rows.choose_split(source, filled)
     asking = set(map(plain_name, (*QUESTION_COLUMNS, *source.named_columns)))
     likely = [title for title in filled if asking & set(map(plain_name, headers[title][1]))]
     title = by_name.get("train") or next(iter(likely or filled), None)
@@ -73,35 +65,31 @@ def _choose_sheet(headers: dict[str, tuple[int, list[str]]], source: Source) -> 
 def _rows(sheet: Any, formulas: Any, top: int, names: list[str], source: Source) -> Rows:
     where = f"{source.path}, sheet '{sheet.title}', row"
     _check_names(f"{where} {top}", names)
-    notes = source._notes
-    pairs: Iterator[Any] = zip(sheet.rows, formulas.values, strict=True)
-    for number, (cells, typed) in enumerate(pairs, 1):
+    for number, (cells, typed) in enumerate(zip(sheet.rows, formulas.values, strict=True), 1):
         location = f"{where} {number}"
-        values = [_value(location, *pair, notes) for pair in zip(cells, typed, strict=True)]
+        values = [_value(location, *pair, source) for pair in zip(cells, typed, strict=True)]
         if number == top or not any(map(as_text, values)):
             continue
         if number < top:
-            notes.add(location, "is above the header, and is skipped")
+            source._notes.add(location, "is above the header, and is skipped")
             continue
         named = list(zip_longest(names, values))
         if any(as_text(value) for name, value in named if not name):
-            notes.add(location, "has a cell under no column name, which is not read")
+            source._notes.add(location, "has a cell under no column name, which is not read")
         yield location, {name: value for name, value in named if name}
 
 
-def _value(location: str, cell: Any, typed: Any, notes: Notes) -> Any:
+def _value(location: str, cell: Any, typed: Any, source: Source) -> Any:
     """What the cell shows, without its rounding."""
     value = cell.value
     # A formula that gives empty text is stored with the type `str`.
     if value is None and typed is not None and cell.data_type != "str":
-        raise UserError(
-            f"{location}: the formula in {cell.coordinate} has no stored result. Open the file "
-            "in a spreadsheet program, and save it."
-        )
+        cause = f"{location}: the formula in {cell.coordinate} has no stored result."
+        raise UserError(f"{cause} Open the file in a spreadsheet program, and save it.")
     if cell.data_type == "e":
-        notes.add(location, "has a formula's error, which is read as text")
+        source._notes.add(location, "has a formula's error, which is read as text")
     if isinstance(value, (datetime.date, datetime.time, datetime.timedelta)):
-        notes.add(location, "has a date or a time; for 3/4 or 3:4, format the cell as text")
+        source._notes.add(location, "has a date or a time; for 3/4 or 3:4, format it as text")
         return str(value).removesuffix(" 00:00:00")
     if isinstance(value, bool) or not isinstance(value, (int, float)):
         return value

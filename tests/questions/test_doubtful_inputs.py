@@ -212,7 +212,7 @@ def test_a_conversation_keeps_its_reasoning_and_needs_a_reply(write):
     [(_, reply)] = read_conversations(write({"messages": [ASK, SO | {"thinking": "Hm."}]}))
     assert reply == "<think>\nHm.\n</think>\n\nSo."
     with pytest.raises(UserError, match="line 1: it does not end with the assistant's reply"):
-        read_conversations(write({"messages": [*EARLIER, ASK]}))
+        read_conversations(write({"messages": [*EARLIER, ASK], "answer": "4"}))
 
 
 def test_yaml_merge_keys(tmp_path):

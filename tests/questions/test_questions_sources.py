@@ -70,7 +70,7 @@ def test_only_the_needed_columns_become_rows(folder, kind, monkeypatch, caplog, 
     served.publish("datasets/a/b", folder / kind)
     assert load("a/b" if kind.startswith("hub") else folder / kind, **MATH) == EXPECTED
     assert seen == {"category", "input", "answer"}
-    assert "row 4 has an empty question and is skipped" in caplog.text
+    assert "row 4 is skipped, because the question is empty" in caplog.text
 
 
 @pytest.mark.parametrize("kind", KINDS)
