@@ -169,6 +169,7 @@ def phases(job: Job, student_kv: int, teacher_kv: int) -> Phases:
         result[phase] = asleep | {item: ranks * need for item, need in items.items()}
         if phase != "weight sync":
             result[phase][ZERO_STATE] = ranks * _zero_state(job, resting=False)
+    # A parked base returns only before the engine wakes, and is no larger than the engine's copy.
     result["weight sync"] |= student_weights
     return result
 
@@ -177,7 +178,13 @@ def _zero_state(job: Job, resting: bool) -> int:
     """One rank's, while it trains or while it does not."""
     away = job.offload == "optimizer" or (resting and job.offload == "park")
     optimiser = 0 if away and job.machine.cuda else job.trained_parameters * OPTIMISER_BYTES
-    return (job.student.parameters * job.dtype_bytes + optimiser) // job.ranks
+    weights = job.trained_parameters if resting and _parks_base(job) else job.student.parameters
+    return (weights * job.dtype_bytes + optimiser) // job.ranks
+
+
+def _parks_base(job: Job) -> bool:
+    """Whether the weights that LoRA freezes wait in host memory while the engines are awake."""
+    return bool(job.recipe.train.lora) and job.offload != "none" and job.machine.cuda
 
 
 def _workspace(
@@ -215,6 +222,8 @@ def _host_bytes(job: Job) -> dict[str, int]:
         need["the optimiser"] = (
             job.trained_parameters * HOST_BYTES[job.offload] // job.machine.nodes
         )
+        if _parks_base(job):
+            need["the frozen weights"] = job.student.parameters * size // job.machine.nodes
     return need
 
 
@@ -232,6 +241,7 @@ def _trainer(job: Job) -> Phases:
     logits = min(tokens * model.vocabulary, LOSS_LOGITS)
     gathered = min(model.parameters, LIVE_PARAMETERS + model.embedding) * size
     largest = max(model.embedding, 2 * max(1, model.experts) * model.mlp * model.hidden)
+    merging = 2 * 4 * model.mlp * model.hidden if job.recipe.train.lora else 0  # in float32
     sub_group = min(job.trained_parameters // job.ranks, LIVE_PARAMETERS)
     return {
         "training": {
@@ -241,7 +251,7 @@ def _trainer(job: Job) -> Phases:
         },
         "optimiser step": {"optimiser temporaries": sub_group * 8},
         # The gather's buffer, the tensor, and the copy that the engine loads from.
-        "weight sync": {"gathered weights": 3 * largest * size},
+        "weight sync": {"gathered weights": 3 * largest * size + merging},
         "start-up": {"unsharded student": model.parameters * size},
     }
 

@@ -3,7 +3,7 @@
 from motab_train.planning.caches import _cache_tokens, cache_sizes
 from motab_train.planning.disk import download_bytes, run_bytes
 from motab_train.planning.layout import Layout
-from motab_train.planning.memory import GIB, Job, Phases, host_bytes, phases
+from motab_train.planning.memory import GIB, Job, Phases, _parks_base, host_bytes, phases
 from motab_train.planning.timing import _per_round, _run_seconds
 
 
@@ -49,6 +49,8 @@ def choices(job: Job) -> list[str]:
             "ZeRO offload keeps the optimiser in host memory. That gives up speed: gradients "
             "cross to the host, and Adam runs on its CPUs."
         )
+    if job.training and _parks_base(job):
+        chosen.append("The weights that LoRA freezes wait in host memory too, during synthesis.")
     return chosen
 
 

@@ -62,6 +62,16 @@ def test_the_optimiser_leaves_the_gpu_when_the_plan_says(offload, resting, train
     assert "gives up" in result.render() and f"{host} GiB for the optimiser" in result.render()
 
 
+def test_loras_frozen_weights_leave_their_memory_to_the_caches():
+    kept, parked = (plan(1, 22, f"train.offload={o}", recipe="one_gpu") for o in ("none", "park"))
+    base, adapter = 1_720_574_976, 28 * 32 * (4 * 2048 + 2 * 24 * 128 + 3 * (2048 + 6144))
+    assert parked.memory["teacher's turn"]["ZeRO-3 state"] == 2 * adapter
+    assert parked.memory["training"] == kept.memory["training"]
+    assert host_bytes(parked.job)["the frozen weights"] == 2 * base
+    assert parked.teacher_kv_bytes - kept.teacher_kv_bytes > 2 * base
+    assert plan(1, 22, recipe="one_gpu").job.offload == "park"
+
+
 def test_the_slower_modes_are_kept_for_where_they_are_needed():
     assert plan(8, 80).job.offload == "none" and plan(2, 80).job.offload == "park"
     assert plan(1, 48, recipe="qwen3_1_7b_limo").job.offload == "optimizer"
