@@ -32,12 +32,13 @@ _ATOM = (
     rf"\d+ (?:and )?(?=\d+/\d|[{FRACTIONS}])|\d{{1,3}}(?: \d{{3}})+(?:,\d+)?(?!\d)"
     r"|\d+(?:(?:[,:']|\{,\}|,?\\[!,])\d+)*|\.\d+"
     r"|(?<=\d) (?:thousand|[mb]illion|trillion|squared|and a half)\b"
-    rf"| ?(?:\\[A-Za-z]+|[√∛π])|[∞²³¹⁰-ⁿ₀-₉{FRACTIONS}]|\\?%|\{{(?:[^{{}}]|\{{[^{{}}]*\}})*\}}"
+    rf"| ?(?:\\[A-Za-z]+|[√∛π]|(?<= )pi\b)|[∞²³¹⁰-ⁿ₀-₉{FRACTIONS}]|\\?%"
+    rf"|\{{(?:[^{{}}]|\{{[^{{}}]*\}})*\}}"
     rf"|(?<![A-Za-z'])(?:{NAMES}|[A-Za-z])(?![A-Za-z]|\.m)"
     rf"|[(\[](?:\\[a-z]+|{NAMES}|(?![A-Za-z]{{2}})[^=()\[\]\n])++[)\]]"
 )
 _SIGN = rf"(?:-|(?i:negative|minus) )?(?:{_MONEY} ?-?)?"
-_OPERATOR = r" ?(?:[-+*/^_·\u00d7÷±≤≥≠\u222a]|[<>]=?|\*\*) ?| x |(?<=\\[a-z]{2}) |(?<=times) "
+_OPERATOR = r" ?(?:[-+*/^_·\u00d7÷±≈≤≥≠\u222a]|[<>]=?|\*\*) ?| x |(?<=\\[a-z]{2}) |(?<=times) "
 _POWERED_UNIT = re.compile(
     r"(?: ?(?![a-ln-rt-z]\W)[A-Za-z/]+(?:\^\{?-?\d\}?|[²³⁻¹]+)|.{0,5}base \d+)*"
 )
@@ -48,21 +49,21 @@ _MENTION = re.compile(
     re.DOTALL,
 )
 _IS_VALUE = re.compile(rf"[\d√π∞²³{FRACTIONS}]|\\(?!text)[a-z]|\bpi\b")
-_ARITHMETIC = re.compile(r"(?!\d+-\d+$)\(?\$?[\d.,]+(?: ?[-+*x\u00d7] ?\$?[\d.,]+)+\)?")
+_ARITHMETIC = re.compile(r"(?!\d+-\d+$)\(?\$?[\d.,]+(?<!,)(?: ?[-+*x\u00d7] ?\$?[\d.,]+)+\)?")
 # What stands between two values: o offers another, as does e in an equation, and & and , list them.
 _JOINTS = {
     "o": rf"[^.\n=]{{0,40}}?\W*{OR}\W*", "e": rf"\W*(?:{OR}|and)\W*\w ?=\W*",
     "&": r",? (?:and|to) ", ",": ", ", "=": " ?= ?",
 }  # fmt: skip
 _SEVERAL = re.compile(r"(?:,*(?:[o&]|(?<!=)e))+|,,+")
-# Words after which a number is a circumstance. The later ones need the question to hold it too.
+# Words after which a number from the question is a circumstance. Without one, only the sure words.
 _ASIDE = re.compile(
     r"(?:(?P<sure>\b(?:after|if|when|out of|in(?= the $| $))\b|[a-z] \()|\b(?:before|for|from"
     r"|on|at|in|(?<!comes )(?<!up )to|with|of|over|among|into|by|and|since|because|that)\b)"
-    r"(?:(?!\b(?:is|are|was|be|equals?|gives|makes|comes|total|all|so)\b)[a-z' ])*$"
+    r"(?:(?!\b(?:is|are|was|be|equals?|gives|makes|comes|total|all(?! $)|so)\b)[a-z' ])*$"
 )
 _DENIED = re.compile(r"(?:(?:\b(?:can)?not|n't)(?: be)?|instead of|\bthan|\bStep) \W*$")
-_UNSURE = re.compile(r"\b(?:whether|unsure|not sure|(?:not|n't) (?:know|tell|say))\b[^,;]*$")
+_UNSURE = re.compile(r"(?:whether|unsure|(?:not|n't) (?:sure|know|tell|say|think))\b[^,;]*$")
 _CORRECTS = re.compile(r"=|\b(?:so|but|however|total|then|leaves?)\b", re.IGNORECASE)
 _SIGN_OFF = re.compile(
     r"(?:\s*(?:```|\n\}|(?:I )?hope (?:this|that) helps\W*|(?:Let me know|Feel free)[^\n\d]*))+\Z",
@@ -111,7 +112,7 @@ def mentions(text: str, start: int = 0) -> list[Mention]:
     found = []
     for match in _MENTION.finditer(text, start, start + LONGEST):
         value = "-" * bool(match["minus"]) + next(filter(None, match.groups()[1:])).strip()
-        if not match["plain"] or _IS_VALUE.search(value):
+        if not match["plain"] or _IS_VALUE.search(value) or value == text.rstrip("."):
             found.append(Mention(value, match.start(), match.start("unit")))
     return found
 
@@ -156,11 +157,11 @@ def unmarked_answer(reply: str, question: str = "") -> Answer | None:
     bold = [m for m in found if line[: m.start].endswith("**") and line.count("**", 0, m.start) % 2]
     if len(bold) == 1 and not _CORRECTS.search(line.rpartition("**")[2]):
         found = bold
-    given = {mention.value.lstrip("$ ") for mention in mentions(question)}
+    given = {mention.value.lstrip("$ ") for mention in mentions(in_digits(question))}
     while len(found) > 1 and not SENTENCE_END.search(gap := line[found[-2].end : found[-1].start]):
-        is_given = found[-1].value.lstrip("$ ") in given
-        is_working = _ARITHMETIC.fullmatch(found[-1].value)
-        if not (is_working or ((aside := _ASIDE.search(gap)) and (is_given or aside["sure"]))):
+        aside, value = _ASIDE.search(gap), found[-1].value.lstrip("$ ")
+        is_aside = aside and (value in given if question else aside["sure"])
+        if not (is_aside or _ARITHMETIC.fullmatch(value)):
             break
         found.pop()
     if not found or BOX.search(line, found[-1].start) or _ARITHMETIC.fullmatch(found[-1].value):

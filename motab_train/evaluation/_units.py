@@ -39,7 +39,7 @@ _OPPOSITES = (
     r"\b(?:(left)|(right))",
     r"\b(?:(forward)|(backward))",
     r"((?:counter|anti)[- ]?clockwise)|(clockwise)",
-    r"(?<!I )\b(?:(a\.? ?m|morning)|(p\.? ?m|afternoon|evening))\b",
+    r"(?<!I )\b(?:(a\.? ?m|morning)|(p\.? ?m|afternoon|evening|night))\b",
     r"\b(?:(b\.?c\.?e?)|(a\.?d|c\.?e))\b",
     r"(celsius)|(fahrenheit)",
 )

@@ -15,7 +15,7 @@ from motab_train.evaluation.notation import NAMES, keyboard_signs
 from motab_train.evaluation.reply import reply_of
 
 _MARKER = re.compile(
-    r"(?:(?P<check>\b(?:check|verify)(?:ing)? \w+ )?(?P<final>final\s+)?"
+    r"(?:(?P<check>(?:\b(?:check|verify)(?:ing)?|(?:not|n't) think) \w+ )?(?P<final>final\s+)?"
     r"\banswer[*}]*(?:\s+(?:is|should be)\b(?: actually)?\**:?|\s*:)"
     rf"|{ANSWER_ABROAD}|final answer\**(?=\n)|####(?= *\$?-?[\d,./]+ *$))(?:[\s*}}]|\\[ ,;])*"
     r"(?:(?:about|approximately|exactly|equal to) )?",
@@ -34,6 +34,7 @@ _REMARK = re.compile(
     r"|the same|unchanged|as|in|given|based|because)\b"
 )
 _EMPHASIS = re.compile(r"</?(?:[biu]|em|strong)>|(?<!\S)_+(?=\d+_)|(?<=\d)_+(?![^\s.,])")
+_WITHDRAWN = re.compile(r"\nHowever,\n|\bthat(?:'s| is| was) (?:wrong|incorrect)|I made a mistake")
 _INITIAL = re.compile(r"\b[A-Z]\.")
 
 
@@ -78,7 +79,9 @@ def gold_answer(gold: str) -> str | None:
 
 def _answer(reply: str, finished: bool = True, question: str = "") -> Answer | None:
     """Takes a reply apart. One that never ended has no last line to fall back on."""
-    reply = _EMPHASIS.sub("", reply)
+    *earlier, revised = _WITHDRAWN.split(reply := _EMPHASIS.sub("", reply))
+    if earlier and (answer := _answer(revised, finished, question)):
+        return answer
     marked, end = _last_mark(reply)
     word = None
     for marker, rest in _statements(reply, end):

@@ -26,11 +26,11 @@ _MONTH_FIRST = re.compile(
 )
 # The parts of a sentence that can be its answer: "It falls on Monday", "Paris is the capital".
 _COMPLEMENT = re.compile(
-    r".*(?:\b(?:is|are|was|were|be|on|in|at|get|gives|becomes)\b:?|[Aa]nswer:) (.+)"
+    r".*(?:\b(?:is|are|was|were|be|on|in|at|get|gives|becomes|called)\b:?|[Aa]nswer:) (.+)"
 )
 _SUBJECT = re.compile(r"(.+?) (?:is|are|was|were) the .*")
 _DOUBT = re.compile(rf"\b(?:not|never|nor|if|whether|wrong|incorrect)\b|n't|\?|{OR}", re.IGNORECASE)
-_REVISION = re.compile(r"\b(?:however|wait|actually|but|no|instead|so|therefore)\b", re.IGNORECASE)
+_REVISION = re.compile(r"\b(?:however|wait|actually|but|no|instead|so|then|will)\b|therefore", re.I)
 _ADDITION = re.compile(r" \([^(]*\)\.?$|, (?:not|which|rather than) .*")
 _BOLD = re.compile(r"\*\*([^*\n]+)(?<!:)\*\*(?!:)")
 

@@ -1,5 +1,6 @@
 """Signs, units, hedges and the like: the inputs in cases/, and others of the same kinds."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -55,3 +56,13 @@ def test_letters_and_words_need_a_mark_when_cut_off(grader, gold, marked, bare):
     assert grader.judge(question, marked, False).correct
     assert grader.judge(question, bare).correct
     assert not grader.judge(question, bare, False).correct
+
+
+def test_the_manuals_table_is_true(grader):
+    page = Path(__file__).parents[2].joinpath("docs/grading.md").read_text(encoding="utf-8")
+    table = re.findall(r"^\|[\w ]+\| `(.+)` \| `(.+)` \| `(.+)` \|$", page, re.MULTILINE)
+    assert len(table) > 10
+    for gold, right, wrong in table:
+        for replies, expected in ((right, True), (wrong, False)):
+            for reply in replies.split("`, `"):
+                assert grader.grade(gold, reply).correct == expected, (gold, reply)
