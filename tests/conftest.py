@@ -1,6 +1,8 @@
 import fcntl
 import logging
+import multiprocessing
 import os
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -64,5 +66,30 @@ def unbroken(tmp_path_factory, toy_student, toy_teacher):
             if not output.exists():
                 output.write_text(support.run(*support.small(folder), ranks=ranks))
         return folder, output.read_text()
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def warm_process():
+    import warm
+
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        yield pool
+        pool.submit(warm.end).exception()
+
+
+@pytest.fixture
+def tiny(warm_process, tmp_path):
+    """Runs the tiny recipe in `tmp_path`, into `run/` by default, and returns what it said."""
+    import warm
+
+    base = warm.workspace(tmp_path)
+
+    def run(keys=(), status=0, verb="train", recipe="recipe.yaml"):
+        own = (base if recipe == "recipe.yaml" else {}) | dict(keys)
+        ended, said = warm_process.submit(warm.run, tmp_path, recipe, own, verb).result(600)
+        assert status is None or ended == status, said
+        return said if status is not None else (ended, said)
 
     return run

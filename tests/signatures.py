@@ -20,6 +20,12 @@ def parameters(arguments):
     return words + ([f"**{arguments.kwarg.arg}"] if arguments.kwarg else [])
 
 
+def has_default(value):
+    if isinstance(value, ast.Call) and ast.unparse(value.func) == "field":
+        return any(keyword.arg.startswith("default") for keyword in value.keywords)
+    return value is not None
+
+
 def names(body, prefix=""):
     for node in body:
         if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef):
@@ -29,7 +35,7 @@ def names(body, prefix=""):
                 yield prefix + node.name + ("" if is_value else f"({' '.join(words)})")
         elif isinstance(node, ast.ClassDef) and not node.name.startswith("_"):
             fields = [
-                f.target.id + "=" * (f.value is not None)
+                f.target.id + "=" * has_default(f.value)
                 for f in node.body
                 if isinstance(f, ast.AnnAssign) and "ClassVar" not in ast.unparse(f.annotation)
             ]

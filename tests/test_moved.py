@@ -39,7 +39,7 @@ def is_kept(module, entry):
     except AttributeError:
         return False
     if bracket == "(":
-        return accepts(found, inside.split())
+        return accepts(getattr(found, "fn", found), inside.split())  # Triton wraps a kernel
     fields = [field.rstrip("=") for field in inside.split()]
     if hasattr(found, "model_fields"):
         return set(fields) <= found.model_fields.keys()

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Iterator
 from pathlib import Path
 
-from motab_train.config.recipe import flatten
+from motab_train.config.recipe import SHIPPED, flatten, load_recipe
 from motab_train.config.settings import Recipe
 from motab_train.errors import UserError, nearest
 from motab_train.methods._decisions import PAPER
@@ -45,9 +45,17 @@ def unread_keys(method: Method, recipe: Recipe) -> list[str]:
             raise UserError(
                 f"{recipe.method} has no method_options.{name}. {nearest(name, method.options)}"
             )
-    defaults, values = flatten(Recipe().model_dump()), flatten(recipe.model_dump())
+    defaults, values = flatten(_given(recipe).model_dump()), flatten(recipe.model_dump())
     chosen = [key for key, value in values.items() if value != defaults.get(key)]
     return [*(key for key in chosen if not is_read(key, method, recipe)), *_unnamed(method, recipe)]
+
+
+def _given(recipe: Recipe) -> Recipe:
+    """The values that the user did not choose: the defaults, or a shipped baseline's own."""
+    if recipe.origin and Path(recipe.origin[0]).parent == SHIPPED.resolve():
+        shipped = load_recipe(recipe.origin[0])
+        return shipped if shipped.method == recipe.method else Recipe()
+    return Recipe()
 
 
 def _unnamed(method: Method, recipe: Recipe) -> Iterator[str]:

@@ -106,11 +106,13 @@ def _examine(
 ) -> tuple[Setup, list[Question], list[Trajectory]]:
     """All the checks. It writes nothing, and without `weights` downloads and reads none."""
     run, method = RunDir(Path(recipe.output_dir).expanduser()), find_method(recipe.method)
+    if verb.owns_run:
+        _checks.check_keys(method, written)
     written, info = with_values(written, {"max_length": plan.max_length}), run.info()
     date = datetime.date.fromisoformat(info.date) if info else datetime.date.today()
     revisions = dict(info.revisions) if info and run.has_results() else {}
     teacher = uses_teacher(recipe, verb)
-    _check_settings(recipe, plan, method, verb)
+    _check_settings(recipe, plan, verb)
     with pinned(revisions):
         questions = [] if verb is Verb.EVAL else _questions(written, recipe, run, verb)
         models = _models(recipe, teacher)
@@ -142,14 +144,12 @@ def _examine(
     return setup, questions, mix
 
 
-def _check_settings(recipe: Recipe, plan: Plan, method: Method, verb: Verb) -> None:
+def _check_settings(recipe: Recipe, plan: Plan, verb: Verb) -> None:
     engines = (recipe.student, recipe.teacher, *recipe.teachers.values())
     if arguments := [name for settings in engines for name in settings.engine_args]:
         from motab_train.engines.engine import check_argument_names  # slow to import
 
         check_argument_names(arguments)
-    if verb.owns_run:
-        _checks.check_keys(method, recipe)
     if verb is Verb.TRAIN:
         choose_kernels(recipe.train, plan.job.machine.cuda, plan.dtype)
     with Grader(recipe.eval.grading_seconds, recipe.grader) as grader:

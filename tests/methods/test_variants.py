@@ -32,6 +32,7 @@ def test_a_key_that_is_set_and_not_read_is_named():
     ]
     assert unread("method=opd", "motab.drop_wrong=true") == ["motab.gamma0", "motab.self_revisions"]
     assert "teacher.model" in unread("method=rft")
+    assert unread_keys(METHODS["sft"], load_recipe("toy_sft", ["motab.alpha=0"])) == ["motab.alpha"]
 
 
 def test_a_mistyped_option(tmp_path):

@@ -2,11 +2,14 @@
 
 import json
 import os
+import shutil
 import subprocess
 
+import msgspec
 import pytest
 
 import support
+import warm
 from motab_train.config import recipe as recipes
 from motab_train.config.recipe import load_recipe, recipe_yaml
 from motab_train.errors import UserError
@@ -116,6 +119,35 @@ def test_a_run_of_the_release_opens_and_goes_on(tmp_path, toy_student, toy_teach
     assert "Wrote 24 samples" in support.run(
         "export", folder, "--format", "messages", "--out", tmp_path / "samples.jsonl"
     )
+
+
+@pytest.mark.slow
+def test_a_run_that_stopped_in_synthesis_goes_on_to_each_releases_samples(tiny, tmp_path):
+    """6d2a4b1 wrote the run, with the models' times at 1e9, and got SIGTERM in round 1."""
+    run = shutil.copytree(warm.TINY / "run_6d2a4b1", tmp_path / "run")
+    for name in ("student", "teacher"):
+        for file in shutil.copytree(warm.TINY / name, tmp_path / name).iterdir():
+            os.utime(file, (1e9, 1e9))
+    drafts, bill = sorted(run.glob("round_01/*.drafts/*/*")), 10**6
+    for draft in drafts:  # a reply that is taken from its draft shows in the trajectory's bill
+        replies = msgspec.msgpack.decode(draft.read_bytes())
+        marked = {key: reply | {"prefilled": bill} for key, reply in replies.items()}
+        draft.write_bytes(msgspec.msgpack.encode(marked))
+    finished = support.lines(run / "round_01/trajectories.rank0.jsonl")
+    before = support.lines(run / "metrics.jsonl")
+
+    assert "graded again" in tiny(recipe="run/recipe.yaml")
+    samples = support.lines(run / "round_01/trajectories.jsonl")
+    resumed = [t["id"] for t in samples if t["tokens"]["student_prefill"] >= bill]
+    assert drafts and sorted(resumed) == [draft.name for draft in drafts]
+    assert finished and all(t in samples for t in finished)
+    for release in ("f62c7ca", "6d2a4b1"):
+        expected = support.lines(warm.TINY / f"samples_{release}.jsonl")
+        assert [{key: t[key] for key in expected[0]} for t in samples] == expected
+    assert support.lines(run / "metrics.jsonl")[: len(before)] == before
+
+    shutil.copy(tmp_path / "student/model.safetensors", tmp_path / "teacher")
+    assert "the weights have changed" in tiny(recipe="run/recipe.yaml", status=2)
 
 
 def test_a_stored_recipe_keeps_the_escapes_that_a_typed_one_may_not_have(tmp_path):

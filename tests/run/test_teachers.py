@@ -1,0 +1,88 @@
+"""Several teachers."""
+
+import json
+
+import pytest
+
+import kills
+import oracle
+import support
+import warm
+from motab_train.store._targets import read_targets
+
+pytestmark = pytest.mark.slow
+ODD = {"teachers.odd.where.kind": "[1, 3]", "teachers.odd.temperature": 0}
+
+
+def with_kinds(folder):
+    rows = support.lines(folder / "questions.jsonl")
+    text = "".join(json.dumps(row | {"kind": n % 4}) + "\n" for n, row in enumerate(rows))
+    (folder / "questions.jsonl").write_text(text)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"teachers.odd.where.kind": 7}, "matches no question"),
+        ({"teachers.odd.where.knd": 1}, "teachers.odd.where"),
+        (ODD | {"teachers.more.model": "self", "teachers.more.where.kind": 3}, "teachers.more"),
+    ],
+)
+def test_an_entry_that_teaches_nothing(tiny, tmp_path, keys, message):
+    with_kinds(tmp_path)
+    said = tiny({"teachers.odd.model": "self"} | keys, status=2)
+    assert message in said and "Loading" not in said
+
+
+def test_each_question_has_its_teachers_scores_targets_and_boundary(tiny, tmp_path):
+    with_kinds(tmp_path)
+    keys = {"teachers.odd.model": warm.TINY / "student", "loss.kind": "forward_kl", "data.limit": 12}
+    tiny(ODD | keys | {"motab.target_backtrack_rate": 0.5, "motab.stitch": "false"})
+    path = tmp_path / "run/round_01/trajectories.jsonl"
+    samples = support.lines(path)
+    assert [(t["id"], t["teacher"]) for t in samples] == [
+        (f"{n}-0", "odd" if n % 2 else None) for n in range(12)
+    ]
+    [row] = [r for r in support.lines(tmp_path / "run/metrics.jsonl") if "synthesis/seconds" in r]
+    gammas = {t: row[f"synthesis/teachers/{t or 'default'}/gamma0"] for t in (None, "odd")}
+    assert gammas[None] != gammas["odd"] and row["synthesis/teachers/odd/trajectories"] == 6
+    for t in samples:
+        model = warm.TINY / ("student" if t["teacher"] else "teacher")
+        if any(step["start"] for step in t["steps"]):
+            oracle.assert_scores_match(model, t)
+        targets = read_targets(path, t["id"], len(t["token_ids"]))
+        expected = oracle.logprobs(model, t["token_ids"])[:-1][targets.mask[1:]].topk(20).values
+        assert targets.logprobs == pytest.approx(expected.numpy(), abs=5e-3)
+
+
+@pytest.mark.long
+def test_another_vocabulary_on_two_ranks_with_a_kill_in_its_part(tmp_path, toy_student, toy_teacher):
+    rows = [{"question": q.question, "kind": n % 2} for n, q in enumerate(support.toy_questions(12))]
+    (tmp_path / "q.json").write_text(json.dumps(rows))
+    gpt, folder = "distilbert/distilgpt2", tmp_path / "run"
+    changes = (f"data.path={tmp_path / 'q.json'}", "rounds=1", "eval.benchmarks=[]", "max_length=110")
+    changes += (f"teachers.gpt.model={gpt}", "teachers.gpt.where.kind=1", "motab.self_revisions=0")
+    changes += ("teachers.gpt.temperature=0", "synthesis.max_in_flight=1", "motab.alpha=2")
+    job = kills.Job(folder, 2, *changes)
+    job.wait_for(kills._exists("round_01/trajectories-gpt.rank*.jsonl"))
+    family = job.members()
+    family["rank"][0].kill()
+    job.wait_until_gone(family["everything"])
+    marked = kills.mark_finished(folder)
+    support.run(*support.small(folder, *changes), ranks=2)
+
+    samples, text = support.lines(folder / "round_01/trajectories.jsonl"), oracle.tokenizer(gpt)
+    assert 6 < len(marked) < 12 and {(1, t["id"]) for t in samples if t["extra"]} == marked
+    for t in samples[::2]:
+        oracle.assert_scores_match(toy_teacher, t)
+    for t in samples[1::2]:
+        ids, spans = text.encode(t["teacher_prompt"]), []
+        for step in t["steps"]:
+            spans.append((len(ids), len(ids := ids + text.encode(step["text"]))))
+        found = [(step["value"], step["entropy"]) for step in t["steps"]]
+        for ours, theirs in zip(found, oracle.scores(gpt, ids, spans), strict=True):
+            assert ours == pytest.approx(theirs, rel=5e-3)
+        if t["breach"]:
+            written, _ = oracle.continuation(gpt, ids[: spans[t["backtrack"] - 1][0]], 110)
+            assert t["correction"] and text.decode(written).startswith(t["correction"])
+    assert any(t["breach"] for t in samples[1::2])

@@ -1,0 +1,56 @@
+"""Whole runs of tiny models, in one other process that keeps its engines between them."""
+
+import logging
+import os
+import shutil
+from pathlib import Path
+
+import support
+
+TINY = support.ROOT / "tests/released/tiny"
+_engines = None
+
+
+def workspace(folder):
+    """The tiny recipe with its question files, which a test may edit. Returns its arguments."""
+    for name in ("recipe.yaml", "questions.jsonl", "test.jsonl"):
+        shutil.copy(TINY / name, folder)
+    return {"student.model": TINY / "student", "teacher.model": TINY / "teacher", "data.limit": 6}
+
+
+def run(folder, recipe, keys, verb="train"):
+    """What `launch` does. Returns the exit status and the messages."""
+    global _engines
+    from motab_train.base.world import World
+    from motab_train.config.recipe import load_recipe
+    from motab_train.errors import RunError, UserError
+    from motab_train.run._engines import Engines
+    from motab_train.run._folder import check_folder
+    from motab_train.run.launch import _work
+    from motab_train.run.preflight import Verb, check_fit, prepare
+    from motab_train.store.run_dir import RunDir
+
+    os.chdir(folder)
+    said, log = [], logging.getLogger("motab_train")
+    log.handlers, log.propagate = [logging.Handler()], False
+    log.handlers[0].emit = lambda record: said.append(record.getMessage())
+    log.setLevel(logging.INFO)
+    try:
+        written, verb = load_recipe(str(recipe), [f"{k}={v}" for k, v in keys.items()]), Verb(verb)
+        check_folder(place := RunDir(Path(written.output_dir)), verb.value)
+        with place.locked():
+            if setup := prepare(written, *check_fit(written, verb), verb):
+                if _engines is None:
+                    _engines = Engines(World())
+                elif not _engines.can_serve(setup):  # on CPU a process may have a second student
+                    _engines._student_is, _engines.asleep = None, _engines.asleep - {"student"}
+                _work(verb, setup, _engines)
+    except (UserError, RunError) as error:
+        return 2 if isinstance(error, UserError) else 1, "\n".join([*said, str(error)])
+    return 0, "\n".join(said)
+
+
+def end():
+    if _engines:
+        _engines.close()
+    os._exit(0)
