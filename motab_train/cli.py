@@ -90,6 +90,12 @@ def _fetch(args: argparse.Namespace) -> None:
     fetch(recipe, dict(info.revisions) if info else {})
 
 
+def _check(args: argparse.Namespace) -> None:
+    from motab_train.run._check import check
+
+    check(args.overrides)
+
+
 def _show(args: argparse.Namespace) -> None:
     from motab_train.reporting._show import show
 
@@ -205,6 +211,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     fetch = add(
         "fetch", "download all that a recipe needs, for a machine without a network", _fetch
     )
+    check = add("check", "try this machine with the toy models, and print a report", _check)
     with_recipe += [plan, serve, fetch]
     for verb in with_recipe:
         verb.add_argument("--recipe", required=True, metavar="NAME_OR_FILE")
@@ -212,7 +219,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     recipes.add_argument("recipe", nargs="?", metavar="NAME_OR_FILE")
     questions = add("questions", "print a file's questions as they will be read", _questions)
     questions.add_argument("file")
-    for verb in (*with_recipe, compare, fork, recipes, questions):
+    for verb in (*with_recipe, check, compare, fork, recipes, questions):
         verb.add_argument("overrides", nargs="*", metavar="key=value")
     grade = add("grade", "grade responses against answers", _grade)
     grade.add_argument("file", type=Path)

@@ -40,10 +40,7 @@ def run(folder, recipe, keys, verb="train"):
         check_folder(place := RunDir(Path(written.output_dir)), verb.value)
         with place.locked():
             if setup := prepare(written, *check_fit(written, verb), verb):
-                if _engines is None:
-                    _engines = Engines(World())
-                elif not _engines.can_serve(setup):  # on CPU a process may have a second student
-                    _engines._student_is, _engines.asleep = None, _engines.asleep - {"student"}
+                _engines = _engines or Engines(World())
                 _work(verb, setup, _engines)
     except (UserError, RunError) as error:
         return 2 if isinstance(error, UserError) else 1, "\n".join([*said, str(error)])

@@ -6,6 +6,8 @@ from collections.abc import Awaitable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from msgspec.structs import replace
+
 from motab_train.base.world import World
 from motab_train.engines.backend import Backend, EngineSpec
 from motab_train.engines.reference import PROBE_TEXT, check_scorer
@@ -188,7 +190,8 @@ def _student_spec(setup: Setup) -> EngineSpec:
 
 
 def _student_identity(setup: Setup) -> object:
-    return _student_spec(setup), of_replies(setup.inputs, "student"), setup.plan.job.ranks
+    content = of_replies(setup.inputs, "student") or setup.recipe.student.model
+    return replace(_student_spec(setup), model=""), content, setup.plan.job.ranks
 
 
 def _teacher_model(setup: Setup, round: int) -> str:

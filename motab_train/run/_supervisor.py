@@ -83,6 +83,7 @@ def _work(command: list[str], environment: dict[str, str], peers: _Peers) -> int
     def forward(number: int, _frame: object) -> None:
         signalled.append(number)
         worker.send_signal(number)
+        worker.send_signal(signal.SIGCONT)  # a stopped worker must end too
 
     def is_decided() -> bool:
         return bool(peers.store and peers.store.check([f"{peers.key}/again"]))

@@ -97,7 +97,7 @@ def _metrics(setup: Setup, world: "World") -> Iterator[Metrics]:
     if not world.is_main:
         yield Metrics()
         return
-    run, failed = setup.run, True
+    run, failed, stopped = setup.run, True, False
     if not setup.finished:
         done = run.rounds_done()
         rewind(run.metrics, max(run.position().total_steps, run.steps_done(done) if done else 0))
@@ -105,8 +105,11 @@ def _metrics(setup: Setup, world: "World") -> Iterator[Metrics]:
     try:
         yield Metrics(run.metrics, tracker)
         failed = False
+    except Interrupted:
+        stopped = True
+        raise
     finally:
-        tracker.close(failed)
+        tracker.close(failed, preempted=stopped)
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from motab_train.base import gpu
 from motab_train.base._hub import model_folder, pinned
+from motab_train.config.hf_overrides import overridden, read_config
 from motab_train.config.recipe import with_values
 from motab_train.config.settings import Recipe
 from motab_train.errors import UserError
@@ -152,6 +153,12 @@ def _check_settings(recipe: Recipe, plan: Plan, verb: Verb) -> None:
         check_argument_names(arguments)
     if verb is Verb.TRAIN:
         choose_kernels(recipe.train, plan.job.machine.cuda, plan.dtype)
+    if verb is Verb.TRAIN and recipe.train.sequence_parallel > 1:
+        from motab_train.training._sequence_parallel import check_split
+
+        config = read_config(recipe.student.model, recipe.trust_remote_code)
+        config = overridden(config, recipe.student.hf_overrides)
+        check_split(config, plan.job.ranks, recipe.train.sequence_parallel)
     with Grader(recipe.eval.grading_seconds, recipe.grader) as grader:
         grader.check()
 

@@ -23,7 +23,11 @@ def state(folder):
 
 def steps(run, round):
     rows = [r for r in support.lines(run / "metrics.jsonl") if r["round"] == round]
-    return [(r["train/step"], r["train/learning_rate"], r["train/loss"]) for r in rows if "train/step" in r]
+    return [
+        (r["train/step"], r["train/learning_rate"], r["train/loss"])
+        for r in rows
+        if "train/step" in r
+    ]
 
 
 def same_weights(a, b):

@@ -9,6 +9,7 @@ import pytest
 from safetensors.torch import save_file
 
 import motab_train
+import oracle
 import support
 import warm
 
@@ -37,7 +38,8 @@ def edit_grader(folder, answers):
 
 
 def edit_file(path, old, new):
-    assert old in (text := path.read_text())
+    text = path.read_text()
+    assert old in text
     path.write_text(text.replace(old, new))
 
 
@@ -105,10 +107,12 @@ def test_an_edited_benchmark_never_shares_a_curve_with_the_old(tiny, tmp_path):
     assert "Round 1 has no score on test" in tiny({"rounds": 3})
     assert curve(run, "eval/test/questions") == [(0, 5), (2, 5), (3, 5)]
     assert next(run.glob("round_00/set_aside/*/test.jsonl")).stat().st_ino == before
-    tiny({"student.model": run / "round_02/student", "output_dir": "alone"}, verb="eval")
-    [alone] = map(support.lines, tmp_path.glob("alone/eval/*/test.jsonl"))
-    again = motab_train.open_run(run).responses("test", 2)
-    assert [r["response"] for r in again] == [r["response"] for r in alone]
+    text = oracle.tokenizer(student := run / "round_02/student")
+    for r in motab_train.open_run(run).responses("test", 2):
+        prompt = support.chat(student).prompt(r["question"]).ids
+        assert r["response"] == text.decode(
+            oracle.continuation(student, prompt, 48 - len(prompt))[0]
+        )
 
 
 def test_other_weights_in_the_teachers_folder(tiny, tmp_path):

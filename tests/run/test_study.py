@@ -67,7 +67,11 @@ def test_every_arm_gets_the_same_grid_on_a_seed_and_questions_of_its_own(study):
         (rate, 1001, ["v.jsonl"]) for rate in (1e-5, 1e-4)
     ]
     run = loaded.run("b", 1000, loaded.points()[1])
-    assert (run.rounds, run.data.prompt, run.output_dir) == (3, "010 {question}", "runs/s/b/seed_1000")
+    assert (run.rounds, run.data.prompt, run.output_dir) == (
+        3,
+        "010 {question}",
+        "runs/s/b/seed_1000",
+    )
     assert (run.wandb.group, run.wandb.tags) == ("s/b", ["s", "b"])
 
 
@@ -113,7 +117,9 @@ def test_the_papers_studies_in_a_dry_run(name, capsys):
     *runs, total = capsys.readouterr().out.splitlines()
     assert len(runs) == 5 * len(load_study(name).arms)
     hours = sum(float(line.split()[1]) for line in runs)
-    assert float(total.split("take ")[1].split()[0].replace(",", "")) == pytest.approx(hours, rel=0.01)
+    assert float(total.split("take ")[1].split()[0].replace(",", "")) == pytest.approx(
+        hours, rel=0.01
+    )
 
 
 @pytest.mark.slow
@@ -153,7 +159,10 @@ def test_two_ranks_with_tuning_a_kill_a_failing_arm_and_another_student(study, t
         "tune: {grid: {train.learning_rate: [1e-2, 1e9]}, benchmark: validation.jsonl}\n"
     )
     command = [*support.program(2), "compare", "s.yaml", "grader=grade.py:right"]
-    for how, reached in ((signal.SIGKILL, "tuning/*/round_01/done"), (signal.SIGTERM, "seed_0/round_01")):
+    for how, reached in (
+        (signal.SIGKILL, "tuning/*/round_01/done"),
+        (signal.SIGTERM, "seed_0/round_01"),
+    ):
         job = psutil.Popen(command, env=support.environment(), stdout=subprocess.DEVNULL)
         while not any(folder.glob(f"base/{reached}")):
             assert job.poll() is None

@@ -36,7 +36,11 @@ def test_an_entry_that_teaches_nothing(tiny, tmp_path, keys, message):
 
 def test_each_question_has_its_teachers_scores_targets_and_boundary(tiny, tmp_path):
     with_kinds(tmp_path)
-    keys = {"teachers.odd.model": warm.TINY / "student", "loss.kind": "forward_kl", "data.limit": 12}
+    keys = {
+        "teachers.odd.model": warm.TINY / "student",
+        "loss.kind": "forward_kl",
+        "data.limit": 12,
+    }
     tiny(ODD | keys | {"motab.target_backtrack_rate": 0.5, "motab.stitch": "false"})
     path = tmp_path / "run/round_01/trajectories.jsonl"
     samples = support.lines(path)
@@ -56,11 +60,20 @@ def test_each_question_has_its_teachers_scores_targets_and_boundary(tiny, tmp_pa
 
 
 @pytest.mark.long
-def test_another_vocabulary_on_two_ranks_with_a_kill_in_its_part(tmp_path, toy_student, toy_teacher):
-    rows = [{"question": q.question, "kind": n % 2} for n, q in enumerate(support.toy_questions(12))]
+def test_another_vocabulary_on_two_ranks_with_a_kill_in_its_part(
+    tmp_path, toy_student, toy_teacher
+):
+    rows = [
+        {"question": q.question, "kind": n % 2} for n, q in enumerate(support.toy_questions(12))
+    ]
     (tmp_path / "q.json").write_text(json.dumps(rows))
     gpt, folder = "distilbert/distilgpt2", tmp_path / "run"
-    changes = (f"data.path={tmp_path / 'q.json'}", "rounds=1", "eval.benchmarks=[]", "max_length=110")
+    changes = (
+        f"data.path={tmp_path / 'q.json'}",
+        "rounds=1",
+        "eval.benchmarks=[]",
+        "max_length=110",
+    )
     changes += (f"teachers.gpt.model={gpt}", "teachers.gpt.where.kind=1", "motab.self_revisions=0")
     changes += ("teachers.gpt.temperature=0", "synthesis.max_in_flight=1", "motab.alpha=2")
     job = kills.Job(folder, 2, *changes)

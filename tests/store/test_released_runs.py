@@ -7,6 +7,7 @@ import subprocess
 
 import msgspec
 import pytest
+from motab_train.run.first_release import benchmarks_as_first_asked, questions_as_first_read
 
 import support
 import warm
@@ -15,7 +16,6 @@ from motab_train.config.recipe import load_recipe, recipe_yaml
 from motab_train.errors import UserError
 from motab_train.questions import Question
 from motab_train.reporting.metrics import Metrics
-from motab_train.run.first_release import benchmarks_as_first_asked, questions_as_first_read
 from motab_train.store import continuity
 from motab_train.store.run_dir import RunDir
 from motab_train.store.shipped import as_begun
