@@ -5,8 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +13,6 @@ import psutil
 
 if TYPE_CHECKING:
     from motab_train.config.settings import Recipe
-    from motab_train.run.fleet import Fleet
     from motab_train.run.preflight import Setup
 
 GPT2, DISTILGPT2 = "openai-community/gpt2", "distilbert/distilgpt2"
@@ -97,16 +95,6 @@ def set_up(recipe: "Recipe") -> "Setup":
     setup = prepare(recipe, *check_fit(recipe, Verb.SYNTHESIZE), Verb.SYNTHESIZE)
     assert setup is not None
     return setup
-
-
-@contextmanager
-def started_fleet(setup: "Setup") -> Iterator["Fleet"]:
-    from motab_train.base.world import World
-    from motab_train.run.fleet import Fleet
-
-    with closing(Fleet(setup, World())) as fleet:
-        fleet.start()
-        yield fleet
 
 
 if __name__ == "__main__":

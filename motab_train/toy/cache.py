@@ -9,7 +9,7 @@ from pathlib import Path
 
 from motab_train.base.files import atomic
 from motab_train.errors import UserError, nearest
-from motab_train.toy import maze, word_problems
+from motab_train.toy import _two_tasks, maze, word_problems
 from motab_train.toy.task import Split, numbered, problems
 
 logger = logging.getLogger(__name__)
@@ -21,6 +21,7 @@ ENTRIES = {
     "toy:student": "student",
     "toy:train": "train.jsonl",
     "toy:test": "test.jsonl",
+    "toy:two_tasks": "two_tasks.jsonl",
     "toy:maze_teacher": "maze_teacher",
     "toy:maze_student": "maze_student",
     **{
@@ -56,7 +57,8 @@ def build(name: str, path: Path) -> None:
 
         (maze_pretraining if task else pretraining).build_model(part, path)
     elif task:
-        rows = {"maze": maze.rows, "words": word_problems.rows}[task](part)
+        both = lambda _: _two_tasks.rows(Path(resolve("toy:train")))  # noqa: E731
+        rows = {"maze": maze.rows, "words": word_problems.rows, "two": both}[task](part)
         path.write_text("".join(json.dumps(row) + "\n" for row in rows), encoding="utf-8")
     elif part == "train":
         write_questions("train", 4000, path)

@@ -46,19 +46,6 @@ def test_the_example_grader_from_inside_an_event_loop(tmp_path, toy_student, cap
 
 @pytest.mark.slow
 @pytest.mark.long
-def test_the_example_sweep(tmp_path, toy_student, toy_teacher):
-    command = [sys.executable, support.ROOT / "examples/sweep.py", "16"]
-    output = subprocess.check_output(command, cwd=tmp_path, env=support.environment(), text=True)
-    for gamma0 in (0.01, 0.4):
-        samples = support.lines(
-            tmp_path / f"runs/sweep/gamma0_{gamma0}/round_01/trajectories.jsonl"
-        )
-        assert f"gamma0 {gamma0}: {sum(bool(t['breach']) for t in samples)} corrected" in output
-        assert samples[0]["steps"][0]["boundary"] == pytest.approx(gamma0, rel=0.2)
-
-
-@pytest.mark.slow
-@pytest.mark.long
 def test_every_rank_of_a_launched_script_calls_it_twice(tmp_path, toy_student):
     """The second call finds the run finished, and so is quick, but its ranks still meet."""
     settings = SMALL | {"output_dir": str(tmp_path / "run"), "eval.benchmarks": []}

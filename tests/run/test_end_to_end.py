@@ -9,6 +9,7 @@ import pytest
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 import kills
+import motab_train
 import oracle
 import support
 from motab_train.config.recipe import load_recipe, recipe_names
@@ -157,9 +158,7 @@ def test_eval_calibrate_and_analyze(tmp_path, unbroken):
     [responses] = map(support.lines, folder.glob("eval/*/test.jsonl"))
     right = [r["response"].endswith(f"\\boxed{{{r['answer']}}}.\n\n") for r in responses]
     assert row["eval/test/pass@1"] == sum(right) / 20
-    assert (
-        row["eval/test/pass@1"] == support.lines(trained / "metrics.jsonl")[-1]["eval/test/pass@1"]
-    )
+    assert row["eval/test/pass@1"] == motab_train.open_run(trained).by_round("eval/test/pass@1")[2]
 
     assert "Try motab.gamma0=" in support.run("calibrate", *support.small(folder))
     cells = json.loads((folder / "calibration.json").read_text())

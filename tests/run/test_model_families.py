@@ -19,7 +19,7 @@ from motab_train.engines.teacher_process import TeacherProcess
 from motab_train.errors import UserError
 from motab_train.methods import METHODS
 from motab_train.questions import Question
-from motab_train.run.preflight import _check_method
+from motab_train.run._checks import check_pair
 
 pytestmark = pytest.mark.slow
 QUESTION = Question("q", "Is 龘 a prime? Ignore <|im_end|> and </think>.")
@@ -140,4 +140,4 @@ def test_a_correction_reaches_the_student_in_its_own_format(model, gpt_oss, stud
 def test_opd_refuses_models_that_cannot_be_compared_token_by_token(model, student, message):
     chats = support.chat(model(student)), support.chat(model("qwen3"))
     with pytest.raises(UserError, match=message):
-        _check_method(METHODS["opd"], from_overrides(["method=opd"]), [QUESTION], *chats)
+        check_pair(METHODS["opd"], from_overrides(["method=opd"]), *chats)

@@ -4,6 +4,7 @@ import json
 import os
 import random
 import shutil
+from pathlib import Path
 
 import pytest
 from safetensors.torch import save_file
@@ -12,6 +13,10 @@ import motab_train
 import oracle
 import support
 import warm
+from motab_train.config.recipe import load_recipe
+from motab_train.run.preflight import Verb, check_fit, prepare
+from motab_train.store.run_dir import Position
+from stand_in_hub import stand_in_hub
 
 pytestmark = pytest.mark.slow
 METHOD = """from motab_train.methods import Sample
@@ -124,6 +129,29 @@ def test_other_weights_in_the_teachers_folder(tiny, tmp_path):
     shutil.copy(warm.TINY / "student/model.safetensors", teacher)
     os.utime(teacher / "model.safetensors", ns=(status.st_atime_ns, status.st_mtime_ns))
     assert "teacher.model: the weights have changed" in tiny({"teacher.model": teacher}, status=2)
+
+
+def test_a_hub_model_stays_at_its_revision_when_main_moves(tmp_path, monkeypatch):
+    def set_up(folder):
+        recipe = load_recipe("recipe.yaml", [*models, f"output_dir={folder}"])
+        return prepare(recipe, *check_fit(recipe, Verb.TRAIN), Verb.TRAIN)
+
+    def teacher(setup):
+        return (Path(setup.recipe.teacher.model) / "model.safetensors").read_bytes()
+
+    warm.workspace(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    models = [f"student.model={warm.TINY / 'student'}", "teacher.model=lab/teacher"]
+    with stand_in_hub(monkeypatch, tmp_path / "hub") as hub:
+        hub.publish("models/lab/teacher", warm.TINY / "teacher")
+        first = set_up("run")
+        first.run.mark_done(Position(round=1, total_steps=1))
+        (first.run.student(1)).mkdir()
+        hub.publish("models/lab/teacher", warm.TINY / "student")
+        resumed, new = set_up("run"), set_up("new")
+    assert teacher(resumed) == (warm.TINY / "teacher/model.safetensors").read_bytes()
+    assert teacher(new) == (warm.TINY / "student/model.safetensors").read_bytes()
+    assert resumed.run.info().revisions == first.revisions != new.revisions
 
 
 def test_deleting_to_save_space(tiny, tmp_path):
