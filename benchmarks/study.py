@@ -37,9 +37,7 @@ def main(overrides: list[str]) -> None:
             apart += seconds(f"--recipe={run / 'recipe.yaml'}", f"output_dir={alone}")
             weights = [(f / "final/model.safetensors").read_bytes() for f in (run, alone)]
             print(f"{run.relative_to(study.folder)}: the same weights: {weights[0] == weights[1]}")
-    print(
-        f"A study takes {together / apart:.2f}x the time: {together:.0f} s against {apart:.0f}."
-    )
+    print(f"A study takes {together / apart:.2f}x the time: {together:.0f} s against {apart:.0f}.")
 
 
 if __name__ == "__main__":
