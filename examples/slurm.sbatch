@@ -27,16 +27,18 @@ export TORCH_ELASTIC_SHUTDOWN_TIMEOUT=540  # how long the ranks may take to save
 
 # Slurm runs a copy of this script, so the installed package says where things are.
 places=$(python - "$@" <<'PYTHON'
-import argparse, pathlib, yaml, motab_train
+import argparse, pathlib, motab_train
+from motab_train.config._study import load_study
 from motab_train.config.recipe import load_recipe
 
 parser = argparse.ArgumentParser()
 parser.add_argument("--recipe")
 args, words = parser.parse_known_args()
+changes = [word for word in words if "=" in word]
 if args.recipe:
-    folder = load_recipe(args.recipe, [word for word in words if "=" in word]).output_dir
-else:  # compare STUDY.yaml
-    folder = yaml.safe_load(pathlib.Path(words[1]).read_text())["output_dir"]
+    folder = load_recipe(args.recipe, changes).output_dir
+else:  # compare STUDY
+    folder = load_study(words[1], changes).folder
 package = pathlib.Path(motab_train.__file__).parent
 configs = (place / "accelerate_configs/multi_node.yaml" for place in (package, package.parent))
 print(next(filter(pathlib.Path.exists, configs)), pathlib.Path(folder).expanduser(), sep="\n")

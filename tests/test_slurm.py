@@ -75,7 +75,9 @@ def test_a_requeued_job_is_requeued_again_only_if_it_ran_out_of_time_with_new_wo
 
 
 def test_a_studys_progress_is_looked_for_in_its_folder(tmp_path):
-    (tmp_path / "study.yaml").write_text("recipe: toy\noutput_dir: my run\n")
+    (tmp_path / "study.yaml").write_text(
+        "{recipe: toy, arms: {a: {}}, seeds: [0], output_dir: my run}"
+    )
     words = ("compare", "study.yaml")
     done, calls = submit(tmp_path, SAVES + TIMES_OUT, *words, SLURM_RESTART_COUNT="1")
     assert calls[-1] == "scontrol requeue 70", done.stderr

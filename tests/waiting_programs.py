@@ -86,5 +86,10 @@ def ranks_with_one_slow_and_then(fault):
         torch.distributed.all_reduce(torch.zeros(1))
 
 
+def in_a_child(*words):
+    """As `compare` runs its workers."""
+    sys.exit(subprocess.call([sys.executable, "-m", "waiting_programs", *words]))
+
+
 if __name__ == "__main__":
     globals()[sys.argv[1]](*sys.argv[2:])

@@ -100,9 +100,16 @@ def _kill(frozen: list[psutil.Process]) -> None:
 
 
 def _ranks_of_this_launcher() -> list[psutil.Process]:
-    if "TORCHELASTIC_RUN_ID" not in os.environ:
-        return []
-    return list(psutil.Process(os.getppid()).children())
+    """Under `compare` and `motab_train.train`, each rank is a child of the launcher's child."""
+    generations, launcher = 0, psutil.Process()
+    with suppress(psutil.Error):
+        while "TORCHELASTIC_RUN_ID" in launcher.environ() and (parent := launcher.parent()):
+            generations, launcher = generations + 1, parent
+        ranks = [launcher]
+        for _ in range(generations):
+            ranks = [child for rank in ranks for child in rank.children()]
+        return ranks
+    return []
 
 
 def _main_thread_files() -> list[str]:

@@ -73,17 +73,18 @@ def test_a_rank_may_be_slow_or_suspended_but_not_stuck():
 
 
 @pytest.mark.parametrize(
-    ("fault", "message"),
+    ("parent", "fault", "message"),
     [
-        ("frozen", "Rank 1 was stopped and not continued"),
-        pytest.param("stuck", "made no progress for 3 s", marks=pytest.mark.long),
+        ([], "frozen", "Rank 1 was stopped and not continued"),
+        pytest.param(["in_a_child"], "frozen", "Rank 1 was stopped", marks=pytest.mark.long),
+        pytest.param([], "stuck", "made no progress for 3 s", marks=pytest.mark.long),
     ],
 )
-def test_a_collective_waits_for_a_slow_rank_only(fault, message):
+def test_a_collective_waits_for_a_slow_rank_only(parent, fault, message):
     launcher = ("-m", "torch.distributed.run", "--standalone", "--nproc-per-node=2")
     launcher += ("--local-addr=127.0.0.1",)
     program = start(
-        "ranks_with_one_slow_and_then", fault, launcher=launcher, MOTAB_STALL_SECONDS="3"
+        *parent, "ranks_with_one_slow_and_then", fault, launcher=launcher, MOTAB_STALL_SECONDS="3"
     )
     status, output = finish(program)
     assert status == 1 and output.count("has waited") == 2 and message in output, output

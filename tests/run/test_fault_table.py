@@ -89,8 +89,6 @@ def break_once(folder, victim, fault, phase, then_sigterm=False):
     assert status == (143 if then_sigterm else 1), f"{cell}\n{output}"
     if not then_sigterm:
         assert all(words in output for words in CAUSES[victim, fault]), f"{cell}\n{output}"
-    if (fault, phase) == ("frozen", "synthesis"):
-        assert any(folder.glob("round_*/*.drafts/*/*")), cell
     return kills.mark_finished(folder)
 
 
@@ -104,21 +102,27 @@ def break_once(folder, victim, fault, phase, then_sigterm=False):
     ids=["teacher", "worker", "rank"],
 )
 def test_each_fault_ends_the_job_with_its_cause_and_loses_nothing(tmp_path, victim, more):
-    folder, reference, kept = tmp_path / "run", tmp_path / "unbroken", set()
+    kept = set()
     for cell in [*more, *TABLE]:
-        kept |= break_once(folder, victim, *cell)
+        kept |= break_once(tmp_path / "run", victim, *cell)
+    assert any("from the drafts" in output.read_text() for output in tmp_path.glob("*.out"))
+    finish_after_a_suspension(tmp_path / "run", victim, kept)
 
-    job = start(folder, victim)  # suspended as a whole, for longer than any one process may be
+
+def finish_after_a_suspension(folder, victim, kept):
+    job = start(folder, victim)
     wait_for(job, "synthesis")
     family = job.members()["everything"]
-    for action in (psutil.Process.suspend, psutil.Process.resume):
-        for process in family:
-            action(process)
-        time.sleep(35 * (action is psutil.Process.suspend))
+    for process in family:
+        process.suspend()
+    time.sleep(35)  # longer than every deadline
+    for process in family:
+        process.resume()
     status, output = job.wait_until_gone(family, 300)
     assert status == 0, output
 
     records = [t for path in folder.glob("round_*/*.jsonl") for t in support.lines(path)]
     assert kept and {(t["round"], t["id"]) for t in records if t["extra"]} == kept
+    reference = folder.with_name("unbroken")
     support.run(*support.small(reference, *RUN), ranks=2 if victim == "rank" else 1)
     kills.assert_same_run(folder, reference)
