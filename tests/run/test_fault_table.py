@@ -9,7 +9,6 @@ import os
 import signal
 import time
 
-import psutil
 import pytest
 
 import kills
