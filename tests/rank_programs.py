@@ -10,7 +10,6 @@ import time
 from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
-from types import SimpleNamespace
 
 import msgspec
 import pytest
@@ -159,10 +158,9 @@ def writing_together(world, meeting):
 
 def sync(folder):
     """Syncs to an engine that really loses its weights when it sleeps, and then to broken ones."""
-    from motab_train.run.fleet import Fleet
-
     from motab_train.engines.engine import Engine
     from motab_train.engines.weight_sync import MAX_GAP
+    from motab_train.run._engines import Engines
 
     world, outcomes = World(), {}
     samples = sample_file(folder, world)
@@ -173,28 +171,26 @@ def sync(folder):
             Engine(support.spec(model, dtype=dtype)),
         )
         assert trainer.model.lm.model.rotary_emb.inv_freq.dtype == torch.float32
-        fleet = Fleet.__new__(Fleet)
-        vars(fleet).update(world=world, student=engine, teacher=None, loop=asyncio.Runner())
-        vars(fleet).update(asleep=False, last_reading=None, probe=list(range(100, 160)))
-        fleet.setup = SimpleNamespace(plan=SimpleNamespace(dtype=dtype))
-        fleet.sync(trainer)
+        engines = Engines(world)
+        engines.student, engines._student_is, engines.probe = engine, model, list(range(100, 160))
+        engines.sync(trainer)
 
         with pytest.MonkeyPatch.context() as patch:  # an update far below the limit on the gap
             patch.setattr(engine, "load_weights", lambda weights: list(weights))
             trainer.step(samples, STEPS[0], 2e-5 if dtype == "bfloat16" else 2e-7)
             with pytest.raises(RunError, match="stale"):
-                fleet.sync(trainer)
-        fleet.sync(trainer)
+                engines.sync(trainer)
+        engines.sync(trainer)
 
         with pytest.MonkeyPatch.context() as patch:
             calls = forgetful(engine, patch)
             trainer.step(samples, STEPS[1], 1e-2)
-            gap = fleet.sync(trainer)["sync/gap"]
+            gap = engines.sync(trainer)["sync/gap"]
             outcomes[f"{dtype} tied={tied}"] = {"gap": gap / MAX_GAP[dtype], "calls": list(calls)}
             partial = [(name, t) for name, t in trainer.weights(True) if "1.mlp" not in name]
             patch.setattr(trainer, "weights", lambda with_tied, some=partial: iter(some))
             with pytest.raises(RunError, match="not the same model"):
-                fleet.sync(trainer)
+                engines.sync(trainer)
     (Path(folder) / "result.json").write_text(json.dumps(outcomes))
 
 
@@ -342,7 +338,7 @@ def memory_on_gpu(folder):
 
 def straggler(folder):
     """Rank 1 waits for rank 0 far longer than the training group's timeout allows."""
-    from motab_train.synthesis.dispatch import Admission, Result, run_jobs
+    from motab_train.synthesis.dispatch import Result, run_jobs
 
     world = World()
     torch.distributed.distributed_c10d._set_pg_timeout(timedelta(seconds=0.5))
@@ -352,7 +348,7 @@ def straggler(folder):
         return Result(json.dumps({"id": str(index), "rank": world.rank}).encode(), 1)
 
     ids = list(map(str, range(8)))
-    run_jobs(world, asyncio.Runner(), Path(folder, "out.jsonl"), ids, job, Admission(1, 1, 1), "")
+    run_jobs(world, asyncio.Runner(), Path(folder, "out.jsonl"), ids, job, 1, "")
 
 
 def small_disk(limit, *argv):
