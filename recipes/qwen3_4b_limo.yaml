@@ -12,7 +12,7 @@ data:
   prompt: "{question}\n\nReason step by step, and give the final answer in \\boxed{}."
 
 synthesis:
-  max_in_flight: 512  # a whole round on 8 GPUs, so that the engines change turns seldom
+  max_in_flight: 640  # more than a rank's share of a round on 8 GPUs, so turns change seldom
 
 motab:
   target_backtrack_rate: 0.5  # it chooses gamma0, and lowers alpha if it must

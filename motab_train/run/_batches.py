@@ -13,7 +13,7 @@ from motab_train.methods import find_method
 from motab_train.questions import Question
 from motab_train.reporting import summary
 from motab_train.reporting.metrics import Metrics
-from motab_train.run._boundary import calibrated, pilot
+from motab_train.run._boundary import calibrated, pilot, turn_ends
 from motab_train.run._engines import Engines
 from motab_train.run._setup import Setup
 from motab_train.run._synthesis import write_trajectories
@@ -106,7 +106,9 @@ class Batches:
         if entry not in self._taught:
             setup = self.setup._taught_by(entry)
             recipe = calibrated(self.engines, setup, self.grader, self.method, self.round)
-            self._taught[entry] = replace(setup, recipe=recipe)
+            setup = replace(setup, recipe=recipe)
+            ends = self.engines.world.on_main(lambda: turn_ends(setup, self.method, self.round))
+            self._taught[entry] = replace(setup, turn_ends=ends)
         return self._taught[entry]
 
     def _interleave(self, batch: int, parts: Iterable[str | None]) -> None:

@@ -14,6 +14,7 @@ from motab_train.errors import RunError
 from motab_train.evaluation.grading import Grader
 from motab_train.methods import Method, find_method
 from motab_train.methods._decisions import PAPER
+from motab_train.planning.timing import _turn_ends
 from motab_train.run._engines import Engines
 from motab_train.run._setup import Setup
 from motab_train.run._synthesis import write_trajectories
@@ -84,6 +85,19 @@ def calibrated(
         advice, rate = "Change motab.target_backtrack_rate", choice.rate_by_value
         world.on_main(lambda: _judge(run, recipe, round, rate, len(traces), advice))
     return recipe
+
+
+def turn_ends(setup: Setup, method: Method, round: int) -> Sequence[float] | None:
+    """Where the students stop for the teacher, given the survey's breaches. No text changes."""
+    recipe, motab = setup.recipe, setup.recipe.motab
+    if not (setup.plan.job.swaps and method.monitors and motab.target_backtrack_rate):
+        return None
+    surveyed = []
+    for t in read_trajectories(survey_path(setup.run.round(round) / "calibration", setup)):
+        breach = traces_under(method, recipe, [t])[0].breach(motab.gamma0, motab.alpha)
+        read = (breach and t.steps[breach - 1].end) or len(t.token_ids)
+        surveyed.append((read - t.prompt_length, len(t.token_ids) - t.prompt_length))
+    return _turn_ends(setup.plan.job, surveyed)
 
 
 def pilot(setup: Setup, method: Method, round: int, jobs: int) -> Pilot:

@@ -126,7 +126,7 @@ class Engines:
             capacities["teacher"] = teacher.capacity and teacher.capacity // self.teacher.ranks
         if isinstance(teacher, TeacherClient) and not setup.plan.job.teacher_gpus:
             sharing = self._sharing(teacher, swaps)
-        turns = Turns(capacities, sharing)
+        turns = Turns(capacities, sharing, setup.turn_ends)
         self.student.before_step = turns.pause_student
         student = turns.backend("student", self.student)
         return turns, student, teacher and turns.backend("teacher", teacher)
@@ -147,7 +147,8 @@ class Engines:
             with turns.trajectory():
                 return await job(index)
 
-        run_jobs(self.world, self.loop, path, ids, in_turns, most, description, pilot, turns.close)
+        hooks = pilot, turns.close, turns._vacancy
+        run_jobs(self.world, self.loop, path, ids, in_turns, most, description, *hooks)
 
     def _sharing(self, teacher: TeacherClient, swaps: bool) -> Sharing:
         async def set_awake(awake: bool) -> None:

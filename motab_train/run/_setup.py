@@ -41,6 +41,7 @@ class Setup:
     entry: str | None = None  # the one that `recipe.teacher` stands for
     restart: int = 0  # as in `RunInfo`
     lowers_alpha: bool = True  # whether calibration may
+    turn_ends: Sequence[float] | None = None  # for `Turns`, from this round's survey
     finished: bool = False  # whether every round has been trained
     # The past rounds that lack a score, each with its student if that must answer again.
     unscored: Sequence[tuple[int, Path | None]] = ()
