@@ -4,7 +4,7 @@ max_length: 160
 
 student:
   model: HuggingFaceTB/SmolLM2-135M-Instruct
-  top_p: 1  # on CPU, sorting the vocabulary costs about as much as the model
+  top_p: 1
 teacher:
   model: HuggingFaceTB/SmolLM2-360M-Instruct
   temperature: 0

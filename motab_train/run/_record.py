@@ -39,10 +39,9 @@ def record(
     setup: Setup, method: Method, questions: Sequence[Question], mix: Sequence[Trajectory]
 ) -> Setup:
     run, (lines, stages) = setup.run, changes(setup, method, questions)
+    released._adopt(setup)
     if not run.has_results():
         _begin_again(run)
-    else:
-        released._adopt(setup)
     if lines:
         _inputs.apply(run, lines, stages)
     info = continuity.record(run, with_values(setup.written, {"accept_changes": False}), questions)

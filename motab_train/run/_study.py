@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -140,6 +141,10 @@ class _Schedule:
         self.progress.running = None
         self.progress.save(study)
         folders = {arm: self._folders(arm) for arm in study.arms}
+        for folder in chain.from_iterable(folders.values()):
+            for change in info.changes if (info := RunDir(folder).info()) else ():
+                what = "; ".join(change.what)
+                notes.append(f"{folder} changed its inputs in round {change.round}: {what}.")
         chosen = {arm: plain(tuned.get(arm, {})) for arm in study.arms}
         arms = write_comparison(study.folder, folders, study.seeds, chosen, failed, notes)
         log.info("\n%s\n", comparison_text(arms))

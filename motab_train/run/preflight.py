@@ -229,11 +229,8 @@ def _introduce(setup: Setup, verb: Verb) -> None:
         log.info("%s: %s", name, setup._taught_by(entry).chat("teacher")._reasoning_note())
     if verb is Verb.TRAIN and setup.recipe.train.lora:
         warn_of_unlearned_end(student, Path(setup.recipe.student.model))
-    if (
-        verb is Verb.EVAL
-        and run.has_trained()
-        and not Path(setup.recipe.student.model).resolve().is_relative_to(run.path.resolve())
-    ):
+    stored = continuity._stored_recipe(run) if verb is Verb.EVAL and run.has_trained() else None
+    if stored and stored.student.model == setup.written.student.model:
         trained = run._kept_student(run.rounds_done()) or run.path / "final"
         log.warning(
             "This scores %s, the UNTRAINED student, and not the one that %s trained. For that, run:"

@@ -93,6 +93,9 @@ def test_an_edited_grader_scores_every_round_again(tiny, tmp_path):
     edit_grader(tmp_path, "0")
     tiny(GRADER)
     assert "is 25.0%" in tiny(GRADER, verb="eval") and curve(run) == [(0, 0.25), (1, 0.25)]
+    [answers] = run.glob("eval/*/test.jsonl")
+    written = answers.stat().st_mtime_ns
+    assert "is 25.0%" in tiny(GRADER, verb="eval") and answers.stat().st_mtime_ns == written
     edit_grader(tmp_path, "012")
     said = tiny(GRADER, verb="eval")
     assert "is 75.0%" in said and "UNTRAINED" in said and "student.model=run/" in said
@@ -222,6 +225,15 @@ def test_rounds_move_on_through_the_file_and_train_on_so_many_tokens(tiny, tmp_p
         assert sum(steps[:-1]) < 300 <= sum(steps) and len(steps) > 4
         phases = ("synthesis", "training", "sync", "export", "evaluation")
         assert all(run.by_round(f"time/{phase}")[round] > 0 for phase in phases)
+
+
+def test_sampled_trajectories_are_the_same_on_one_rank_and_two(tiny, tmp_path):
+    keys = {"student.temperature": 1, "teacher.temperature": 1, "synthesis.samples_per_question": 2}
+    tiny(keys, verb="synthesize")
+    arguments = ("--recipe", "run/recipe.yaml", "output_dir=two")
+    support.run("synthesize", *arguments, ranks=2, cwd=tmp_path)
+    one = samples(tmp_path / "run")
+    assert one == samples(tmp_path / "two") and one[::2] != one[1::2]
 
 
 EDITS = {

@@ -4,6 +4,7 @@ import json
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from operator import attrgetter
 from pathlib import Path
 
 from motab_train.config.settings import Recipe
@@ -33,7 +34,7 @@ def questions_as_first_read(
     run: RunDir, read: Callable[[], list[Question]], source: Path
 ) -> list[Question]:
     """The run's own questions, unless a change to the file is what makes `read` differ."""
-    return _as_read(run, read, source, _are_parts)
+    return _as_read(run, read, source, first_release=True)
 
 
 def _questions(
@@ -48,25 +49,27 @@ def _questions(
         and stored.seed == recipe.seed
     ):
         return read()
-    return _as_read(run, read, source, _are_parts if info.rules == 1 else lambda *_: False)
+    return _as_read(run, read, source, first_release=info.rules == 1)
 
 
 def _as_read(
     run: RunDir,
     read: Callable[[], list[Question]],
     source: Path,
-    alike: Callable[[list[Question], list[Question]], bool],
+    first_release: bool,
 ) -> list[Question]:
     stored, written = stored_questions(run), (run.path / "questions.jsonl").stat().st_mtime
     files = list(source.rglob("*")) if source.is_dir() else [source] * source.exists()
-    untouched = bool(files) and all(file.stat().st_mtime < written for file in files)
+    touched = attrgetter("st_mtime" if first_release else "st_ctime")  # which `cp -p` moves too
+    untouched = bool(files) and all(touched(file.stat()) < written for file in files)
     try:
         questions = read()
     except UserError:
         if not untouched:
             raise
         questions = []
-    if not (_question_change(run, questions) and (untouched or alike(stored, questions))):
+    alike = first_release and _are_parts(stored, questions)
+    if not (_question_change(run, questions) and (untouched or alike)):
         return questions
     log.warning(_KEPT, source)
     return stored
@@ -125,12 +128,13 @@ def _rows_of(
 def _adopt(setup: Setup) -> None:
     """Gives its drafts and its responses the fingerprints that they would have today."""
     run, info, stored = setup.run, setup.run.info(), _stored_recipe(setup.run)
-    if info is None or stored is None or info.inputs:
+    if info is None or info.inputs:
         return
     named = located(setup.written, teacher=setup.uses_teacher, questions=False)
     for drafts in list(run.path.glob(f"round_*/**/*.drafts/{models_digest(named)}")):
         drafts.rename(drafts.with_name(setup._models_digest()))
-    _adopt_scores(setup, stored)
+    if stored:
+        _adopt_scores(setup, stored)
 
 
 def _adopt_scores(setup: Setup, stored: Recipe) -> None:
