@@ -2,11 +2,17 @@
 
 import logging
 import os
+import shlex
+import sys
 import threading
+import time
+import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from motab_train.base._secrets import redact
+from motab_train.base.files import write_text
 from motab_train.config.settings import Recipe
 from motab_train.reporting.round_digest import COLUMNS, digest_round
 from motab_train.store.trajectory import read_trajectories
@@ -14,11 +20,16 @@ from motab_train.store.trajectory import read_trajectories
 log = logging.getLogger(__name__)
 
 COUNTERS = ("round", "batch", "train/step")  # these get no chart of their own
-NETWORK_SECONDS = 60.0  # the client's own limit on starting a run, and on its last upload
+NETWORK_SECONDS = 60.0  # the client's own limit on its last upload
 PATIENCE_SECONDS = 90.0  # ours on any call, for when the client does not keep to its own
+_START_SECONDS = 15.0  # after which a run is logged offline
+_STOP_SECONDS = 5.0  # for each of the two calls that close a run which was told to stop
+_RETRY_SECONDS = 600.0  # so that a study's runs do not each wait for a server that is not there
+
+_unreachable: dict[str, tuple[float, str]] = {}  # by server: until when, and why
 
 
-def _call(action: Callable[[], object]) -> str | None:
+def _call(action: Callable[[], object], seconds: float) -> str | None:
     """Returns what went wrong, if anything. A daemon thread can be abandoned when it hangs."""
     problems: list[str] = []
 
@@ -30,9 +41,9 @@ def _call(action: Callable[[], object]) -> str | None:
 
     thread = threading.Thread(target=attempt, name="wandb-call", daemon=True)
     thread.start()
-    thread.join(PATIENCE_SECONDS)
+    thread.join(seconds)
     if thread.is_alive():
-        return f"no answer in {PATIENCE_SECONDS:g} seconds"
+        return f"no answer in {seconds:g} seconds"
     return problems[0] if problems else None
 
 
@@ -51,6 +62,8 @@ class Tracker:
         self._wandb: Any = None
         self._run: Any = None
         self._failed = False
+        self._upload = ""  # the command that sends what has been recorded
+        self._borrowed = False  # whether the caller has a W&B run of its own
         self._defined = set(COUNTERS)
         self._outer_environment: dict[str, str | None] = {}
         if (mode := _mode(recipe)) != "disabled":
@@ -75,12 +88,20 @@ class Tracker:
 
         self._guarded(send)
 
-    def close(self, failed: bool = False) -> None:
+    def close(self, failed: bool = False, preempted: bool = False) -> None:
+        """`preempted` is for an orderly stop, after which the run will be resumed."""
+        status, seconds = int(failed or preempted), _STOP_SECONDS if preempted else None
+
+        def finish() -> None:
+            if preempted:
+                self._run.mark_preempting()
+            self._run.finish(exit_code=status)
+
         if self._active:
-            self._guarded(lambda: self._run.finish(exit_code=int(failed)))
-        if self._wandb is not None:
+            self._guarded(finish, seconds)
+        if self._wandb is not None and not self._borrowed:
             # Otherwise the client waits for its service at exit, without any limit.
-            self._guarded(lambda: self._wandb.teardown(exit_code=int(failed)))
+            self._guarded(lambda: self._wandb.teardown(exit_code=status), seconds)
         self._wandb = self._run = None
         while self._outer_environment:
             name, value = self._outer_environment.popitem()
@@ -93,10 +114,14 @@ class Tracker:
     def _active(self) -> bool:
         return self._run is not None and not self._failed
 
-    def _guarded(self, action: Callable[[], object]) -> None:
-        if (problem := _call(action)) and not self._failed:
+    def _guarded(self, action: Callable[[], object], seconds: float | None = None) -> None:
+        if (problem := _call(action, seconds or PATIENCE_SECONDS)) and not self._failed:
             self._failed = True
-            log.warning("W&B failed (%s) and gets nothing more. See metrics.jsonl.", problem)
+            log.warning(
+                "W&B failed (%s) and gets nothing more. See metrics.jsonl.%s",
+                redact(problem),
+                self._upload and f" To upload what it has recorded: {self._upload}",
+            )
 
     def _send(self, row: dict[str, Any]) -> None:
         # By name, because W&B's `eval/*` has not always matched `eval/NAME/pass@1`.
@@ -122,36 +147,76 @@ class Tracker:
         self._set_variable("WANDB_SILENT", "true")
         import wandb
 
-        self._wandb = wandb
-        if mode == "online" and not wandb.login(prompt=False, verify=False):
-            mode = "offline"
+        self._wandb, self._borrowed = wandb, wandb.run is not None
+        if mode == "online" and not (self._borrowed or wandb.login(prompt=False, verify=False)):
             log.warning("W&B has no login, so it runs offline. `wandb login` turns it on.")
-        offline = mode == "offline"
-        self._run = wandb.init(
+        elif mode == "online" and (problem := self._go_online(recipe, folder, run_id)):
+            log.warning("W&B cannot be used (%s), so it runs offline.", redact(problem))
+            if not self._borrowed:
+                wandb.teardown()  # the service still holds the id of the run that did not start
+        if self._run is None:
+            self._open(recipe, folder, run_id, "offline")
+            log.info("W&B is offline. To upload this run: %s", self._upload)
+        else:
+            log.info("W&B: %s", redact(self._run.url))
+
+    def _go_online(self, recipe: Recipe, folder: Path, run_id: str) -> str | None:
+        """Returns why it could not."""
+        server = self._wandb.setup().settings.base_url
+        until, problem = _unreachable.get(server, (0, ""))
+        if time.monotonic() < until:
+            return problem
+        for _ in range(2):
+            began = time.monotonic()
+            try:
+                self._open(recipe, folder, run_id, "online")
+                return None
+            except self._wandb.Error as error:
+                problem = " ".join(str(error).partition("\nConsider increasing")[0].split())
+            if "created and deleted" not in problem:
+                if time.monotonic() - began >= _START_SECONDS:
+                    _unreachable[server] = time.monotonic() + _RETRY_SECONDS, problem
+                break
+            log.warning("This run was deleted on W&B, so the rest goes to a new one there.")
+            write_text(_new_id_file(folder, run_id), uuid.uuid4().hex[:12])
+        return problem
+
+    def _open(self, recipe: Recipe, folder: Path, run_id: str, mode: str) -> None:
+        offline, values = mode == "offline", recipe.model_dump(mode="json")
+        config, new_id = redact(values), _new_id_file(folder, run_id)
+        # The machine's description includes the command line.
+        has_secret = config != values or redact(sys.argv) != sys.argv
+        self._run = self._wandb.init(
             project=recipe.wandb.project,
             entity=recipe.wandb.entity,
             name=recipe.wandb.name or folder.name,
-            id=run_id,
+            group=recipe.wandb.group,
+            tags=recipe.wandb.tags or None,
+            id=new_id.read_text() if new_id.exists() else run_id,
             resume="allow",
+            reinit="create_new",
             mode=mode,
             dir=folder,
-            config=recipe.model_dump(mode="json"),
-            settings=wandb.Settings(
+            config=config,
+            settings=self._wandb.Settings(
                 console="off",
                 save_code=False,
                 disable_git=True,  # a remote's URL can hold a token
-                init_timeout=NETWORK_SECONDS,
+                init_timeout=_START_SECONDS,
                 finish_timeout=NETWORK_SECONDS,
                 finish_timeout_raises=True,
                 # The system monitor can query a cloud's metadata server and metrics endpoints.
                 x_disable_stats=offline,
-                x_disable_meta=offline,
+                x_disable_meta=offline or has_secret,
                 x_disable_machine_info=offline,
             ),
         )
+        command = "wandb sync" if offline else "wandb sync --no-skip-online"
+        self._upload = f"{command} {shlex.quote(str(self._run.settings.sync_dir))}"
         for counter in COUNTERS:
             self._run.define_metric(counter, hidden=True)
-        if offline:
-            log.info("W&B is offline, and writes to %s.", files)
-        else:
-            log.info("W&B: %s", self._run.url)
+
+
+def _new_id_file(folder: Path, run_id: str) -> Path:
+    """W&B never takes a deleted run's id again."""
+    return folder / "wandb" / f"{run_id}.new_id"

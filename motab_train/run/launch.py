@@ -109,7 +109,7 @@ def _metrics(setup: Setup, world: "World") -> Iterator[Metrics]:
         stopped = True
         raise
     finally:
-        tracker.close(failed or stopped)
+        tracker.close(failed, preempted=stopped)
 
 
 @contextmanager

@@ -1,5 +1,8 @@
+import json
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import msgspec
 import pytest
@@ -7,6 +10,7 @@ import pytest
 from motab_train.errors import UserError
 from motab_train.reporting._answers import responses
 from motab_train.reporting._show import show
+from motab_train.reporting.report import write_report
 from motab_train.store.trajectory import StepRecord
 from report_support import add_answers, make_run, trajectory
 
@@ -121,3 +125,11 @@ _show.show(run := pathlib.Path(sys.argv[1]))
 report.write_report([run])
 sys.exit("torch" in sys.modules)"""
     subprocess.run([sys.executable, "-c", code, run], check=True)
+
+
+def test_a_released_run_that_stopped_in_synthesis_is_shown_and_reported(tmp_path, capsys):
+    run = shutil.copytree(Path(__file__).parents[1] / "released/tiny/run_6d2a4b1", tmp_path / "run")
+    lines = (run / "round_01/trajectories.rank0.jsonl").read_text().splitlines()
+    show(run, limit=len(lines))
+    assert ids(capsys)[0] == [json.loads(line)["id"] for line in lines]
+    assert json.dumps(responses(run, "test", 0)[0]["question"]) in write_report([run]).read_text()

@@ -2,6 +2,7 @@ import json
 import logging
 import os
 import select
+import shlex
 import signal
 import socket
 import struct
@@ -13,15 +14,18 @@ from unittest.mock import MagicMock
 
 import msgspec
 import numpy as np
+import psutil
 import pytest
 import wandb
 from wandb.proto.wandb_internal_pb2 import Record
+from wandb_server import Server
 
 from motab_train.config.settings import Recipe
 from motab_train.reporting import round_digest, tracking
 from motab_train.reporting.round_digest import digest_round
 from motab_train.reporting.tracking import Tracker
 from motab_train.store.trajectory import StepRecord, Trajectory
+from report_support import SECRETS
 
 KEY = "0123456789abcdef" * 2 + "01234567"
 OFFLINE = Recipe(wandb={"mode": "offline"})
@@ -119,6 +123,33 @@ def init(monkeypatch):
     return mock
 
 
+@pytest.fixture
+def server(monkeypatch):
+    """The real client, logged in to a stand-in. Any other address would reach `home`'s proxy."""
+    real_init = wandb.init
+
+    def init(*, settings, **arguments):
+        # The system monitor would look for a cloud's metadata server.
+        settings.x_disable_stats = True
+        settings.x_stats_coreweave_metadata_base_url = server.url
+        return real_init(settings=settings, **arguments)
+
+    with Server() as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        monkeypatch.setattr(wandb, "init", init)
+        monkeypatch.setenv("WANDB_BASE_URL", server.url)
+        monkeypatch.setenv("WANDB_API_KEY", KEY)
+        monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+        yield server
+        server.shutdown()
+
+
+def track(folder, recipe=None, id="abc", **closing):
+    tracker = Tracker(recipe or Recipe(), folder, id)
+    tracker.log({"round": 1, "sync/gap": 0.5})
+    tracker.close(**closing)
+
+
 def test_an_offline_run_holds_everything_and_nothing_else(tmp_path, home, monkeypatch, caplog):
     monkeypatch.setenv("WANDB_API_KEY", KEY)
     monkeypatch.setenv("VLLM_API_KEY", KEY)
@@ -201,6 +232,103 @@ def test_with_a_login_the_run_is_online(source, init, home, tmp_path, monkeypatc
     init.return_value.log.assert_called_once_with({"round": 1, "train/step": 7})
     assert init.return_value.url in caplog.text
     assert (home / ".netrc").exists() == (source == "netrc")
+
+
+def test_each_of_a_studys_runs_gets_its_own_rows_group_and_ending(server, tmp_path, caplog):
+    children, environment = psutil.Process().children(), dict(os.environ)
+    endings = [({}, 0, False), ({"failed": True}, 1, False), ({"preempted": True}, 1, True)]
+    for n, (closing, status, preempting) in enumerate(endings):
+        server.runs.clear(), server.received.clear()
+        track(tmp_path, Recipe(wandb={"group": f"arm{n}", "tags": ["a"]}), f"id{n}", **closing)
+        run, streamed = server.runs[0], server.streamed()
+        assert (run["name"], run["groupName"], run["tags"]) == (f"id{n}", f"arm{n}", ["a"])
+        assert server.gaps() == [0.5]
+        assert streamed[-1]["exitcode"] == status
+        assert any(part.get("preempting") for part in streamed) == preempting
+    assert not warnings(caplog)
+    assert (psutil.Process().children(), dict(os.environ)) == (children, environment)
+
+
+def test_the_callers_own_run_is_neither_written_to_nor_ended(server, tmp_path):
+    own = wandb.init(id="own", dir=tmp_path, settings=wandb.Settings(console="off", silent=True))
+    try:
+        track(tmp_path)
+        own.log({"sync/gap": 7})
+        own.finish()
+    finally:
+        wandb.teardown()
+    assert (server.gaps("abc"), server.gaps("own")) == ([0.5], [7])
+
+
+@pytest.mark.parametrize("secret", ["s3cr3t", None])
+def test_no_secret_is_sent_or_logged(secret, server, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["motab-train", f"teacher.url=http://host/{secret}/v1"])
+    track(tmp_path, Recipe(**SECRETS) if secret else None)
+    sent = b"".join(body for _, body in server.received)
+    assert b"samples_per_question" in sent
+    assert (b"teacher.url=" in sent) == (secret is None)
+    written = (file.read_bytes() for file in tmp_path.rglob("*") if file.is_file())
+    assert not any(b"s3cr3t" in data for data in (sent, *written))
+
+
+@pytest.mark.slow
+def test_a_deleted_run_goes_on_as_one_new_run(server, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(tracking, "_START_SECONDS", 3)
+    server.deleted.add("abc")
+    track(tmp_path)
+    track(tmp_path)
+    (id,) = {run["name"] for run in server.runs}
+    (warning,) = warnings(caplog)
+    assert "deleted" in warning
+    assert server.gaps(id) == [0.5, 0.5]
+
+
+def test_a_refused_key_means_offline_and_is_tried_again(server, tmp_path, caplog):
+    server.refuses_key = True
+    track(tmp_path)
+    assert "not logged in" in warnings(caplog)[0]
+    assert history(*attempts(tmp_path))[0]["sync/gap"] == 0.5
+    server.refuses_key = False
+    track(tmp_path)
+    assert server.gaps() == [0.5]
+
+
+def sync_as_told(caplog, server):
+    command = [m for m in caplog.messages if "wandb sync " in m][-1].partition(": wandb ")[2]
+    server.cut_off = False
+    server.received.clear()
+    quiet = os.environ | {"WANDB_ERROR_REPORTING": "false", "WANDB_X_DISABLE_STATS": "true"}
+    subprocess.run([sys.executable, "-m", "wandb", *shlex.split(command)], env=quiet, check=True)
+
+
+@pytest.mark.slow
+def test_without_a_route_runs_are_offline_and_sync_later(server, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(tracking, "_START_SECONDS", 1)
+    server.cut_off = True
+    track(tmp_path / "first", id="first")
+    track(tmp_path / "a second", id="second")
+    assert ["runs offline" in warning for warning in warnings(caplog)] == [True, True]
+    assert not list(tmp_path.glob("a second/wandb/run-*")), "it waited for the server again"
+    sync_as_told(caplog, server)
+    assert server.gaps("second") == [0.5]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("preempted", [False, True])
+def test_after_a_loss_of_network_the_rows_sync_later(
+    preempted, server, tmp_path, monkeypatch, caplog
+):
+    monkeypatch.setattr(tracking, "NETWORK_SECONDS", 8 if preempted else 1)
+    tracker = Tracker(Recipe(), tmp_path, "abc")
+    (service,) = psutil.Process().children()
+    server.cut_off = True
+    tracker.log({"round": 1, "sync/gap": 0.5})
+    tracker.close(preempted=preempted)
+    (warning,) = warnings(caplog)
+    assert ("no answer in 5 seconds" if preempted else "Timed out") in warning
+    service.wait(30)
+    sync_as_told(caplog, server)
+    assert server.gaps() == [0.5]
 
 
 @pytest.mark.parametrize(("mode", "variable"), [("disabled", "online"), ("online", "disabled")])
