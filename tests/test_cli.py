@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -48,3 +49,38 @@ def test_a_mistake_exits_with_2_and_writes_nothing(command, message, capsys, tmp
 def test_the_generated_docs_are_current():
     for name, text in pages().items():
         assert (support.ROOT / "docs" / name).read_text() == text, "run `make docs`"
+
+
+ASCII = {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
+
+
+@pytest.mark.slow
+def test_the_verbs_in_an_ascii_locale_and_into_a_closed_pipe(tiny, tmp_path):
+    rows = [{"question": f"Combien font {n} \u00d7 2, 小明?", "answer": "\u00e9"} for n in range(2)]
+    for name in ("questions.jsonl", "test.jsonl"):
+        (tmp_path / name).write_text("".join(json.dumps(row) + "\n" for row in rows))
+    tiny({"max_length": 48, "motab.revision_text": "Mais \u00e9,"})
+    commands = {
+        "recipes": "toy",
+        "recipes run/recipe.yaml": "Mais \u00e9",
+        "questions questions.jsonl": "Combien",
+        "plan --recipe qwen3_4b_limo": "GiB",
+        "show run": "小明",
+        "show run --eval test": "小明",
+        "grade run/round_01/eval/test.jsonl": "pass@1",
+        "report run": "report.html",
+        "export run --format tokens --out samples.jsonl": "Wrote 2",
+        "fork run --round 1 --out child rounds=2": "holds rounds",
+        "--recipe run/recipe.yaml": "has finished",
+    }
+    options = {"cwd": tmp_path, "env": support.environment(**ASCII), "stderr": subprocess.PIPE}
+    for command, expected in commands.items():
+        argv = [*support.program(), *command.split()]
+        done = subprocess.run(argv, stdout=subprocess.PIPE, **options)
+        assert done.returncode == 0 and expected in done.stdout.decode(), done.stderr.decode()
+    for command in ("recipes", "show run", "report run", "fork run --round 1 --out other"):
+        reading, writing = os.pipe()
+        os.close(reading)
+        done = subprocess.run([*support.program(), *command.split()], stdout=writing, **options)
+        os.close(writing)
+        assert done.returncode == 141 and b"Traceback" not in done.stderr

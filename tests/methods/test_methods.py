@@ -127,7 +127,7 @@ def test_dasds_last_stage_trains_on_the_teachers_continuation_of_a_student_prefi
 def test_the_method_in_the_docs_runs(tmp_path):
     page = (support.ROOT / "docs/methods.md").read_text()
     (tmp_path / "mine.py").write_text(
-        textwrap.dedent(re.search(r"```python\n(.*?)```", page, re.S)[1])
+        textwrap.dedent(re.search(r"Your own method.*?```python\n(.*?)```", page, re.S)[1])
     )
     one, six = (write(f"{tmp_path}/mine.py:best_of_n", f"method_options.n={n}") for n in (1, 6))
     gains = [b.extra["worst"] - a.extra["worst"] for a, b in zip(one, six, strict=True)]

@@ -144,7 +144,9 @@ def test_a_run_that_stopped_in_synthesis_goes_on_to_each_releases_samples(tiny, 
     for release in ("f62c7ca", "6d2a4b1"):
         expected = support.lines(warm.TINY / f"samples_{release}.jsonl")
         assert [{key: t[key] for key in expected[0]} for t in samples] == expected
-    assert support.lines(run / "metrics.jsonl")[: len(before)] == before
+    # No response ended, and the release took the last number of some for their answer.
+    [scores] = [r for r in support.lines(run / "metrics.jsonl") if r.keys() == before[0].keys()][:1]
+    assert before[0]["eval/test/no_answers"] < scores["eval/test/no_answers"] == 4
 
     shutil.copy(tmp_path / "student/model.safetensors", tmp_path / "teacher")
     assert "the weights have changed" in tiny(recipe="run/recipe.yaml", status=2)

@@ -1,0 +1,78 @@
+"""The manual's links and commands."""
+
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+
+import pytest
+
+import support
+from motab_train import cli
+from motab_train.config._study import load_study
+from motab_train.config.recipe import load_recipe, recipe_names
+
+PAGES = sorted([*support.ROOT.glob("*.md"), *support.ROOT.glob("docs/*.md")])
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.S)
+
+
+def commands(page):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
+    found = (re.search(r"(?:^|\s)(?:motab-train|-m motab_train) (.*)", line) for line in lines)
+    return [shlex.split(match[1], comments=True) for match in found if match]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_leads_somewhere(page):
+    for target, anchor in re.findall(
+        r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", page.read_text("utf-8")
+    ):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", path.read_text("utf-8"))
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_every_command_parses_and_the_quick_ones_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shown, ran = [argv for page in PAGES for argv in commands(page)], 0
+    for argv in shown:
+        args = cli._parse(argv)
+        if (recipe := getattr(args, "recipe", None)) in recipe_names():
+            load_recipe(recipe, args.overrides)
+        if args.verb in ("plan", "recipes") and recipe in (None, *recipe_names()):
+            assert cli.main(argv) == 0
+            ran += 1
+    assert len(shown) > 25 and ran > 2
+
+
+def test_the_tutorial_shows_the_shipped_study(tmp_path):
+    (tmp_path / "toy.yaml").write_text(blocks(support.ROOT / "docs/experiments.md", "yaml")[0])
+    assert load_study(str(tmp_path / "toy.yaml")) == load_study("toy")
+
+
+@pytest.mark.slow
+def test_the_variant_in_the_manual(tmp_path, toy_student, toy_teacher):
+    [code] = [b for b in blocks(support.ROOT / "docs/methods.md", "python") if "FORGIVING" in b]
+    (tmp_path / "forgiving.py").write_text(code)
+    method = runpy.run_path(tmp_path / "forgiving.py")["FORGIVING"]
+    [t] = support.synthesize(support.toy_recipe(), support.toy_questions(1), method=method)
+    assert t.steps[0].value > 0.9 and [step.boundary for step in t.steps[:2]] == [0.4, 0.2]
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_the_tutorial_on_experiments(tmp_path, toy_student, toy_teacher):
+    page = support.ROOT / "docs/experiments.md"
+    output = "".join(support.run(*argv, cwd=tmp_path) for argv in commands(page))
+    assert "6 runs" in output and "paired by seed" in output and "starts afresh" in output
+    assert any((tmp_path / "runs/soft/round_02/targets").iterdir())
+    script = [sys.executable, "-c", *blocks(page, "python")]
+    printed = subprocess.check_output(script, cwd=tmp_path, env=support.environment(), text=True)
+    wrong, scores = printed.split(" ", 1)
+    assert int(wrong) == round(100 * (1 - float(scores.rstrip("}\n").rpartition(" ")[2])))
