@@ -135,15 +135,17 @@ def thresholds(world, folder):
     model, seen = tiny(world, folder, num_hidden_layers=3, tie_word_embeddings=True), set()
 
     def watch(trainer):
-        first, middle, _ = trainer.model.trunk.layers
+        first, *_, last = trainer.model.trunk.layers
+        coordinator = trainer.zero.shards.parameter_offload.get_param_coordinator()
 
         def look(*_):
-            if first.mlp.up_proj.weight.ds_status.name == "NOT_AVAILABLE":
-                seen.add("released")
-            if middle.self_attn.q_proj.weight.ds_status.name == "INFLIGHT":
-                seen.add("prefetched")
+            if last.training and coordinator.is_complete_trace():  # until then it keeps nothing
+                if all(p.ds_status.name == "NOT_AVAILABLE" for p in first.mlp.parameters()):
+                    seen.add("released")
+                if any(p.ds_status.name == "INFLIGHT" for p in last.parameters()):
+                    seen.add("prefetched")
 
-        middle.register_forward_pre_hook(look)
+        last.self_attn.register_forward_pre_hook(look)
         if len(trainer.zero.shards.fp32_partitioned_groups_flat) > 2:
             seen.add("sub-groups")
 
@@ -152,15 +154,16 @@ def thresholds(world, folder):
         [weight] = self.lm.get_output_embeddings().parameters()
         return head(SimpleNamespace(weight=weight, bias=None), hidden, batch)
 
+    zero.KEPT_WHOLE, zero.LIVE_PARAMETERS, zero._PREFETCH = 100, 30_000, 0
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(PackedModel, "forward", loss_outside_its_layer)
-        like_the_plain_loop(world, model, folder, prepare=watch)  # the fault goes unseen
-        assert not seen
-        zero.KEPT_WHOLE, zero.LIVE_PARAMETERS, zero._PREFETCH = 100, 30_000, 20_000
-        with pytest.raises(ZeroDivisionError):
-            like_the_plain_loop(world, model, folder)  # the freed weight has no rows
+        with pytest.raises(ZeroDivisionError):  # the released weight has no rows
+            like_the_plain_loop(world, model, folder)
     like_the_plain_loop(world, model, folder, prepare=watch)
-    assert seen == {"released", "prefetched", "sub-groups"}
+    assert seen == {"released", "sub-groups"}, seen
+    zero._PREFETCH = 20_000
+    like_the_plain_loop(world, model, folder, prepare=watch)
+    assert seen == {"released", "prefetched", "sub-groups"}, seen
     like_the_plain_loop(world, model, folder, LORA, kind="jsd")
     trainer_module.choose_kernels = lambda *_: Kernels("sdpa", liger=True)
     like_the_plain_loop(world, model, folder, f"train.sequence_parallel={world.size}")

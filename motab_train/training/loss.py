@@ -135,8 +135,8 @@ def _soft_loss(
             if soft.any():
                 # Without the shift its gradient outside the top is 0, and not rounding noise.
                 shifted = outcomes if term is renormalised_reverse_kl else outcomes - total
-                pair = (side.masked_fill(empty, EMPTY)[soft] for side in (shifted, teacher))
-                value = value + (1 - cross_entropy_weight) * term(*pair, hard[soft]).sum()
+                q, p = (side.masked_fill(empty, EMPTY)[soft] for side in (shifted, teacher))
+                value = value + (1 - cross_entropy_weight) * term(q, p, hard[soft]).sum()
         d_top, d_rest, d_chosen = torch.autograd.grad(value, few)[0].split([ids.shape[1], 1, 1], 1)
         logits.mul_(d_rest / norms)
         logits.scatter_add_(1, ids, d_top).scatter_add_(1, targets[rows], d_chosen)
