@@ -28,6 +28,8 @@ MATHS = re.compile(
     r"|\\\((.{1,500}?)\\\)|\\\[(.{1,500}?)\\\]",
     re.DOTALL,
 )
+# The pieces of a value, line by line: the 5 of "5 3/4", or "64 000"; other numbers; a word that
+# changes one; a command or a sign; braces; a variable or a function; brackets without words.
 _ATOM = (
     rf"\d+ (?:and )?(?=\d+/\d|[{FRACTIONS}])|\d{{1,3}}(?: \d{{3}})+(?:,\d+)?(?!\d)"
     r"|\d+(?:(?:[,:']|\{,\}|,?\\[!,])\d+)*|\.\d+"
@@ -39,6 +41,7 @@ _ATOM = (
 )
 _SIGN = rf"(?:-|(?i:negative|minus) )?(?:{_MONEY} ?-?)?"
 _OPERATOR = r" ?(?:[-+*/^_·\u00d7÷±≈≤≥≠\u222a]|[<>]=?|\*\*) ?| x |(?<=\\[a-z]{2}) |(?<=times) "
+# The digits of "m/s^2" and "base 8" belong to the value before them.
 _POWERED_UNIT = re.compile(
     r"(?: ?(?![a-ln-rt-z]\W)[A-Za-z/]+(?:\^\{?-?\d\}?|[²³⁻¹]+)|.{0,5}base \d+)*"
 )

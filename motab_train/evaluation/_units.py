@@ -43,6 +43,7 @@ _OPPOSITES = (
     r"\b(?:(b\.?c\.?e?)|(a\.?d|c\.?e))\b",
     r"(celsius)|(fahrenheit)",
 )
+# Where a unit may begin, what all of it may hold, and the words that need no \text{} to be one.
 _START = re.compile(
     r"(?<=[\w})\]])(?:(?P<marked> *(?:\\text\b|\^\{?\\circ|\\?[%$€£¢])|(?<=[\dA-F)])_(?=\{?\d))"
     r"|(?:(?<=[\d}])| +)(?=\(?[^\W\d_]|\\Omega|\\mu))"

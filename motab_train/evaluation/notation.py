@@ -43,7 +43,7 @@ _RENAMED = {"oo": "infty", "inf": "infty", "infinity": "infty"} | {
 _TAKES_OPERAND = re.compile(r"(?:\\sqrt(?:\[\d\])?|\\abs|\^)(?=\s*[^\s{\[])\s*")
 _ATOM = re.compile(r"[-+]?(?:\d+(?:\.\d+)?|\\(?:pi|infty)\b|[A-Za-z])")
 _E_NOTATION = re.compile(
-    r"(?<![\w.])(\d+\.?\d*|\.\d+)(?:[eE]|\\(?:text|mathrm)\{[eE]\})"
+    r"(?<![\w.])(\d++\.?\d*|\.\d+)(?:[eE]|\\(?:text|mathrm)\{[eE]\})"
     r"([-+]?)0*(\d+)(?![\w.])"
 )
 _MAYBE_EULER = re.compile(r"(?<![\w.])\d+e[-+][1-9]\d*(?![\w.])")
@@ -107,7 +107,7 @@ def readings(text: str) -> list[str]:
 
 
 def without_unit(latex: str) -> str:
-    """The number in "9 apples" or "5 m/s", whose units math-verify would take for variables."""
+    """The number in "9 apples" or "5 m/s"."""
     return split_unit(latex)[0]
 
 
