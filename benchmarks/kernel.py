@@ -8,14 +8,15 @@ import argparse
 import torch
 from triton.testing import do_bench
 
-from benchmarks.scoring import QWEN_VOCABULARY, random_inputs
+from benchmarks.scoring import QWEN_VOCABULARY, TOP_K, random_inputs
 from motab_kernels import score_chunk
 from motab_kernels.inspection import compile_facts
+from motab_train.engines._decoding import empty_top
 
 
-def print_compile_facts(capability: int, vocabulary: int) -> None:
-    facts = compile_facts(capability, vocabulary)
-    print(f"sm_{capability}, bf16, a vocabulary of {vocabulary:,}")
+def print_compile_facts(capability: int, vocabulary: int, target_k: int = 0) -> None:
+    facts = compile_facts(capability, vocabulary, target_k=target_k)
+    print(f"sm_{capability}, bf16, a vocabulary of {vocabulary:,}, {target_k} soft targets a row")
     print(f"  registers a thread        {facts.registers}")
     print(f"  spilled bytes             {facts.spill_bytes}")
     print(f"  128-bit loads             {facts.vector_loads}")
@@ -34,12 +35,17 @@ def print_bandwidth(rows: int, vocabulary: int, step_rows: int) -> None:
     destination = torch.empty_like(logits)
 
     kernel_ms = do_bench(lambda: score_chunk(logits, targets, step_ids, opens, sums, entropies))
+    top = empty_top(logits, TOP_K)
+    soft_ms = do_bench(
+        lambda: score_chunk(logits, targets, step_ids, opens, sums, entropies, top=top)
+    )
     copy_ms = do_bench(lambda: destination.copy_(logits))
     # A copy moves each byte twice, in and out; the kernel only reads.
     kernel_rate, copy_rate = logits.nbytes / kernel_ms / 1e6, 2 * logits.nbytes / copy_ms / 1e6
     print(f"{torch.cuda.get_device_name()}, {rows:,} rows, a step every {step_rows} rows")
     print(f"  kernel {kernel_rate:,.0f} GB/s, copy {copy_rate:,.0f} GB/s")
     print(f"  share of copy bandwidth {kernel_rate / copy_rate:.0%}")
+    print(f"  with soft targets {soft_ms / kernel_ms:.2f}x the time")
 
 
 def main() -> None:
@@ -50,7 +56,8 @@ def main() -> None:
     args = parser.parse_args()
 
     for capability in (80, 90):
-        print_compile_facts(capability, args.vocabulary)
+        for target_k in (0, TOP_K):
+            print_compile_facts(capability, args.vocabulary, target_k)
     if torch.cuda.is_available():
         print_bandwidth(args.rows, args.vocabulary, args.step_rows)
     else:

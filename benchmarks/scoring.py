@@ -12,7 +12,8 @@ from itertools import accumulate
 import torch
 from torch.profiler import ProfilerActivity, profile
 
-from motab_kernels import resolve_backend, score_steps
+from motab_kernels import resolve_backend, score_chunk, score_steps
+from motab_train.engines._decoding import empty_top
 
 QWEN_VOCABULARY = 151_936
 TOP_K = 20
@@ -22,6 +23,15 @@ def every_row(logits: torch.Tensor, targets: torch.Tensor) -> tuple[torch.Tensor
     """What vLLM does for prompt log-probabilities, less its token ranks and Python objects."""
     logprobs = logits.log_softmax(dim=1, dtype=torch.float32)
     return logprobs.gather(1, targets[:, None]).flatten(), logprobs.topk(TOP_K).values
+
+
+def with_soft_targets(logits: torch.Tensor, targets: torch.Tensor, step_rows: int) -> torch.Tensor:
+    """The scores, and every row's likeliest tokens, whose log-probabilities are returned."""
+    rows, top = torch.arange(len(logits), device=logits.device), empty_top(logits, TOP_K)
+    sums = logits.new_zeros(len(logits), dtype=torch.float64)
+    steps, opens = rows // step_rows, rows % step_rows == 0
+    score_chunk(logits, targets, steps, opens, sums, sums.float(), TOP_K, top=top)
+    return top[1]
 
 
 def random_inputs(
@@ -63,6 +73,7 @@ def check_agreement(logits: torch.Tensor, targets: torch.Tensor, offsets: list[i
     entropies = torch.distributions.Categorical(logits=top[offsets[:-1]]).entropy()
     scores = score_steps(logits, targets, offsets, TOP_K)
     torch.testing.assert_close(scores, (values, entropies), rtol=1e-3, atol=0)
+    torch.testing.assert_close(with_soft_targets(logits, targets, 64), top, rtol=0, atol=1e-3)
 
 
 def main() -> None:
@@ -82,11 +93,12 @@ def main() -> None:
     sides = [
         partial(every_row, logits, targets),
         partial(score_steps, logits, targets, offsets, TOP_K),
+        partial(with_soft_targets, logits, targets, args.step_rows),
     ]
     # The sides take turns, so that a change in the machine's load falls on both.
     laps = [[seconds(side, device) for side in sides] for _ in range(args.repeats)]
-    baseline_time, scorer_time = map(min, zip(*laps, strict=True))
-    baseline_bytes, scorer_bytes = (extra_peak_bytes(side, device) for side in sides)
+    baseline_time, scorer_time, soft_time = map(min, zip(*laps, strict=True))
+    baseline_bytes, scorer_bytes, soft_bytes = (extra_peak_bytes(side, device) for side in sides)
 
     hardware = f"CPU, threads: {torch.get_num_threads()}"
     if device.type == "cuda":
@@ -95,9 +107,11 @@ def main() -> None:
     print(f"{hardware}; {resolve_backend('auto', device)} backend; best of {args.repeats}")
     print(f"every row    {baseline_time * 1e3:10.2f} ms {baseline_bytes / 2**20:10.2f} MiB extra")
     print(f"score_steps  {scorer_time * 1e3:10.2f} ms {scorer_bytes / 2**20:10.2f} MiB extra")
+    print(f"soft targets {soft_time * 1e3:10.2f} ms {soft_bytes / 2**20:10.2f} MiB extra")
     print(
         f"{baseline_time / scorer_time:.1f}x as fast, "
-        f"with {scorer_bytes / baseline_bytes:.2%} of the extra memory"
+        f"with {scorer_bytes / baseline_bytes:.2%} of the extra memory; "
+        f"{baseline_time / soft_time:.1f}x as fast with soft targets"
     )
 
 

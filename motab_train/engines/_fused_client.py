@@ -68,12 +68,11 @@ class _Lane:
             try:
                 await self._connection.retried(lambda: self._attempt(batch))
             except Exception as error:
-                replaced = isinstance(error, Refusal) and error.status in (404, 409)
+                if isinstance(error, Refusal) and error.status in (404, 409):
+                    error = other_model(self._connection.url, error)
                 for one in batch:
                     if not one.reply.done():
-                        one.reply.set_exception(
-                            other_model(self._connection.url) if replaced else error
-                        )
+                        one.reply.set_exception(error)
 
     async def _attempt(self, batch: list[_Pending]) -> None:
         connection, batch = self._connection, [one for one in batch if not one.reply.done()]

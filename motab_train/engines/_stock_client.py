@@ -66,10 +66,10 @@ async def served_context(connection: Connection, name: str) -> int | None:
     return context
 
 
-def other_model(url: str) -> RunError:
+def other_model(url: str, sign: object) -> RunError:
     return RunError(
-        f"The server at {url} has come back with another model. Serve the first one again, and "
-        "run this command again to resume."
+        f"The server at {url} has come back with another model or other settings ({sign}). Start "
+        "it as it was, and run this command again to resume."
     )
 
 
@@ -171,11 +171,11 @@ class StockClient:
             try:
                 await served_context(self._connection, self._name)
             except RunError as error:
-                raise other_model(self._url) from error
+                raise other_model(self._url, error) from None
             if self._first_scores is not None:
                 drift = np.abs(await self._token_scores(self._probe) - self._first_scores).mean()
                 if not drift < _MAX_DRIFT:
-                    raise other_model(self._url)
+                    raise other_model(self._url, f"its scores have moved by {drift:.2g} nats")
             self._failures, self._idle_since = failures, time.monotonic()
             self._connection.heard()
 

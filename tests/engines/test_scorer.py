@@ -206,12 +206,15 @@ def test_through_the_teachers_process(model, tmp_path, monkeypatch, changes, bac
         with pytest.raises(RunError, match="sleeping engine"):
             await client.score(ids, offsets, 20)
         await client.call("wake")
-        return client.scoring_backend, await client.score(ids, offsets, 20)
+        written = await client.generate(ids, Sampling(4, target_k=3))
+        return client.scoring_backend, written, await client.score(ids, offsets, 20, 3)
 
     with closing(TeacherProcess(tmp_path / "teacher.log")) as process:
         process.load(support.spec(model, **changes))
-        used, scores = asyncio.run(ask(process))
+        used, written, scores = asyncio.run(ask(process))
         assert stat.S_IMODE(process.socket.parent.stat().st_mode) == 0o700
     assert used == backend
     assert_right(model, ids, offsets, scores)
+    assert_targets(model, ids, 30, scores.targets, 3)
+    assert_targets(model, ids + written.ids, 70, written.targets, 3)
     assert not process.socket.parent.exists()
