@@ -7,6 +7,7 @@ teachers:
   maze:
     model: toy:maze_teacher  # it has a tokenizer of its own
     where: {task: maze}
+    temperature: 0
 
 data:
   path: toy:two_tasks
@@ -16,7 +17,8 @@ motab:
   stitch: false  # the student has never seen the maze, so its first attempts there are noise
 
 train:
-  epochs: 6
+  epochs: 10
+  learning_rate: 1e-2
 
 eval:
   benchmarks: [toy:test, toy:maze_test]

@@ -12,7 +12,7 @@ from motab_train.errors import UserError
 from motab_train.evaluation.grading import Grader
 from motab_train.methods import Method
 from motab_train.questions import Question
-from motab_train.reporting.metrics import read_rows
+from motab_train.reporting.metrics import _drop_rows, read_rows
 from motab_train.run import _inputs, _scores
 from motab_train.run._released import runs as released
 from motab_train.run._setup import Setup
@@ -42,6 +42,8 @@ def record(
     released._adopt(setup)
     if not run.has_results():
         _begin_again(run)
+    elif not run.has_trained():
+        _train_again(run)
     if lines:
         _inputs.apply(run, lines, stages)
     info = continuity.record(run, with_values(setup.written, {"accept_changes": False}), questions)
@@ -127,3 +129,16 @@ def _begin_again(run: RunDir) -> None:
         log.info("No result is left, so the run starts again. Its old metrics are in %s.", folder)
         run._update(wandb_id=uuid.uuid4().hex[:12])
     run._update(finished_rounds=0, changes=[], scores={}, inputs={}, restart=0, pause=None)
+
+
+def _train_again(run: RunDir) -> None:
+    """If a run's training has been deleted, what followed from it does not belong to the next."""
+    later = sorted(set(run.path.glob("round_*")) - {run.round(0), run.round(1)})
+    if folder := _inputs.set_aside(run.path, [*later, run.student(1), run.round(1) / "eval"]):
+        log.info("No checkpoint is left, so the run trains again. Its results are in %s.", folder)
+
+    def follows(row: dict[str, float]) -> bool:
+        return row.get("round", 0) > ("synthesis/seconds" in row)  # round 1's samples stay
+
+    _drop_rows(run.metrics, follows)
+    run._update(finished_rounds=0, changes=[])

@@ -176,6 +176,17 @@ def test_deleting_to_save_space(tiny, tmp_path):
     assert curve(run, "synthesis/gamma0") == [(1, 0.1)]
 
 
+def test_later_rounds_do_not_outlive_the_training_that_they_came_from(tiny, tmp_path):
+    tiny({"rounds": 2})
+    for name in ("final", "checkpoints", "round_01/student"):
+        shutil.rmtree(tmp_path / "run" / name)
+    (tmp_path / "run/round_01/done").unlink()
+    keys = {"rounds": 2, "train.learning_rate": 0.03}
+    assert "trains again" in tiny(keys)
+    tiny(keys | {"output_dir": "fresh"})
+    assert outcome(tmp_path / "run") == outcome(tmp_path / "fresh")
+
+
 def test_a_copied_run_with_an_edited_recipe_is_refused(tiny, tmp_path):
     tiny()
     shutil.copytree(tmp_path / "run", tmp_path / "copy")
