@@ -9,7 +9,7 @@ from pathlib import Path
 
 from motab_train.base.files import atomic
 from motab_train.evaluation.grading import Grader
-from motab_train.methods import find_method
+from motab_train.methods import Method
 from motab_train.questions import Question
 from motab_train.reporting import summary
 from motab_train.reporting.metrics import Metrics
@@ -40,11 +40,16 @@ def questions_of(setup: Setup, round: int, batch_size: int | None) -> list[Numbe
 
 class Batches:
     def __init__(
-        self, engines: Engines, setup: Setup, grader: Grader, metrics: Metrics, round: int
+        self,
+        engines: Engines,
+        setup: Setup,
+        grader: Grader,
+        metrics: Metrics,
+        round: int,
+        method: Method,
     ) -> None:
         self.engines, self.setup, self.grader = engines, setup, grader
-        self.metrics, self.round = metrics, round
-        self.method = find_method(setup.recipe.method)
+        self.metrics, self.round, self.method = metrics, round, method
         self.batches = questions_of(setup, round, self.method.batch_questions(setup.recipe))
         self.whole = setup.run.trajectories(round)
         self._taught: dict[str | None, Setup] = {}  # with each teacher's boundary for the round

@@ -116,7 +116,8 @@ class Engines:
         """
         assert "student" not in self.asleep, "a sleeping engine has no weights"
         alone, swaps = round is None or not setup.uses_teacher, setup.plan.job.swaps
-        if alone and (swaps or not setup.uses_teacher):
+        crowded = any(plan.job.swaps for plan in (setup.plan, *setup.plans.values()))
+        if alone and (crowded or not setup.uses_teacher):
             self._sleep_teacher()
         self.student.set_awake(alone or not swaps)
         self.world.barrier()

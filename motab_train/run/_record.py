@@ -17,6 +17,7 @@ from motab_train.run import _inputs, _scores
 from motab_train.run._released import runs as released
 from motab_train.run._setup import Setup
 from motab_train.store import continuity
+from motab_train.store._targets import folder_of
 from motab_train.store.run_dir import RunDir
 from motab_train.store.trajectory import Trajectory, trajectory_line
 
@@ -82,6 +83,7 @@ def progress(setup: Setup, grader: Grader) -> Setup | None:
     unscored = _unscored(setup, done) if run.has_trained() else []
     if done < rounds:
         _check_position(run, done, rounds, info.restart)
+        _check_replay(setup, done)
     elif not (run._kept_student(rounds) or (run.position().round == rounds and run.checkpoints())):
         raise UserError(
             f"{run.path} has finished, but final/, the last student and the checkpoint are all "
@@ -103,6 +105,17 @@ def _check_position(run: RunDir, done: int, rounds: int, restart: int) -> None:
         raise UserError(f"This fork began from {run.student(restart)}, and needs it. Restore it.")
     if not (restart == done and not run.checkpoints()):
         continuity.check_position(run, rounds)
+
+
+def _check_replay(setup: Setup, done: int) -> None:
+    soft = setup.recipe.loss.kind != "cross_entropy"
+    for round in range(max(1, done + 1 - setup.recipe.train.replay), done + 1):
+        path = setup.run.trajectories(round)
+        if not path.exists() or (soft and not folder_of(path).exists()):
+            lacking = "soft targets" if path.exists() else "trajectories"
+            raise UserError(
+                f"train.replay reaches round {round}, which has no {lacking}. Lower it."
+            )
 
 
 def _unscored(setup: Setup, done: int) -> list[tuple[int, Path | None]]:

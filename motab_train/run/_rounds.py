@@ -9,6 +9,7 @@ from typing import Literal
 from motab_train.base import stopping
 from motab_train.errors import _Diverged, _NothingToTrain
 from motab_train.evaluation.grading import Grader
+from motab_train.methods import Method
 from motab_train.reporting import summary
 from motab_train.reporting.metrics import Metrics
 from motab_train.run._batches import Batches
@@ -36,6 +37,7 @@ class Run:
     engines: Engines
     grader: Grader
     metrics: Metrics
+    method: Method  # loaded once, so that editing its file does not reach a run that is under way
 
     def train(self) -> None:
         setup, run, world = self.setup, self.setup.run, self.engines.world
@@ -68,7 +70,7 @@ class Run:
         setup, engines, metrics, round = self.setup, self.engines, self.metrics, at.round
         run, world = setup.run, engines.world
         _prepare_teacher(setup, world, round)
-        samples = Batches(engines, setup, self.grader, metrics, round)
+        samples = Batches(engines, setup, self.grader, metrics, round, self.method)
         while at.batch < len(samples.batches):
             path = samples.write(at.batch)
             engines.sleep()
@@ -95,7 +97,7 @@ class Run:
 
     def synthesize(self) -> None:
         """As much of round 1 as needs no training."""
-        samples = Batches(self.engines, self.setup, self.grader, self.metrics, 1)
+        samples = Batches(self.engines, self.setup, self.grader, self.metrics, 1, self.method)
         if self.engines.world.on_main(self.setup.run.has_trained):
             log.info("This run is past its first synthesis: see %s.", samples.whole.parent)
             return

@@ -23,6 +23,7 @@ from motab_train.run._supervisor import Progress
 from motab_train.run.launch import _logged, _work
 from motab_train.run.preflight import Verb, check_fit, placed, prepare
 from motab_train.run.resources import keep_rank, this_machine
+from motab_train.store._digests import code_digest
 from motab_train.store.run_dir import RunDir
 from motab_train.store.shipped import as_begun
 
@@ -119,6 +120,7 @@ class _Schedule:
                 with self._as_launched():
                     located, plan = check_fit(recipe := as_begun(recipe), Verb.TRAIN)
                 stack.enter_context(run.locked())
+                self._check_code(recipe)
                 setup = prepare(recipe, located, plan, Verb.TRAIN)
             except UserError as error:
                 return self.fail(run.path, str(error))
@@ -132,6 +134,12 @@ class _Schedule:
                 raise _OtherEngine
             share(setup, self.study.folder)
             yield setup
+
+    def _check_code(self, recipe: Recipe) -> None:
+        """An edit in the middle of a study would give an arm's seeds two versions."""
+        for name in filter(None, (recipe.method, recipe.grader, recipe.loss.kind)):
+            if self.progress.code.setdefault(name, now := code_digest(name)) != now:
+                raise UserError(f"{name} was edited while the study ran. Put it back.")
 
     def _folders(self, arm: str) -> list[Path]:
         return [self.study.folder / arm / f"seed_{seed}" for seed in self.study.seeds]

@@ -38,6 +38,7 @@ class Progress(msgspec.Struct):
     failed: dict[str, str] = {}  # each such run's folder, and why
     running: str | None = None
     arm: str | None = None  # whose placement on the GPUs the next worker takes
+    code: dict[str, str | None] = {}  # the digest of each file of the user's, as first seen
     done: bool = False
 
     @classmethod

@@ -14,6 +14,7 @@ from motab_train.config.settings import Recipe
 from motab_train.engines.environment import defer_garbage_collection, set_rank_environment
 from motab_train.errors import Interrupted, RunError, UserError
 from motab_train.evaluation.grading import Grader
+from motab_train.methods import find_method
 from motab_train.reporting.metrics import Metrics, rewind
 from motab_train.run._folder import check_folder
 from motab_train.run.preflight import Setup, Verb, _download, check_fit, placed, prepare
@@ -72,12 +73,14 @@ def _work(verb: Verb, setup: Setup, engines: "Engines") -> None:
     if round is not None:
         engines.choose_teacher(first, round)  # now, so that its imports overlap ours
     with Grader(recipe.eval.grading_seconds, recipe.grader) as grader:
+        world.each(grader.check)  # like the method, it is read now and not again
         if verb.owns_run:
+            method = find_method(recipe.method)
             from motab_train.run._rounds import Run
 
             with _metrics(setup, world) as metrics:
                 (Run.train if verb is Verb.TRAIN else Run.synthesize)(
-                    Run(setup, engines, grader, metrics)
+                    Run(setup, engines, grader, metrics, method)
                 )
         else:
             from motab_train.run import _verbs

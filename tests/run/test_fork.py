@@ -5,7 +5,10 @@ import shutil
 
 import pytest
 
+import motab_train
+import oracle
 import support
+import warm
 from motab_train import cli
 
 pytestmark = pytest.mark.slow
@@ -82,4 +85,25 @@ def test_what_a_fork_refuses(tiny, tmp_path, capsys):
         (("motab.gama0=1",), {}, "gamma0"),
     ]:
         assert fork(tmp_path, *overrides, **options) == 2 and message in capsys.readouterr().err
+    assert fork(tmp_path, "rounds=2", "train.replay=1", "loss.kind=jsd", out="soft") == 0
+    assert "has no soft targets" in tiny(recipe="soft/recipe.yaml", status=2)
     assert fork(tmp_path, "seed=1") == 0 and "No round is left" in capsys.readouterr().err
+
+
+def test_replay_and_mixed_samples_go_on_in_a_fork(tiny, tmp_path):
+    replies = ["7" * n for n in range(1, 5)]
+    turns = [
+        [{"role": "user", "content": "Hi"}, {"role": "assistant", "content": r}] for r in replies
+    ]
+    (tmp_path / "chat.jsonl").write_text("".join(json.dumps({"messages": t}) + "\n" for t in turns))
+    tiny({"train.mix.path": "chat.jsonl", "train.mix.share": 0.34, "loss.kind": "forward_kl"})
+    assert fork(tmp_path, "rounds=2", "train.replay=1") == 0
+    tiny(recipe="child/recipe.yaml")
+    run, text = motab_train.open_run(tmp_path / "child"), oracle.tokenizer(warm.TINY / "student")
+    first, second = (sum(t.trained_tokens for t in run.trajectories(n)) for n in (1, 2))
+    mixed = [len(text.encode(reply, add_special_tokens=False)) + 1 for reply in replies]
+    trained = [
+        sum(r.get("train/tokens", 0) for r in run.metrics if r["round"] == n) for n in (1, 2)
+    ]
+    assert trained == [first + sum(mixed[:2]), first + second + sum(mixed[2:])]
+    assert run.by_round("train/mixed_samples") == {1: 2, 2: 2}

@@ -88,6 +88,14 @@ def test_a_method_edited_after_synthesize_and_between_rounds(tiny, tmp_path):
     tiny(recipe="run/recipe.yaml", status=2)  # the stored recipe accepts no further change
 
 
+def test_an_edit_does_not_reach_a_run_that_is_under_way(tiny, tmp_path):
+    edits = f"    open('mine.py', 'w').write({METHOD.format(steps=3)!r})\n    answer ="
+    (tmp_path / "mine.py").write_text(METHOD.format(steps=1).replace("    answer =", edits))
+    tiny(OWN | {"rounds": 2})
+    second = support.lines(tmp_path / "run/round_02/trajectories.jsonl")
+    assert "[:3]" in (tmp_path / "mine.py").read_text() and {len(t["steps"]) for t in second} == {1}
+
+
 def test_an_edited_grader_scores_every_round_again(tiny, tmp_path):
     run = tmp_path / "run"
     edit_grader(tmp_path, "0")

@@ -109,12 +109,14 @@ class Fleet:
     def _run(self, metrics: Metrics) -> "Run":
         from motab_train.run._rounds import Run
 
-        return Run(self.setup, self._engines, self.grader, metrics)
+        return Run(
+            self.setup, self._engines, self.grader, metrics, find_method(self.setup.recipe.method)
+        )
 
 
 class RoundSynthesis(Batches):
     def __init__(self, fleet: Fleet, metrics: Metrics, round: int) -> None:
-        super().__init__(*fleet._parts, metrics, round)
+        super().__init__(*fleet._parts, metrics, round, find_method(fleet.setup.recipe.method))
         self.fleet = fleet
 
 
