@@ -10,8 +10,8 @@ from motab_train.questions.question import Question, fill_prompt
 
 # What JSON or Python makes of \frac, \times, \neq or \right when the backslash is not doubled.
 LOST_BACKSLASH = re.compile(
-    r"[\a\x08\f\v][a-z]|(?:\t(?:ext[a-z]{0,2}|imes|heta|anh?|frac|au|riangle|ilde)"
-    r"|\r(?:ight(?:arrow)?|ho|angle|floor|ceil)|\n(?:eq|abla|otin|mid))(?![A-Za-z])"
+    r"[\a-\r](?:(?<![\t\n\r])[a-z]|(?:(?<=\t)(?:ext[a-z]{0,2}|imes|heta|anh?|frac|au|riangle|ilde)"
+    r"|(?<=\r)(?:ight(?:arrow)?|ho|angle|floor|ceil)|(?<=\n)(?:eq|abla|otin|mid))(?![A-Za-z]))"
 )
 _TEMPLATED = re.compile(r"<[|\uff5c][^<>\s]+>|\[/?INST\]|<<SYS>>|<(?:start|end)_of_turn>")
 _DECIMAL_COMMA = re.compile(r"[^\w(\[{]*(?:\d[\d. ]*,(?:\d\d?|\d{4,})|0,\d+)(?!\d)[^\d,]*")
@@ -24,13 +24,13 @@ _TESTS = re.compile(
 _NEEDS_GRADER = "are tests, code or a checker's settings, which only a `grader` of your own can use"
 
 
-def doubts(question: Question, shown: Sequence[str]) -> Iterator[str]:
-    """`shown` is the text of the question and of its earlier turns."""
-    if any(map(LOST_BACKSLASH.search, (*shown, question.answer or ""))):
+def doubts(question: Question, text: str) -> Iterator[str]:
+    """`text` is that of the question and of its earlier turns."""
+    if not (whole := f"{text} {question.answer}").isprintable() and LOST_BACKSLASH.search(whole):
         yield r"has a control character; in JSON write \\frac and \\times, not \frac and \times"
-    if any(map(_TEMPLATED.search, shown)):
+    if ("<" in text or "[" in text) and _TEMPLATED.search(text):
         yield "already holds a chat template's markers, and is templated again; give the bare text"
-    if _DECIMAL_COMMA.fullmatch(question.answer or ""):
+    if question.answer and "," in question.answer and _DECIMAL_COMMA.fullmatch(question.answer):
         yield "has an answer with a comma, read as two numbers; for a decimal write 3.5, not 3,5"
 
 
@@ -40,8 +40,9 @@ def doubts_of_all(
     count, key = len(questions), "sample" if data.sample else "limit"
     if (asked := data.sample or data.limit or 0) > count:
         yield f"is read with data.{key}={asked}, but there are only {count} questions; all are used"
-    different = len({(fill_prompt(data.prompt, q), q.history) for q in questions})
-    if count - different > 1:
+    varies = "{row." in data.prompt
+    asks = {(fill_prompt(data.prompt, q) if varies else q.question, q.history) for q in questions}
+    if count - (different := len(asks)) > 1:
         yield f"has {count:,} rows that hold {different:,} questions; data.distinct drops repeats"
     if answer_columns and all(question.answer is None for question in questions):
         yield f"has no answers, since {listed(answer_columns)} is empty; see data.answer_column"

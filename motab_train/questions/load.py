@@ -67,7 +67,7 @@ def read_questions(parser: RowParser, seed: int = 0) -> tuple[list[Question], st
                 example.update(row)
                 for found in [path for path in unseen if lookup(row, path) is not MISSING]:
                     del unseen[found]
-            if matches(row, data.where):
+            if not data.where or matches(row, data.where):
                 yield location, position, row
             elif len(values_seen) < 10:
                 values_seen[", ".join(cell_text(row, path) for path in data.where)] = None

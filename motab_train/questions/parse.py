@@ -105,10 +105,8 @@ class RowParser:
         whole = (*columns.passages, *columns.options, *columns.answers, *self.data.ignore_columns)
         read = (*columns.used, *self.data.ignore_columns, f"{columns.question}.choices")
         for column, value in row.items():
-            paths = []
-            if column in columns.unread and value and as_text(value):
-                paths = [column]
-            elif isinstance(value, dict) and column not in whole:
+            paths = [column] if column in columns.unread and value and as_text(value) else []
+            if not paths and isinstance(value, dict) and column not in whole:
                 paths = [f"{column}.{key}" for key in value if value[key] and names.may_belong(key)]
             for path in paths:
                 if path not in read and not self.prompts.shows(column):
@@ -254,7 +252,7 @@ class RowParser:
             if _BARE_PLACEHOLDER.search(text) or any(map(dialogue._MEDIA.search, columns)):
                 cause = "it asks about an image, a video or a sound"
                 raise BadRow(cause, "The models read only text: remove the row.", location)
-        for doubt in _doubts.doubts(question, shown):
+        for doubt in _doubts.doubts(question, " ".join(shown)):
             self.note(location, doubt)
 
 

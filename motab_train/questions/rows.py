@@ -61,9 +61,10 @@ def counted(shards: Collection[T], source: Source) -> Iterator[T]:
 
 @contextmanager
 def _reported(source: Source, kind: str, *errors: type[Exception]) -> Iterator[None]:
+    errors += (OSError, EOFError, zlib.error)
     try:
         yield
-    except (OSError, EOFError, zlib.error, *errors) as error:
+    except errors as error:
         cause = f"{source.path} cannot be read as {kind} ({error})."
         raise UserError(f"{cause} Check that it is complete, or save it again.") from None
 
@@ -99,7 +100,7 @@ def check_limits(location: str, row: Row) -> None:
     level: list[Any] = [row]
     for _ in range(MAX_NESTING):
         values = [value for c in level for value in (c.values() if isinstance(c, dict) else c)]
-        size += sum(len(value) for value in values if isinstance(value, (str, bytes)))
+        size += sum([len(value) for value in values if isinstance(value, (str, bytes))])
         if size > MAX_ROW_CHARACTERS:
             raise too_long(location)
         if not (level := [value for value in values if isinstance(value, (dict, list, tuple))]):
