@@ -23,6 +23,7 @@ from motab_train.run._rehearsal import rehearse
 from motab_train.run._setup import Setup
 from motab_train.run._synthesis import write_trajectories
 from motab_train.run._times import Times
+from motab_train.run.final import report
 from motab_train.store.run_dir import Position
 from motab_train.store.trajectory import read_trajectories
 from motab_train.synthesis.dispatch import Job, Pilot
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
     from motab_train.run._rounds import Run
     from motab_train.training.trainer import Trainer
 
-__all__ = ["HIGH_RATE", "LOW_RATE", "average", "first_look", "look", "sample"]
+__all__ = ["HIGH_RATE", "LOW_RATE", "average", "first_look", "look", "report", "sample"]
 
 
 class Fleet:
