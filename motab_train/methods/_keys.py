@@ -1,13 +1,12 @@
 """Which of a recipe's keys a run reads, from what its method declares."""
 
-import inspect
 from collections.abc import Iterator
 from pathlib import Path
 
 from motab_train.config.recipe import SHIPPED, flatten, load_recipe
 from motab_train.config.settings import Recipe
 from motab_train.errors import UserError, nearest
-from motab_train.methods._decisions import PAPER
+from motab_train.methods import METHODS
 from motab_train.methods.protocols import Method
 
 _SECTIONS = ("motab", "imitkd", "skd", "opd", "dasd")
@@ -34,7 +33,7 @@ def is_read(key: str, method: Method, recipe: Recipe) -> bool:
 def grades(method: Method, recipe: Recipe) -> bool:
     """Whether a verdict may decide a sample. A user's own code can always ask for one."""
     asked = recipe.motab.drop_wrong or (method.monitors and recipe.motab.breach_on_wrong)
-    own = method.reads is None or method.decisions not in (None, PAPER)
+    own = recipe.method not in METHODS
     return asked or own or method.needs_answers(recipe)
 
 
@@ -60,7 +59,7 @@ def _given(recipe: Recipe) -> Recipe:
 
 def _unnamed(method: Method, recipe: Recipe) -> Iterator[str]:
     """A method that declares no options cannot be reading one that its file never names."""
-    if method.options is None and inspect.isfunction(method.write):
-        file = Path(method.write.__code__.co_filename)
+    if method.options is None:
+        file = Path(recipe.method.rpartition(":")[0])
         text = file.read_text(errors="replace") if file.is_file() else None
         yield from (f"method_options.{n}" for n in recipe.method_options if text and n not in text)

@@ -117,7 +117,7 @@ class Engines:
         assert "student" not in self.asleep, "a sleeping engine has no weights"
         alone, swaps = round is None or not setup.uses_teacher, setup.plan.job.swaps
         crowded = any(plan.job.swaps for plan in (setup.plan, *setup.plans.values()))
-        if alone and (crowded or not setup.uses_teacher):
+        if not setup.uses_teacher or (crowded and (alone or not swaps)):
             self._sleep_teacher()
         self.student.set_awake(alone or not swaps)
         self.world.barrier()

@@ -81,7 +81,8 @@ def of_first_round(inputs: Inputs, recipe: Recipe, method: Method, date: str) ->
     others = [item for item in part(inputs, "").items() if not item[0].startswith("loss.kind")]
     own = {key: value for key, value in others if stage(key, recipe, method) == "samples"}
     windows = recipe.synthesis.first_window, recipe.synthesis.window_growth
-    return digest(own, windows, recipe.loss.kind == "cross_entropy", date)
+    servers = [(t.url, t.served_name) for t in (recipe.teacher, *recipe.teachers.values())]
+    return digest(own, windows, servers, recipe.loss.kind == "cross_entropy", date)
 
 
 def stage(name: str, recipe: Recipe, method: Method) -> Stage | None:

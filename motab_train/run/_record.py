@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from motab_train.base.files import atomic
+from motab_train.base.files import atomic, remove
 from motab_train.config.recipe import with_values
 from motab_train.errors import UserError
 from motab_train.evaluation.grading import Grader
@@ -146,6 +146,7 @@ def _begin_again(run: RunDir) -> None:
 
 def _train_again(run: RunDir) -> None:
     """If a run's training has been deleted, what followed from it does not belong to the next."""
+    remove(run.teacher(1))  # `teacher.ema` may have saved it from another student.model
     later = sorted(set(run.path.glob("round_*")) - {run.round(0), run.round(1)})
     if folder := _inputs.set_aside(run.path, [*later, run.student(1), run.round(1) / "eval"]):
         log.info("No checkpoint is left, so the run trains again. Its results are in %s.", folder)

@@ -115,7 +115,11 @@ class TeacherView:
                 placement.fill(first, await self._rows(ids[:first], ids[first:stop]))
         if left := len(placement.missing()):
             self.voice.count("unread", left)
-        return placement.targets(prompt)
+        targets, own = placement.targets(prompt), self.student.model.chat.end_of_turn
+        # Two models of one vocabulary may still end their turns with different tokens.
+        ends, others = targets.ids == chat.end_of_turn, targets.ids == own
+        targets.ids[ends], targets.ids[others] = own, chat.end_of_turn
+        return targets
 
     async def _rows(self, context: Sequence[int], ids: Sequence[int]) -> Rows:
         return Rows.of(ids, (await self.voice._score(context, [ids], 1)).targets)
