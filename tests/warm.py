@@ -3,6 +3,7 @@
 import logging
 import os
 import shutil
+from contextlib import closing
 from pathlib import Path
 
 import support
@@ -26,6 +27,7 @@ def run(folder, recipe, keys, verb="train"):
     from motab_train.errors import RunError, UserError
     from motab_train.run._engines import Engines
     from motab_train.run._folder import check_folder
+    from motab_train.run._start import _trainer
     from motab_train.run.launch import _work
     from motab_train.run.preflight import Verb, check_fit, prepare
     from motab_train.store.run_dir import RunDir
@@ -41,6 +43,10 @@ def run(folder, recipe, keys, verb="train"):
         with place.locked():
             if setup := prepare(written, *check_fit(written, verb), verb):
                 _engines = _engines or Engines(World())
+                if verb is not Verb.TRAIN and _engines.probe:  # a command's engine is untrained
+                    with closing(_trainer(_engines, setup, TINY / "student")) as trainer:
+                        _engines.start(setup, None)
+                        _engines.sync(trainer)
                 _work(verb, setup, _engines)
     except (UserError, RunError) as error:
         return 2 if isinstance(error, UserError) else 1, "\n".join([*said, str(error)])

@@ -84,6 +84,4 @@ METHOD = Method(
 def variant(*, options: Mapping[str, Any] | None = None, **decisions: Any) -> Method:
     """MOTAB with a `boundary`, `backtrack`, `correction` or `sample` of your own."""
     own = Decisions(**decisions)
-    return replace(
-        METHOD, write=partial(write, decisions=own), decisions=own, options=options or {}
-    )
+    return replace(METHOD, write=partial(write, decisions=own), decisions=own, options=options)

@@ -15,7 +15,7 @@ from motab_train.methods import check_method_name
 from motab_train.reporting.metrics import _write_rows, read_rows
 from motab_train.run._released.runs import _inputs_of
 from motab_train.store._overwriting import refuse_run_files
-from motab_train.store.run_dir import RunDir, _Pause
+from motab_train.store.run_dir import RunDir, _Change, _Pause
 from motab_train.store.shipped import record_shipped
 
 log = logging.getLogger(__name__)
@@ -56,7 +56,10 @@ def fork(source: Path, round: int, out: Path, overrides: Sequence[str]) -> None:
                 wandb_id=uuid.uuid4().hex[:12],
                 finished_rounds=0,
                 inputs=info.inputs or _inputs_of(parent),
-                changes=[change for change in info.changes if change.round <= round],
+                changes=[
+                    c if c.round <= round else _Change(round + 1, steps, c.what)
+                    for c in info.changes
+                ],
                 parent=str(parent.path.absolute()),
                 restart=info.restart if carried else round,
                 pause=_Pause(steps, "forked"),

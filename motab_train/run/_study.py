@@ -24,7 +24,7 @@ from motab_train.run.launch import _logged, _work
 from motab_train.run.preflight import Verb, check_fit, placed, prepare
 from motab_train.run.resources import keep_rank, this_machine
 from motab_train.store._digests import code_digest
-from motab_train.store.run_dir import RunDir
+from motab_train.store.run_dir import RunDir, RunInfo, _Change
 from motab_train.store.shipped import as_begun
 
 if TYPE_CHECKING:
@@ -121,7 +121,9 @@ class _Schedule:
                     located, plan = check_fit(recipe := as_begun(recipe), Verb.TRAIN)
                 stack.enter_context(run.locked())
                 self._check_code(recipe)
+                before = run.info()
                 setup = prepare(recipe, located, plan, Verb.TRAIN)
+                _record_extension(run, before, recipe)
             except UserError as error:
                 return self.fail(run.path, str(error))
             if setup is None:
@@ -170,6 +172,15 @@ class _Schedule:
             yield
         finally:
             os.environ.update(now)
+
+
+def _record_extension(run: RunDir, before: RunInfo | None, recipe: Recipe) -> None:
+    """An extended run had the shorter schedule at first, unlike one that is added to the study."""
+    rounds = int(before.inputs.get("rounds", recipe.rounds)) if before else recipe.rounds
+    if rounds < recipe.rounds and run.has_trained() and (info := run.info()):
+        what = [f"rounds: {rounds} -> {recipe.rounds}"]
+        change = _Change(run.rounds_done() + 1, run.position().total_steps, what)
+        run._update(changes=[*info.changes, change])
 
 
 def _standing_failure(run: RunDir) -> str:

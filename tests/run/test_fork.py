@@ -21,7 +21,9 @@ def fork(tmp_path, *overrides, round=1, out="child", source="run"):
 
 
 def state(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    """But for the logs, to one of which the tests' teacher goes on writing."""
+    files = (path for path in folder.rglob("*") if path.is_file() and path.suffix != ".log")
+    return {path: path.read_bytes() for path in files}
 
 
 def steps(run, round):

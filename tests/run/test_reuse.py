@@ -14,6 +14,8 @@ import oracle
 import support
 import warm
 from motab_train.config.recipe import load_recipe
+from motab_train.methods import motab
+from motab_train.run._inputs import keys_of, of_first_round
 from motab_train.run.preflight import Verb, check_fit, prepare
 from motab_train.store.run_dir import Position
 from stand_in_hub import stand_in_hub
@@ -193,6 +195,16 @@ def test_later_rounds_do_not_outlive_the_training_that_they_came_from(tiny, tmp_
     assert "trains again" in tiny(keys)
     tiny(keys | {"output_dir": "fresh"})
     assert outcome(tmp_path / "run") == outcome(tmp_path / "fresh")
+
+
+def test_arms_that_differ_in_a_server_or_an_undeclared_option_share_no_round():
+    def first_round(*overrides):
+        recipe = load_recipe("toy", overrides)
+        return of_first_round(keys_of(recipe), recipe, motab.variant(), "2025-03-14")
+
+    changes = ["teacher.served_name=tuned", "method_options.k=1", "loss.kind=jsd", "seed=1"]
+    assert len({first_round(), *map(first_round, changes)}) == 5
+    assert first_round("train.epochs=9", "rounds=7", "eval.limit=1") == first_round()
 
 
 def test_a_copied_run_with_an_edited_recipe_is_refused(tiny, tmp_path):

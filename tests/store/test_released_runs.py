@@ -136,6 +136,7 @@ def test_a_run_that_stopped_in_synthesis_goes_on_to_each_releases_samples(tiny, 
     finished = support.lines(run / "round_01/trajectories.rank0.jsonl")
     before = support.lines(run / "metrics.jsonl")
 
+    assert "from the drafts" in tiny(recipe="run/recipe.yaml", verb="synthesize")
     assert "graded again" in tiny(recipe="run/recipe.yaml")
     samples = support.lines(run / "round_01/trajectories.jsonl")
     resumed = [t["id"] for t in samples if t["tokens"]["student_prefill"] >= bill]

@@ -127,24 +127,24 @@ def _rows_of(
 
 def _adopt(setup: Setup) -> None:
     """Gives its drafts and its responses the fingerprints that they would have today."""
-    run, info, stored = setup.run, setup.run.info(), _stored_recipe(setup.run)
-    if info is None or info.inputs:
+    run, info = setup.run, setup.run.info()
+    if info is None or info.rules >= RULES:
         return
-    named = located(setup.written, teacher=setup.uses_teacher, questions=False)
-    for drafts in list(run.path.glob(f"round_*/**/*.drafts/{models_digest(named)}")):
-        drafts.rename(drafts.with_name(setup._models_digest()))
-    if stored:
-        _adopt_scores(setup, stored)
+    if not info.inputs:
+        named = located(setup.written, teacher=setup.uses_teacher, questions=False)
+        for drafts in list(run.path.glob(f"round_*/**/*.drafts/{models_digest(named)}")):
+            drafts.rename(drafts.with_name(setup._models_digest()))
+    if run.has_results():
+        _adopt_scores(setup, info.inputs or _inputs_of(run), dict(info.scores))
 
 
-def _adopt_scores(setup: Setup, stored: Recipe) -> None:
+def _adopt_scores(setup: Setup, then: _inputs.Inputs, scores: dict[str, tuple[str, str]]) -> None:
     """Their grading is marked as out of date, since the grader has changed."""
-    run, chat, scores = setup.run, setup.chat("student"), {}
-    then, now = (_inputs.keys_of(recipe) for recipe in (stored, setup.written))
+    run, chat = setup.run, setup.chat("student")
     asked_by = ("eval.", "student.", "data.prompt", "data.system", "max_length", "dtype", "seed")
-    if _inputs.part(then, *asked_by) != _inputs.part(now, *asked_by):
+    if any(key.startswith(asked_by) for key, _ in _inputs._differences(then, setup.inputs)):
         return
-    for benchmark in setup.benchmarks:
+    for benchmark in (b for b in setup.benchmarks if b.name not in scores):
         files = [
             f
             for folder in run.path.glob("round_*/eval")
