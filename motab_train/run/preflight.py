@@ -11,7 +11,7 @@ from pathlib import Path
 from motab_train.base import gpu
 from motab_train.base._hub import model_folder, pinned
 from motab_train.config.hf_overrides import overridden, read_config
-from motab_train.config.recipe import with_values
+from motab_train.config.recipe import flatten, with_values
 from motab_train.config.settings import Recipe
 from motab_train.errors import UserError
 from motab_train.evaluation.benchmarks import Benchmark, load_benchmarks, overlap
@@ -109,40 +109,41 @@ def _examine(
     run, method = RunDir(Path(recipe.output_dir).expanduser()), find_method(recipe.method)
     if verb.owns_run:
         _checks.check_keys(method, written)
+    _check_settings(recipe, plan, verb)
     written, info = with_values(written, {"max_length": plan.max_length}), run.info()
     date = datetime.date.fromisoformat(info.date) if info else datetime.date.today()
     revisions = dict(info.revisions) if info and run.has_results() else {}
     teacher = uses_teacher(recipe, verb)
-    _check_settings(recipe, plan, verb)
     with pinned(revisions):
         questions = [] if verb is Verb.EVAL else _questions(written, recipe, run, verb)
-        models = _models(recipe, teacher)
-        folders = {key: str(model_folder(name, weights=False)) for key, (name, _) in models.items()}
-        selves = _models(recipe, teacher, only_self=True)
-        pinned_recipe = with_values(recipe, {k: f for k, f in folders.items() if k not in selves})
-        setup = Setup(
-            *(written, pinned_recipe, plan, run, teacher, list(enumerate(questions)), [], date, ""),
-            revisions=revisions,
-            plans=plans(recipe, plan.job.machine, verb is Verb.TRAIN)
-            if teacher and recipe.teachers
-            else {},
-            routes=routes(recipe, questions) if teacher else {},
-        )
+        numbered, loadable = list(enumerate(questions)), _with_folders(recipe, teacher)
+        setup = Setup(written, loadable, plan, run, teacher, numbered, [], date, "")
+        if teacher and recipe.teachers:
+            each = plans(recipe, plan.job.machine, verb is Verb.TRAIN)
+            setup = replace(setup, plans=each, routes=routes(recipe, questions))
         if verb.owns_run:
             _checks.check_answers(method, recipe, questions)
-            for entry in setup._entries if teacher else ():
-                judge = setup._taught_by(entry).chat("teacher")
-                _checks.check_pair(method, recipe, setup.chat("student"), judge)
+            for own in map(setup._taught_by, setup._entries if teacher else ()):
+                _checks.check_pair(method, recipe, own.chat("student"), own.chat("teacher"))
         mix = _checks.mixed_samples(recipe, setup.chat("student")) if verb is Verb.TRAIN else []
-        rows = _rows(recipe, method, questions, mix)
-        here = {key: (name, local and weights) for key, (name, local) in models.items()}
+        models = {
+            k: (name, here and weights) for k, (name, here) in _models(recipe, teacher).items()
+        }
         setup = replace(
             setup,
             questions=_checks.usable(setup) if questions else [],
             benchmarks=_benchmarks(recipe, run, verb, questions),
-            inputs=_inputs.fingerprint(written, here, rows),
+            inputs=_inputs.fingerprint(written, models, _rows(recipe, method, questions, mix)),
+            revisions=revisions,
         )
     return setup, questions, mix
+
+
+def _with_folders(recipe: Recipe, teacher: bool) -> Recipe:
+    """A hub model becomes the folder of its commit, so that whatever loads it gets that one."""
+    named = flatten(recipe.model_dump())
+    keys = [key for key in _models(recipe, teacher) if named[key] != "self"]
+    return with_values(recipe, {key: str(model_folder(named[key], weights=False)) for key in keys})
 
 
 def _check_settings(recipe: Recipe, plan: Plan, verb: Verb) -> None:

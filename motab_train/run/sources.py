@@ -36,16 +36,14 @@ def located(recipe: Recipe, *, teacher: bool, questions: bool) -> Recipe:
     return with_values(recipe, {**paths, "eval.benchmarks": benchmarks})
 
 
-def _models(recipe: Recipe, teacher: bool, only_self: bool = False) -> dict[str, tuple[str, bool]]:
+def _models(recipe: Recipe, teacher: bool) -> dict[str, tuple[str, bool]]:
     """Each key that names a model, with that model and whether its weights are loaded here."""
     entries: dict[str, TeacherSettings] = {"teacher": recipe.teacher}
     entries |= {f"teachers.{name}": entry for name, entry in recipe.teachers.items()}
-    models = {} if only_self else {"student.model": (recipe.student.model, True)}
+    models = {"student.model": (recipe.student.model, True)}
     for key, entry in entries.items() if teacher else ():
-        if entry.model == "self":
-            models[f"{key}.model"] = recipe.student.model, not entry.url
-        elif not only_self:
-            models[f"{key}.model"] = entry.model, not entry.url
+        model = recipe.student.model if entry.model == "self" else entry.model
+        models[f"{key}.model"] = model, not entry.url
     return models
 
 

@@ -87,6 +87,7 @@ def test_a_capped_rollout(toy_student, toy_teacher):
 def test_the_teachers_end_of_turn_becomes_the_students(toy_student, toy_teacher, monkeypatch):
     theirs = support.chat(toy_teacher).end_of_turn
     monkeypatch.setattr(support.chat(toy_student), "end_of_turn", 7)
+    monkeypatch.setattr(support.chat(toy_student), "stop_ids", (7,))
     _, _, [t], kept = written("method=sft", count=1)
     assert t.token_ids[-1] == kept[t.id].ids[-1, 0] == 7 != theirs
 
