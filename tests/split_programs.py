@@ -165,6 +165,11 @@ def thresholds(world, folder):
     like_the_plain_loop(world, model, folder, prepare=watch)
     assert seen == {"released", "prefetched", "sub-groups"}, seen
     like_the_plain_loop(world, model, folder, LORA, kind="jsd")
+    import triton.language as tl
+    from liger_kernel.ops import rms_norm, swiglu
+
+    rms_norm.rsqrt = lambda x: tl.rsqrt(x)  # Triton's interpreter has no libdevice
+    swiglu.float = int  # nor does it make a tensor of a float argument; this one is 1
     trainer_module.choose_kernels = lambda *_: Kernels("sdpa", liger=True)
     like_the_plain_loop(world, model, folder, f"train.sequence_parallel={world.size}")
 

@@ -71,6 +71,8 @@ async def _serve(engine: "Engine", socket: Path) -> None:
             wire.send(writer, (number, None, await _answer(engine, arbiter, *request)))
         except Exception as error:
             traceback.print_exc()
+            if str(error) == "Executor failed.":  # vLLM's words once a worker has died
+                _die()
             wire.send(writer, (number, f"{type(error).__name__}: {error}", None))
 
     async def connected(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
