@@ -7,10 +7,10 @@ import json
 import sys
 import tempfile
 from pathlib import Path
+from statistics import fmean
 
 import motab_train
 
-# Each runs twice, in both orders, which evens out a host's drift.
 ARMS = {"hard": {}, "soft": {"loss.kind": "forward_kl"}}
 
 
@@ -26,15 +26,13 @@ def main(recipe: str, overrides: list[str]) -> None:
         study = Path(scratch, "study.yaml")
         study.write_text(json.dumps({"recipe": recipe, "set": keys, "arms": arms, "seeds": [0]}))
         motab_train.compare(study, {"output_dir": Path(scratch, "runs")})
-        spent = {name: {"synthesis": 0.0, "training": 0.0} for name in ARMS}
-        for arm in arms:
+        spent: dict[str, list[float]] = {name: [] for name in ARMS}
+        for arm in list(arms)[1:]:  # the first run also pays for memory that the others reuse
             run = motab_train.open_run(Path(scratch, "runs", arm, "seed_0"))
-            for phase in spent[arm[:-1]]:
-                spent[arm[:-1]][phase] += run.by_round(f"time/{phase}")[1]
-    hard, soft = (sum(spent[name].values()) for name in ARMS)
-    print(
-        f"{spent}\nSoft targets take {soft / hard:.2f}x the time: {soft:.0f} s against {hard:.0f}."
-    )
+            phases = (run.by_round(f"time/{phase}")[1] for phase in ("synthesis", "training"))
+            spent[arm[:-1]].append(round(sum(phases), 1))
+    ratio = fmean(spent["soft"]) / fmean(spent["hard"])
+    print(f"Soft targets take {ratio:.2f}x the time. In seconds: {spent}")
 
 
 if __name__ == "__main__":
