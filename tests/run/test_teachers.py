@@ -99,3 +99,19 @@ def test_another_vocabulary_on_two_ranks_with_a_kill_in_its_part(
             written, _ = oracle.continuation(gpt, ids[: spans[t["backtrack"] - 1][0]], 110)
             assert t["correction"] and text.decode(written).startswith(t["correction"])
     assert any(t["breach"] for t in samples[1::2])
+
+
+@pytest.mark.long
+def test_calibrate_and_a_method_of_several_batches(tiny, tmp_path):
+    with_kinds(tmp_path)
+    keys = ODD | {"teachers.odd.model": warm.TINY / "student"}
+    assert "With teachers.odd:" in tiny(keys | {"output_dir": "survey"}, verb="calibrate")
+    cells = json.loads((tmp_path / "survey/calibration.json").read_text())
+    own, other = ([c["backtrack_rate"] for c in cells if c["teacher"] == t] for t in ("odd", None))
+    assert len(own) == len(other) == 36 and sum(own) < sum(other)  # it likes its own text better
+
+    tiny(keys | {"method": "opd", "opd.rollout_questions": 3})
+    samples = support.lines(tmp_path / "run/round_01/trajectories.jsonl")
+    taught = sorted((t["id"], t["teacher"]) for t in samples)
+    assert taught == [(f"{n}-0", "odd" if n % 2 else None) for n in range(6)]
+    assert "teachers/odd" in (tmp_path / "run/metrics.jsonl").read_text()
