@@ -104,8 +104,27 @@ def test_each_fault_ends_the_job_with_its_cause_and_loses_nothing(tmp_path, vict
     kept = set()
     for cell in [*more, *TABLE]:
         kept |= break_once(tmp_path / "run", victim, *cell)
-    assert any("from the drafts" in output.read_text() for output in tmp_path.glob("*.out"))
+    if victim != "rank":  # it can fail between two waves, with no draft begun; see the next test
+        assert any("from the drafts" in output.read_text() for output in tmp_path.glob("*.out"))
     finish_after_a_suspension(tmp_path / "run", victim, kept)
+
+
+def test_both_ranks_keep_their_drafts_when_one_raises(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import asyncio, os, pathlib\n"
+        "from motab_train.methods import Method\n"
+        "async def write(task):\n"
+        "    await task.student.write(one_step=True)\n"
+        "    pathlib.Path('wrote' + os.environ['RANK']).touch()\n"
+        "    while os.environ['RANK'] == '0' or not os.path.exists('wrote0'):\n"
+        "        await asyncio.sleep(0.1)\n"
+        "    raise ValueError('oops')\n"
+        "METHOD = Method(write, needs_teacher=False)\n"
+    )
+    arguments = support.small(tmp_path / "run", "method=mine.py:METHOD", "data.limit=2")
+    assert "oops" in support.run("synthesize", *arguments, ranks=2, status=1, cwd=tmp_path)
+    drafts = tmp_path.glob("run/round_01/trajectories.drafts/*/*")
+    assert sorted(draft.name for draft in drafts) == ["0-0", "1-0"]
 
 
 def finish_after_a_suspension(folder, victim, kept):
