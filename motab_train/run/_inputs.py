@@ -15,7 +15,7 @@ from typing import Literal
 
 from motab_train.base._secrets import redact
 from motab_train.base.files import remove
-from motab_train.config.recipe import flatten
+from motab_train.config.recipe import _like, flatten
 from motab_train.config.settings import Recipe
 from motab_train.errors import UserError
 from motab_train.methods import Method
@@ -24,7 +24,7 @@ from motab_train.questions import Question
 from motab_train.reporting.metrics import _drop_rows
 from motab_train.store._digests import code_digest, digest, settings_digest, weights_digest
 from motab_train.store._targets import folder_of
-from motab_train.store.continuity import _BOUNDARY_KEYS, _as_teachers, _is_free, _question_change
+from motab_train.store.continuity import _BOUNDARY_KEYS, _is_free, _question_change
 from motab_train.store.run_dir import RunDir, _Change
 
 log = logging.getLogger(__name__)
@@ -178,7 +178,7 @@ def _differences(old: Inputs, new: Inputs) -> Iterator[tuple[str, str]]:
     """A key that a stored run does not have was at its default."""
     for key in dict.fromkeys(name.partition(":")[0] for name in old | new):
         parts = [p for p in _PARTS if f"{key}:{p}" in old and f"{key}:{p}" in new]
-        default = _defaults().get(_as_teachers(key), "null")
+        default = _defaults().get(_like(key), "null")
         was, now = old.get(key, default), new.get(key, default)
         if changed := [p for p in parts if old[f"{key}:{p}"] != new[f"{key}:{p}"]]:
             named = now if was == now else f"{was} -> {now}"

@@ -18,7 +18,7 @@ from motab_train.run._released import runs as released
 from motab_train.run._setup import Setup
 from motab_train.store import continuity
 from motab_train.store._targets import folder_of
-from motab_train.store.run_dir import RunDir
+from motab_train.store.run_dir import RunDir, _Pause
 from motab_train.store.trajectory import Trajectory, trajectory_line
 
 log = logging.getLogger(__name__)
@@ -59,7 +59,7 @@ def record(
     elif lines:
         run._update(first_round="")
     if lines and info.pause:
-        run._update(pause=type(info.pause)(info.pause.step, info.pause.cause))
+        run._update(pause=_Pause(info.pause.step, info.pause.cause))
     if mix:
         with atomic(run.path / "mix.jsonl") as partial:
             partial.write_bytes(b"".join(trajectory_line(sample) + b"\n" for sample in mix))
@@ -152,7 +152,8 @@ def _train_again(run: RunDir) -> None:
         log.info("No checkpoint is left, so the run trains again. Its results are in %s.", folder)
 
     def follows(row: dict[str, float]) -> bool:
-        return row.get("round", 0) > ("synthesis/seconds" in row)  # round 1's samples stay
+        last_kept = 1 if "synthesis/seconds" in row else 0  # round 1's samples stay
+        return row.get("round", 0) > last_kept
 
     _drop_rows(run.metrics, follows)
     run._update(finished_rounds=0, changes=[])

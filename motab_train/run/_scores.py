@@ -16,7 +16,7 @@ from motab_train.evaluation import grading
 from motab_train.evaluation.benchmarks import Benchmark, Item
 from motab_train.evaluation.grading import Grader
 from motab_train.evaluation.scoring import QuestionFile, Record
-from motab_train.reporting.metrics import _drop_rows
+from motab_train.reporting.metrics import _drop_rows, read_rows
 from motab_train.run._inputs import Inputs, of_replies, part, set_aside
 from motab_train.store._digests import digest
 from motab_train.store.run_dir import RunDir
@@ -96,10 +96,10 @@ def _grade_again(
     """Returns whether there are responses, all with the verdicts that they had."""
     same = bool(files)
     for file in files:
-        old = [json.loads(line) for line in file.read_bytes().split(b"\n")[:-1]]
+        old: list[Record] = read_rows(file)
         new = []
         for record in old:
-            reply = record.get("reply", record["response"])
+            reply = record["reply" if "reply" in record else "response"]
             if "reply" not in record and chat.format.thinks:
                 reply = graded_text(chat, chat.vocabulary.encode_markup(reply))
             item = benchmark.items[record["item"]]

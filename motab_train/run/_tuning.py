@@ -5,11 +5,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from motab_train.config._study import Keys, Study, plain
-from motab_train.config.recipe import flatten, load_recipe
+from motab_train.config.recipe import flatten
 from motab_train.config.settings import Recipe
 from motab_train.reporting._answers import benchmark_name
 from motab_train.run._inputs import set_aside
 from motab_train.run.api import RunResult
+from motab_train.store.continuity import _stored_recipe
 from motab_train.store.run_dir import RunDir
 
 log = logging.getLogger(__name__)
@@ -64,9 +65,9 @@ def set_aside_if_tuned_otherwise(recipe: Recipe, best: Keys) -> None:
 
 
 def stored_values(run: RunDir, keys: Keys) -> Keys | None:
-    if not (run.info() and run.has_results()):
+    if not (stored := run.info() and _stored_recipe(run)):
         return None
-    values = flatten(load_recipe(str(run.path / "recipe.yaml")).model_dump(mode="json"))
+    values = flatten(stored.model_dump(mode="json"))
     return {key: values.get(key) for key in keys}
 
 

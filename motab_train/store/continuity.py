@@ -3,17 +3,16 @@
 import datetime
 import hashlib
 import logging
-import re
 import uuid
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import fields
 from operator import attrgetter
 from pathlib import Path
 
 import msgspec
 
 from motab_train.base.files import atomic, remove, write_text
-from motab_train.config.recipe import flatten, load_recipe, recipe_yaml
+from motab_train.config.recipe import _like, flatten, load_recipe, recipe_yaml
 from motab_train.config.settings import Recipe
 from motab_train.errors import UserError
 from motab_train.questions import Question
@@ -55,13 +54,8 @@ def _stored_recipe(run: RunDir) -> Recipe | None:
     return load_recipe(str(run.path / "recipe.yaml"))
 
 
-def _as_teachers(key: str) -> str:
-    """A key of an entry in `teachers`, as that of `teacher`."""
-    return re.sub(r"^teachers\.[^.]+\.", "teacher.", key)
-
-
 def _is_free(key: str) -> bool:
-    key = _as_teachers(key)
+    key = _like(key)
     return key.startswith(FREE_KEYS) and not key.startswith(_MODEL_KEYS)
 
 
@@ -101,9 +95,10 @@ def _question_change(run: RunDir, questions: Sequence[Question]) -> str | None:
     """The first difference from the questions that the run has kept."""
     stored = stored_questions(run) if _snapshot(run).exists() else questions
     changed = "The questions have changed: "
+    names = [field.name for field in fields(Question)]
     for number, (old, new) in enumerate(zip(stored, questions, strict=False), 1):
         # A row is kept whole only where something reads it.
-        for field in (f for f in asdict(old) if f != "row" or (old.row and new.row)):
+        for field in (f for f in names if f != "row" or (old.row and new.row)):
             if (was := getattr(old, field)) != (now := getattr(new, field)):
                 was, now = _around_difference(repr(was), repr(now))
                 return f"{changed}the {field} of question {number} was {was} and is now {now}"

@@ -10,8 +10,9 @@ from pathlib import Path
 from motab_train.config.settings import Recipe
 from motab_train.errors import UserError
 from motab_train.evaluation.benchmarks import Benchmark, Item, load_benchmarks
-from motab_train.evaluation.scoring import QuestionFile
+from motab_train.evaluation.scoring import QuestionFile, Record
 from motab_train.questions import Question, fill_prompt
+from motab_train.reporting.metrics import read_rows
 from motab_train.run import _inputs, _scores
 from motab_train.run._setup import Setup
 from motab_train.run.sources import located
@@ -158,6 +159,6 @@ def _adopt_scores(setup: Setup, then: _inputs.Inputs, scores: dict[str, tuple[st
 
 
 def _asks(file: Path, questions: dict[int, str], whole: bool) -> bool:
-    records = map(json.loads, file.read_bytes().split(b"\n")[:-1])
+    records: list[Record] = read_rows(file)
     asked = {record["item"]: record["question"] for record in records}
     return asked == questions if whole else asked.items() <= questions.items()
