@@ -3,6 +3,7 @@
 import re
 from typing import NamedTuple
 
+from motab_train.evaluation._units import are_parts
 from motab_train.evaluation.marks import BOX
 from motab_train.evaluation.notation import _MONEY, FRACTIONS, NAMES
 
@@ -47,10 +48,10 @@ _POWERED_UNIT = re.compile(
 )
 _MENTION = re.compile(
     rf"(?:(?P<minus>negative |minus )?(?:{MATHS.pattern})|(?<![A-Za-z\d_.^])(?! )"
-    rf"(?P<plain>{_SIGN}(?>{_ATOM})(?:(?>{_ATOM})|(?:{_OPERATOR}){_SIGN}(?>{_ATOM}))*+))"
-    rf"(?P<unit>{_POWERED_UNIT.pattern})",
+    rf"(?P<plain>{_SIGN}(?>{_ATOM})(?:(?>{_ATOM})|(?:{_OPERATOR}){_SIGN}(?>{_ATOM}))*+))",
     re.DOTALL,
 )
+_NEXT_PART = re.compile(r" ?([A-Za-z]+)\.?,? (?:and )?[$\\(]*(\d[\d.]*)[$\\)]* ?([A-Za-z]+)")
 _IS_VALUE = re.compile(rf"[\d√π∞²³{FRACTIONS}]|\\(?!text)[a-z]|\bpi\b")
 _ARITHMETIC = re.compile(r"(?!\d+-\d+$)\(?\$?[\d.,]+(?<!,)(?: ?[-+*x\u00d7] ?\$?[\d.,]+)+\)?")
 # What stands between two values: o offers another, as does e in an equation, and & and , list them.
@@ -112,19 +113,28 @@ class Answer(NamedTuple):
 
 def mentions(text: str, start: int = 0) -> list[Mention]:
     """Each value from `start` on: delimited mathematics, or a number or expression in the open."""
-    found = []
-    for match in _MENTION.finditer(text, start, start + LONGEST):
+    found, stop = [], start + LONGEST
+    while match := _MENTION.search(text, start, stop):
         value = "-" * bool(match["minus"]) + next(filter(None, match.groups()[1:])).strip()
+        parts, start = _unit_at(text, match.end())
         if not match["plain"] or _IS_VALUE.search(value) or value == text.rstrip("."):
-            found.append(Mention(value, match.start(), match.start("unit")))
+            found.append(Mention(value + parts, match.start(), match.end()))
     return found
+
+
+def _unit_at(text: str, end: int) -> tuple[str, int]:
+    """The further parts of a quantity, such as " hour 45 minutes", and where its unit ends."""
+    parts: list[str] = []
+    while (part := _NEXT_PART.match(text, end)) and are_parts(part[1], part[3]):
+        parts[-1:], end = part.groups(), part.end(2)  # Its first unit was the last one's second.
+    unit = _POWERED_UNIT.match(text, end)
+    return "".join(f" {part}" for part in parts), unit.end() if unit else end
 
 
 def answer_at(text: str, chosen: Mention, joints: str = "oe&,=") -> Answer:
     """The chosen value, and any that the text offers beside it."""
     earlier = mentions(text[: chosen.start], max(0, chosen.start - LONGEST))
-    unit = _POWERED_UNIT.match(text, chosen.end)
-    found = [*earlier, chosen, *mentions(text, unit.end() if unit else chosen.end)]
+    found = [*earlier, chosen, *mentions(text, _unit_at(text, chosen.end)[1])]
     ends = [*(mention.start for mention in found[1:]), found[-1].end + 80]
     gaps = [text[mention.end : end] for mention, end in zip(found, ends, strict=True)]
     kinds = "".join(

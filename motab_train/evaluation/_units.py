@@ -24,6 +24,8 @@ _UNITS = {
     for name in unit.split()
     for before in prefix.split(" ")
 }
+# The units of each dimension, from the largest down.
+_LADDERS = "year month week day h min s,mi yd ft inch,km m cm mm,ton lb oz,kg g,gal cup,L mL,$ ¢"
 _RESPELLED = {
     r"\^?\\(?:circ|degree)": "°", r"\\Omega": "Ω", r"(?:\\mu|µ) ?": "μ", r"\\cdot|\\": " ",
     r"(?:°|degrees?) ?C\b": "° celsius", r"(?:°|degrees?) ?F\b": "° fahrenheit", "per cent": "%",
@@ -93,6 +95,12 @@ def read_unit(words: str, before: str = "") -> dict[str, object]:
 
 def agree(first: dict[str, object], second: dict[str, object]) -> bool:
     return all(first[aspect] == second[aspect] for aspect in first.keys() & second.keys())
+
+
+def are_parts(first: str, second: str) -> bool:
+    """Whether two units in a row make one quantity, as in "1 hour 45 minutes"."""
+    names = [_name(first), _name(second)]
+    return any([u for u in ladder.split() if u in names] == names for ladder in _LADDERS.split(","))
 
 
 def _respelled(words: str) -> str:
