@@ -13,7 +13,7 @@ from motab_train.config.settings import DataSettings, Recipe
 from motab_train.errors import Unavailable, UserError, nearest
 from motab_train.evaluation.grading import Grader
 from motab_train.evaluation.ifeval import IFEval, load_checker
-from motab_train.evaluation.named import MATHS_REQUEST, PROTOCOLS, Row, known_name
+from motab_train.evaluation.named import MATHS_REQUEST, PROTOCOLS, Row, _name_of, known_name
 from motab_train.evaluation.scoring import Benchmark, Item, QuestionFile
 from motab_train.questions import Question, fill_prompt, read_rows
 from motab_train.questions._doubts import require_gradable
@@ -87,14 +87,12 @@ def overlap(questions: Iterable[Question], benchmark: Benchmark) -> list[str]:
 def _resolve(entry: str) -> tuple[str, str, bool]:
     """The entry's name, its path (empty for the hub), and whether it is a named benchmark."""
     typed, equals, path = entry.partition("=")
-    if name := known_name(typed):
-        path = os.path.expanduser(path.strip())
-        if equals and not os.path.exists(path):
-            raise UserError(f"eval.benchmarks: '{path}' does not exist. Check the path in {entry}.")
-        return name, path, True
-    path = os.path.expanduser(entry)
-    if os.path.isfile(path) or (os.path.isdir(path) and os.sep in path):
-        return Path(path.removesuffix(".gz")).stem, path, False
+    is_named = bool(known_name(typed))
+    path = os.path.expanduser(path.strip() if is_named else entry)
+    if is_named and equals and not os.path.exists(path):
+        raise UserError(f"eval.benchmarks: '{path}' does not exist. Check the path in {entry}.")
+    if is_named or os.path.isfile(path) or (os.path.isdir(path) and os.sep in path):
+        return _name_of(entry), path, is_named
     if os.sep in typed or Path(typed).suffix:
         raise UserError(f"eval.benchmarks: {entry} is not a file. Check the path.")
     raise UserError(

@@ -4,6 +4,7 @@ import json
 import random
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from motab_train.errors import UserError
@@ -106,3 +107,8 @@ _SPELLINGS = {name.replace("_", ""): name for name in PROTOCOLS} | {
 def known_name(typed: str) -> str | None:
     """The key of PROTOCOLS that `typed` is a spelling of."""
     return _SPELLINGS.get("".join(c for c in typed.casefold() if c not in " _-'"))
+
+
+def _name_of(entry: str) -> str:
+    """What an entry of `eval.benchmarks` is called in the metrics. Its file need not exist."""
+    return known_name(entry.partition("=")[0]) or Path(entry.removesuffix(".gz")).stem

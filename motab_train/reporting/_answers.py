@@ -8,15 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from motab_train.errors import UserError, nearest
-from motab_train.evaluation.named import known_name
+from motab_train.evaluation.named import _name_of
 
 Answer = dict[str, Any]
 
 
 def benchmark_name(entry: str) -> str:
-    """What an entry of `eval.benchmarks` is called in the metrics. Its file may be gone by now."""
-    path = entry.removeprefix("toy:").replace("example:", "example_").removesuffix(".gz")
-    return known_name(entry.partition("=")[0]) or Path(path).stem
+    """The name of an entry as the recipe has it, where a built-in name stands for its file."""
+    return _name_of(entry.removeprefix("toy:").replace("example:", "example_"))
 
 
 def answer_files(run: Path) -> dict[str, dict[int, Path]]:
