@@ -7,7 +7,7 @@ from typing import Any
 import yaml
 
 from motab_train.errors import UserError
-from motab_train.questions.rows import Source
+from motab_train.questions.rows import Source, _choose
 
 
 def declared_files(
@@ -31,14 +31,7 @@ def declared_files(
         raise UserError(f"{cause} Fix them, or name the files with a glob.") from None
     if not subsets:
         return None
-    subset = source.subset or next(iter(defaults), "default")
-    if len(subsets) == 1 and (not source.subset or source.only_hints):
-        (subset,) = subsets
-    if subset not in subsets:
-        fix = f"Set data.subset to one of: {', '.join(subsets)}."
-        raise UserError(f"{source.path} has no subset '{subset}'. {fix}")
-    if len(subsets) > 1:
-        source.choices.append(f"subset '{subset}'")
+    subset = _choose(source, "subset", subsets, next(iter(defaults), "default"))
     splits = {name: found for name, found in subsets[subset].items() if found}
     if not splits:
         raise UserError(f"The files that {readme} lists for '{subset}' are missing. Download them.")

@@ -109,15 +109,20 @@ def check_limits(location: str, row: Row) -> None:
 
 
 def choose_split(source: Source, splits: Collection[str]) -> str:
-    split = source.split or "train"
-    if len(splits) == 1 and (source.only_hints or not source.split):
-        (split,) = splits
-    if split not in splits:
-        fix = f"Set data.split to one of: {', '.join(splits)}."
-        raise UserError(f"{source.path} has no split '{split}'. {fix}")
-    if len(splits) > 1:
-        source.choices.append(f"split '{split}' of {', '.join(splits)}")
-    return split
+    return _choose(source, "split", splits, "train")
+
+
+def _choose(source: Source, key: str, names: Collection[str], default: str) -> str:
+    """The split or the subset that is asked for, or else the only one, or else the default."""
+    name = (asked := getattr(source, key)) or default
+    if len(names) == 1 and (source.only_hints or not asked):
+        (name,) = names
+    if name not in names:
+        fix = f"Set data.{key} to one of: {', '.join(names)}."
+        raise UserError(f"{source.path} has no {key} '{name}'. {fix}")
+    if len(names) > 1:
+        source.choices.append(f"{key} '{name}' of {', '.join(names)}")
+    return name
 
 
 def note_no_splits(source: Source) -> None:
