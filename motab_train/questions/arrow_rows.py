@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from motab_train.questions import rows
 from motab_train.questions.arrow_ranges import _children, whole_batches
 from motab_train.questions.paths import root_column
-from motab_train.questions.rows import Rows, Source, choose_split, counted, note_no_splits
+from motab_train.questions.rows import Rows, Source, choose_split, counted
 from motab_train.questions.values import Number
 
 BATCH_ROWS = 256
@@ -52,7 +52,6 @@ def _decoded(value: Any, kind: pa.DataType) -> Any:
 
 
 def read_parquet(source: Source) -> Rows:
-    note_no_splits(source)
     path, options = Path(source.path).expanduser(), {"pre_buffer": False, "buffer_size": 2**20}
     with rows._reported(source, "Parquet", *_DAMAGE), pq.ParquetFile(path, **options) as file:
         columns = source.select(file.schema_arrow.names)
@@ -64,7 +63,6 @@ def read_parquet(source: Source) -> Rows:
 
 
 def read_arrow(source: Source) -> Rows:
-    note_no_splits(source)
     with rows._reported(source, "Arrow", *_DAMAGE):
         yield from batch_rows(source.path, _mapped_batches([Path(source.path)], source))
 
@@ -74,8 +72,6 @@ def read_saved(folder: Path, source: Source) -> Rows:
     with rows._reported(source, "a saved data set", TypeError, *_DAMAGE):
         if (index := folder / "dataset_dict.json").is_file():
             folder /= choose_split(source, json.loads(index.read_bytes())["splits"])
-        else:
-            note_no_splits(source)
         shards = json.loads((folder / "state.json").read_bytes())["_data_files"]
         paths = [folder / shard["filename"] for shard in shards]
         yield from batch_rows(source.path, _mapped_batches(counted(paths, source), source))

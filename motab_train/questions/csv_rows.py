@@ -9,14 +9,7 @@ from motab_train.errors import UserError
 from motab_train.questions.columns import QUESTION_COLUMNS, USUAL_COLUMNS
 from motab_train.questions.line_rows import read_lines
 from motab_train.questions.paths import plain_name
-from motab_train.questions.rows import (
-    MAX_ROW_CHARACTERS,
-    Rows,
-    Source,
-    _check_names,
-    note_no_splits,
-    too_long,
-)
+from motab_train.questions.rows import MAX_ROW_CHARACTERS, Rows, Source, _check_names, too_long
 from motab_train.questions.text import TextFile
 
 DELIMITERS = ",;\t|"
@@ -119,7 +112,6 @@ def read_csv(file: TextFile, source: Source, usual_delimiter: str, or_lines: boo
     if or_lines and not _is_table(top, header, source):
         yield from read_lines(file, source, chain(top, lines))
         return
-    note_no_splits(source)
     if any(line.strip() for line in top[: header.line - 1]):
         source._notes.add(location, "is the header; the text above it is skipped")
     _check_names(location, names)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from motab_train.errors import UserError
 from motab_train.questions.cards import declared_files
-from motab_train.questions.rows import Source, choose_split, note_no_splits
+from motab_train.questions.rows import Source, choose_split
 
 DATA_SUFFIXES = (
     ".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".tab", ".parquet", ".arrow", ".xlsx",
@@ -39,7 +39,6 @@ def glob_files(source: Source) -> list[Path]:
     data = _data_files(source, [f for f in dict.fromkeys(files) if not _NOT_DATA.fullmatch(f.name)])
     if not data:
         raise UserError(f"No data file matches {source.path}. Check the pattern.")
-    note_no_splits(source)
     return data
 
 
@@ -58,7 +57,6 @@ def folder_files(folder: Path, source: Source) -> list[Path]:
     if stray:
         source._note(f"is read without {_some(stray, folder)}, because {why}; a glob reads all")
     if "" in splits:
-        note_no_splits(source)
         return splits[""]
     split = choose_split(source, splits)
     if others := [file for name in splits if name != split for file in splits[name]]:

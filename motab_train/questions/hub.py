@@ -55,6 +55,7 @@ def _batches(source: Source, name: str, commit: str | None, select: Select) -> I
 
 
 def read_hub(name: str, source: Source) -> Rows:
+    source._chosen.add("split")  # Even if the rows were kept, and the hub is not asked.
     key, stream = (source.subset, source.split), partial(_batches, source)
     try:
         batches = hub_batches(name, key, source.select, source.choices, stream)

@@ -8,7 +8,7 @@ from typing import Any
 from motab_train.errors import UserError
 from motab_train.questions.columns import QUESTION_COLUMNS
 from motab_train.questions.paths import root_column
-from motab_train.questions.rows import Row, Rows, Source, choose_split, note_no_splits, too_deep
+from motab_train.questions.rows import Row, Rows, Source, choose_split, too_deep
 from motab_train.questions.text import TextFile
 from motab_train.questions.values import Number
 
@@ -88,7 +88,6 @@ def _row(location: str, value: Any) -> tuple[str, Row]:
 
 
 def read_json_lines(file: TextFile, source: Source) -> Rows:
-    note_no_splits(source)
     for number, line in enumerate(file.lines(), 1):
         cursor = Cursor(file, line.rstrip(), number)
         while cursor.peek():
@@ -125,13 +124,11 @@ def _top_rows(file: TextFile, source: Source) -> Rows:
             return
         keyed = all(isinstance(row, dict) for row in first.values())
         if not cursor.peek() and keyed and not _has_question(first, source):
-            note_no_splits(source)
             for key, row in first.items():
                 yield f"{file.path}, row '{key}'", {"id": key} | row
             return
         yield location, first
         cursor.take(",")
-    note_no_splits(source)
     while cursor.peek():
         if cursor.take("["):
             yield from _list_items(cursor)

@@ -4,12 +4,11 @@ from collections.abc import Iterable
 
 from motab_train.questions.columns import QUESTION_COLUMNS
 from motab_train.questions.paths import plain_name
-from motab_train.questions.rows import Rows, Source, note_no_splits
+from motab_train.questions.rows import Rows, Source
 from motab_train.questions.text import TextFile
 
 
 def read_lines(file: TextFile, source: Source, lines: Iterable[str]) -> Rows:
-    note_no_splits(source)
     previous, gaps = None, set()
     for number, line in enumerate(lines, 1):
         is_heading = previous is None and plain_name(line).rstrip("s:") in QUESTION_COLUMNS

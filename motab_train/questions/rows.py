@@ -35,6 +35,8 @@ class Source:
     choices: list[str] = field(default_factory=list, compare=False)
     """What the readers chose, such as a split, for the line that says what was read."""
     _notes: Notes = field(default_factory=Notes, compare=False)
+    _chosen: set[str] = field(default_factory=set, compare=False)
+    """The keys, such as `split`, by which a reader has picked a part."""
 
     def _note(self, what: str) -> None:
         self._notes.add(self.path, what, counted=False)
@@ -114,6 +116,7 @@ def choose_split(source: Source, splits: Collection[str]) -> str:
 
 def _choose(source: Source, key: str, names: Collection[str], default: str) -> str:
     """The split or the subset that is asked for, or else the only one, or else the default."""
+    source._chosen.add(key)
     name = (asked := getattr(source, key)) or default
     if len(names) == 1 and (source.only_hints or not asked):
         (name,) = names
@@ -127,5 +130,5 @@ def _choose(source: Source, key: str, names: Collection[str], default: str) -> s
 
 def note_no_splits(source: Source) -> None:
     # Not an error: a recipe written for a hub data set is often pointed at a file.
-    if source.split and not source.only_hints:
+    if source.split and not source.only_hints and "split" not in source._chosen:
         source._note(f"has no splits, so data.split={source.split} is not used")

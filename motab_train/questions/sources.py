@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from motab_train.errors import UserError, nearest
+from motab_train.questions import rows
 from motab_train.questions.csv_rows import read_csv
 from motab_train.questions.folders import folder_files, glob_files, is_glob
 from motab_train.questions.json_rows import read_json, read_json_lines
@@ -40,6 +41,7 @@ def read_source(source: Source) -> Rows:
         raise UserError(f"Set data.path to a {FORMATS} file, a saved data set or a hub name.")
     with _reported(source, "rows", UnicodeError):
         for location, row in _read(source):
+            rows.note_no_splits(source)
             check_limits(location, row)
             yield location, row
 
@@ -63,7 +65,7 @@ def _read(source: Source) -> Rows:
 def _read_files(files: list[Path], source: Source) -> Rows:
     """Each by its own reader, so that their kinds, columns and types need not agree."""
     for file in counted(files, source):
-        shard = replace(source, path=str(file), split=None, subset=None, choices=[])
+        shard = replace(source, path=str(file), split=None, subset=None, choices=[], _chosen=set())
         with _reported(shard, "rows", UnicodeError):
             yield from _read_file(file, shard)
     if len(files) > 1:

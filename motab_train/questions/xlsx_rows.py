@@ -53,6 +53,7 @@ def _choose_sheet(headers: dict[str, tuple[int, list[str]]], source: Source) -> 
     filled = [title for title, (number, _) in headers.items() if number]
     by_name = {title.casefold(): title for title in filled}
     if source.split and (source.split.casefold() in by_name or len(filled) > 1):
+        source._chosen.add("split")
         return by_name.get(source.split.casefold()) or rows.choose_split(source, filled)
     asking = set(map(plain_name, (*QUESTION_COLUMNS, *source.named_columns)))
     likely = [title for title in filled if asking & set(map(plain_name, headers[title][1]))]

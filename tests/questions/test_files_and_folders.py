@@ -185,3 +185,28 @@ def test_a_state_file_that_holds_something_else_is_a_users_error(tmp_path):
     (tmp_path / "state.json").write_text("[]")
     with pytest.raises(UserError, match="saved data set"):
         load_questions(DataSettings(path=str(tmp_path)))
+
+
+@pytest.mark.parametrize(
+    ("path", "warned"),
+    [
+        *((name, True) for name in ("a.jsonl", "a.csv", "a.txt", "a.parquet", "a.xlsx", "plain")),
+        *((name, False) for name in ("b.json", "b.xlsx", "parted")),
+        ("parted/*.jsonl", True),
+    ],
+)
+def test_a_split_that_no_reader_uses_is_warned_of(put, tmp_path, caplog, path, warned):
+    for name in ("a.jsonl", "plain/x.jsonl", "parted/test.jsonl"):
+        put(name)
+    put("a.csv", "question\nq")
+    put("a.txt", "q")
+    put("b.json", '{"test": [{"question": "q"}]}')
+    pq.write_table(pa.table({"question": ["q"]}), tmp_path / "a.parquet")
+    book = openpyxl.Workbook()
+    book.active.append(["question"])
+    book.active.append(["q"])
+    for name, title in (("a.xlsx", "Sheet"), ("b.xlsx", "Test")):
+        book.active.title = title
+        book.save(tmp_path / name)
+    assert read(tmp_path / path, split="test")
+    assert ("data.split=test is not used" in caplog.text) == warned
