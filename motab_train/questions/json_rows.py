@@ -117,17 +117,16 @@ def _top_rows(file: TextFile, source: Source) -> Rows:
     cursor = Cursor(file, file.read().rstrip())
     if cursor.peek() == "{":
         location, first = cursor.location, cursor.value()
-        if not cursor.peek() and (lists := _lists_of_rows(first, source)):
+        holds_rows = not cursor.peek() and not _has_question(first, source)
+        if holds_rows and (lists := _lists_of_rows(first)):
             split = choose_split(source, lists)
             for number, value in enumerate(lists[split], 1):
                 yield _row(f"{file.path}, row {number} of '{split}'", value)
-            return
-        keyed = all(isinstance(row, dict) for row in first.values())
-        if not cursor.peek() and keyed and not _has_question(first, source):
+        elif holds_rows and all(isinstance(row, dict) for row in first.values()):
             for key, row in first.items():
                 yield f"{file.path}, row '{key}'", {"id": key} | row
-            return
-        yield location, first
+        else:
+            yield location, first
         cursor.take(",")
     while cursor.peek():
         if cursor.take("["):
@@ -147,9 +146,7 @@ def _list_items(cursor: Cursor) -> Rows:
             raise cursor.broken("a comma or the closing ] is missing")
 
 
-def _lists_of_rows(document: Row, source: Source) -> dict[str, list[Any]]:
-    if _has_question(document, source):
-        return {}
+def _lists_of_rows(document: Row) -> dict[str, list[Any]]:
     lists = {key: value for key, value in document.items() if _is_list_of(dict, value)}
     # Lists of text side by side are more often columns, whose answers would be lost, than splits.
     alone = sum(isinstance(value, list) for value in document.values()) == 1
