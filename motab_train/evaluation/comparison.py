@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import permutations
 from typing import Literal
 
@@ -59,9 +59,9 @@ class Comparison:
         read = _Reply(text, finished, _answer(text, finished, question))
         verdicts = []
         for each in _accepted(answer):
-            verdicts.append(self._one(each, read, options))
             if finished and reply and reply.rstrip(".") == each.strip().rstrip("."):
-                return replace(verdicts[-1], correct=True, extracted=reply, status="ok")
+                return Verdict(True, reply, "ok")
+            verdicts.append(self._one(each, read, options))
             if verdicts[-1].correct:
                 return verdicts[-1]
         return verdicts[0]

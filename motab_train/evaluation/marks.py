@@ -8,7 +8,8 @@ _BOX_OR_BRACE = re.compile(rf"(?P<box>{BOX.pattern})|\\.|[{{}}]")
 _LIST_GAP = re.compile(
     r"(?:[ $.]|\\[()]|\\q?quad|\\text\{|\}|(?P<joint>,|and|[Oo]r|maybe|perhaps|possibly))+"
 )
-_TAG = re.compile(r"<(/?)(?:final_)?answer>", re.IGNORECASE)
+_TAG = r"(?:final_)?answer>"
+_TAGGED = re.compile(rf"<{_TAG}((?:(?!</?{_TAG}).)*+)</{_TAG}", re.IGNORECASE | re.DOTALL)
 _STYLE = (
     r"\\(?:(?:text)?color(?:box)?(?:\[\w+\])?\s*\{[^{}]*\}|(?:bold(?:symbol)?|bm|pmb|underline|emph"
     r"|bf|rm|it|small|[Hh]uge|[Ll]arge|displaystyle|ce|math(?:bf|it|sf|tt|normal))\b)"
@@ -26,12 +27,8 @@ def unmarked(text: str) -> str:
 
 def last_tag(text: str) -> tuple[str, int] | None:
     """The content and end of the last pair of answer tags that is not empty."""
-    found, opened = None, None
-    for tag in _TAG.finditer(text):
-        if tag[1] and opened and (content := text[opened : tag.start()].strip()):
-            found = content, tag.end()
-        opened = None if tag[1] else tag.end()
-    return found
+    found = [(pair[1].strip(), pair.end()) for pair in _TAGGED.finditer(text) if pair[1].strip()]
+    return found[-1] if found else None
 
 
 def last_box(text: str) -> tuple[str, int] | None:

@@ -57,7 +57,7 @@ def compare_by_ratio() -> None:
         if not verdict and (symbols or not rounded):
             return False
         point = {symbol: Rational(7 + n, 5) for n, symbol in enumerate(symbols)}
-        try:
+        with suppress(TypeError, ValueError, AttributeError, ArithmeticError):
             x, y = (side.subs(point).doit().evalf(30) for side in (a, b))
             if not symbols and x.is_real and (decimal := _rounded.get(f"{abs(float(x)):.9e}")):
                 half = Decimal(5).scaleb(int(decimal.as_tuple().exponent) - 1)
@@ -66,13 +66,7 @@ def compare_by_ratio() -> None:
             if size < SMALL:
                 return bool(gap <= size * (SIX_DIGITS if rounded else FLOAT_ERROR))
             return verdict or bool(size.is_finite and gap <= size * FLOAT_ERROR)
-        except (
-            TypeError,
-            ValueError,
-            AttributeError,
-            ArithmeticError,
-        ):  # They have no size, as with infinity.
-            return verdict
+        return verdict  # They have no size, as with infinity.
 
     grader.sympy_numeric_eq = equal
 
@@ -116,9 +110,8 @@ def serve(seconds: float) -> None:
             return any(not isinstance(reading, str) for reading in read(gold))
         _rounded.clear()
         for mantissa, power in _DECIMAL.findall(gold):
-            if len((decimal := Decimal(f"{mantissa}e{power or 0}")).as_tuple().digits) >= int(
-                digits
-            ):
+            decimal = Decimal(f"{mantissa}e{power or 0}")
+            if len(decimal.as_tuple().digits) >= int(digits):
                 _rounded[f"{float(decimal):.9e}"] = decimal
         sides = [read(gold), read(answer)]
         if verify(*sides, timeout_seconds=None):
