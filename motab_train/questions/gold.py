@@ -82,7 +82,8 @@ class Letters:
 
     def __init__(self, form: str, note: Note) -> None:
         self._form, self._note = form, note
-        self._fitting = {kind: list(forms) for kind, forms in _PREFERRED.items()}
+        self._forms = _PREFERRED if form == "auto" else dict.fromkeys(_PREFERRED, (form,))
+        self._fitting = {kind: list(forms) for kind, forms in self._forms.items()}
         self._first_doubt: dict[_Kind, str] = {}
         self._first_misfit: str | None = None
 
@@ -142,8 +143,7 @@ class Letters:
             if 0 <= number - first < count:
                 readings[f"from_{first}"] = options.letters[number - first]
         kind = typed, options.from_one
-        forms = _PREFERRED[kind] if self._form == "auto" else (self._form,)
-        possible = [form for form in forms if form in readings]
+        possible = [form for form in self._forms[kind] if form in readings]
         if not possible:
             if self._form == "text" or (self._form == "auto" and not typed and number != count):
                 return self._unmatched(location, str(number))
@@ -151,8 +151,6 @@ class Letters:
                 f"{location}: the answer {number} is none of the {count} options, counted from "
                 f"{int(self._form == 'from_1')}. Fix the row, or set {_FORMS}."
             )
-        if self._form != "auto":
-            return readings[self._form]
         self._fitting[kind] = [form for form in self._fitting[kind] if form in possible]
         if not self._fitting[kind]:
             self._first_misfit = self._first_misfit or location
