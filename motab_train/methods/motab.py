@@ -78,6 +78,7 @@ METHOD = Method(
     options={},
     decisions=PAPER,
     workload=lambda _: Workload(few_turns=True, student_scores=False),
+    _is_random=lambda r: bool(r.student.temperature or r.motab.target_backtrack_rate),
 )
 
 

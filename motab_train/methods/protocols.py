@@ -184,6 +184,8 @@ class Method:
     warnings: Callable[[Recipe], Sequence[str]] = lambda _: ()
     decisions: "Decisions | None" = None  # of MOTAB or a variant
     workload: Callable[[Recipe], Workload] = lambda _: Workload()  # for `plan`
+    # Whether the seed bears on its samples when the teachers are greedy.
+    _is_random: Callable[[Recipe], bool] = lambda _: True
 
     @property
     def monitors(self) -> bool:

@@ -18,4 +18,5 @@ METHOD = Method(
     reads=[],
     options={},
     workload=lambda _: Workload(teacher_share=1, few_turns=True, student_scores=False),
+    _is_random=lambda _: False,
 )

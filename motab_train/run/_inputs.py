@@ -18,7 +18,7 @@ from motab_train.base.files import remove
 from motab_train.config.recipe import _like, flatten
 from motab_train.config.settings import Recipe
 from motab_train.errors import UserError
-from motab_train.methods import Method
+from motab_train.methods import METHODS, Method
 from motab_train.methods._keys import grades, is_read
 from motab_train.questions import Question
 from motab_train.reporting.metrics import _drop_rows
@@ -76,13 +76,23 @@ def of_replies(inputs: Inputs, role: str) -> Inputs:
     return part(inputs, "dtype", f"{role}.model", f"{role}.engine_args")
 
 
-def of_first_round(inputs: Inputs, recipe: Recipe, method: Method, date: str) -> str:
+def of_first_round(inputs: Inputs, recipe: Recipe, method: Method, prompts: Sequence[str]) -> str:
     """Equal for two runs whose first rounds have the very same samples and targets."""
     others = [item for item in part(inputs, "").items() if not item[0].startswith("loss.kind")]
     own = {key: value for key, value in others if stage(key, recipe, method) == "samples"}
+    if not _draws(recipe, method):
+        del own["seed"]
     windows = recipe.synthesis.first_window, recipe.synthesis.window_growth
     servers = [(t.url, t.served_name) for t in (recipe.teacher, *recipe.teachers.values())]
-    return digest(own, windows, servers, recipe.loss.kind == "cross_entropy", date)
+    return digest(own, windows, servers, recipe.loss.kind == "cross_entropy", prompts)
+
+
+def _draws(recipe: Recipe, method: Method) -> bool:
+    """Whether the seed bears on the first round's samples."""
+    if recipe.method not in METHODS:  # even a copy of ours may have another `write`
+        return True
+    temperatures = [teacher.temperature for teacher in (recipe.teacher, *recipe.teachers.values())]
+    return bool(recipe.data.sample or any(temperatures) or method._is_random(recipe))
 
 
 def stage(name: str, recipe: Recipe, method: Method) -> Stage | None:

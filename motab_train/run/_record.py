@@ -53,9 +53,8 @@ def record(
     kept = {k: v for k, v in info.inputs.items() if ":" in k and k.partition(":")[0] in same}
     run._update(inputs=kept | setup.inputs, revisions=setup.revisions)
     if not run.has_trained():
-        run._update(
-            first_round=_inputs.of_first_round(setup.inputs, setup.written, method, info.date)
-        )
+        first = _inputs.of_first_round(setup.inputs, setup.written, method, _prompts(setup))
+        run._update(first_round=first)
     elif lines:
         run._update(first_round="")
     if lines and info.pause:
@@ -69,6 +68,13 @@ def record(
         restart=info.restart,
         lowers_alpha=released._lowers_alpha(run),
     )
+
+
+def _prompts(setup: Setup) -> list[str]:
+    """One of each model, since a template may print the date on which the run began."""
+    teachers = [setup._taught_by(entry) for entry in setup._entries] if setup.uses_teacher else []
+    chats = [setup.chat("student"), *(taught.chat("teacher") for taught in teachers)]
+    return [chat.prompt("1").text for chat in chats]
 
 
 def progress(setup: Setup, grader: Grader) -> Setup | None:

@@ -14,7 +14,7 @@ import oracle
 import support
 import warm
 from motab_train.config.recipe import load_recipe
-from motab_train.methods import motab
+from motab_train.methods import find_method, motab
 from motab_train.run._inputs import keys_of, of_first_round
 from motab_train.run.preflight import Verb, check_fit, prepare
 from motab_train.store.run_dir import Position
@@ -200,11 +200,31 @@ def test_later_rounds_do_not_outlive_the_training_that_they_came_from(tiny, tmp_
 def test_arms_that_differ_in_a_server_or_an_undeclared_option_share_no_round():
     def first_round(*overrides):
         recipe = load_recipe("toy", overrides)
-        return of_first_round(keys_of(recipe), recipe, motab.variant(), "2025-03-14")
+        return of_first_round(keys_of(recipe), recipe, motab.variant(), [])
 
     changes = ["teacher.served_name=tuned", "method_options.k=1", "loss.kind=jsd", "seed=1"]
     assert len({first_round(), *map(first_round, changes)}) == 5
     assert first_round("train.epochs=9", "rounds=7", "eval.limit=1") == first_round()
+
+
+@pytest.mark.parametrize(
+    ("overrides", "distinct"),
+    [
+        (["method=sft"], 1),
+        (["method=sft", "teacher.temperature=0.1"], 2),
+        (["method=sft", "data.sample=9"], 2),
+        (["method=sft", "teachers.b={model: b, where: {x: 1}}"], 2),
+        (["method=motab"], 2),
+        (["student.temperature=0"], 1),
+        (["student.temperature=0", "motab.target_backtrack_rate=0.5"], 2),
+        (["method=imitkd", "student.temperature=0"], 2),
+    ],
+)
+def test_seeds_share_a_round_only_if_nothing_in_it_is_drawn(overrides, distinct):
+    keys = dict(each.split("=") for each in ["teacher.temperature=0", *overrides])
+    recipes = [load_recipe("toy", [*map("=".join, keys.items()), f"seed={n}"]) for n in "01"]
+    rounds = {of_first_round(keys_of(r), r, find_method(r.method), []) for r in recipes}
+    assert len(rounds) == distinct
 
 
 def test_a_copied_run_with_an_edited_recipe_is_refused(tiny, tmp_path):

@@ -148,6 +148,16 @@ def test_runs_share_engines_and_results_and_equal_a_run_alone(study):
 
 @pytest.mark.slow
 @pytest.mark.long
+@pytest.mark.parametrize("change", ["method=sft", "student.temperature=0"])
+def test_seeds_share_a_greedy_round_and_equal_a_run_alone(study, change):
+    folder = study("seeds: [0, 1]\n")
+    output = support.run("compare", "s.yaml", change, "teacher.temperature=0", "rounds=1")
+    assert output.count("Round 1's samples are those of") == 1
+    assert_as_alone(folder / "base/seed_1")
+
+
+@pytest.mark.slow
+@pytest.mark.long
 def test_two_ranks_with_tuning_a_kill_a_failing_arm_and_another_student(study, tmp_path):
     (tmp_path / "broken.py").write_text("async def write(task):\n    raise ValueError('oops')\n")
     (tmp_path / "grade.py").write_text("def right(text, row):\n    return len(text) % 2 == 0\n")
