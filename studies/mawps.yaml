@@ -42,6 +42,7 @@ set:
 arms:
   sft: {method: sft}
   stitched:
+    synthesis.step_delimiter: ".\n"  # or a third of its breaches would be blank lines
     motab: {stitch: true, self_revisions: 0, breach_on_wrong: false}
   online:
     rounds: 2
