@@ -36,7 +36,7 @@ set:
   data: {path: train.jsonl, sample: null}
   synthesis: {questions_per_round: null, step_delimiter: "\n", first_window: 24}
   motab: {gamma0: 0.5, alpha: 0, drop_wrong: true}
-  train: {epochs: 3, replay: 0, global_batch_size: 5, micro_batch_size: 5, save_steps: 1000}
+  train: {epochs: 3, replay: 0, global_batch_size: 5, micro_batch_size: 5}
   eval: {benchmarks: [test.jsonl], max_tokens: 128}
   wandb.mode: disabled
 arms:
