@@ -115,6 +115,10 @@ class ChatModel:
         _announce(model, chat._summary())
         return chat
 
+    def _rendered_template(self) -> str:
+        """For fingerprints. A template may print the date, which its source does not show."""
+        return self.prompt("1").text
+
     def prompt(self, message: str, history: History = ()) -> Prompt:
         """`history` and the user's message in the template, ending where the first step begins."""
         variables = self.format.template_kwargs

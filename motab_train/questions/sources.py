@@ -40,8 +40,9 @@ def read_source(source: Source) -> Rows:
     if not source.path:
         raise UserError(f"Set data.path to a {FORMATS} file, a saved data set or a hub name.")
     with _reported(source, "rows", UnicodeError):
-        for location, row in _read(source):
-            rows.note_no_splits(source)
+        for index, (location, row) in enumerate(_read(source)):
+            if not index:  # by its first row, a reader has chosen its split
+                rows.note_no_splits(source)
             check_limits(location, row)
             yield location, row
 

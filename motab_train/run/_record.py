@@ -74,7 +74,7 @@ def _prompts(setup: Setup) -> list[str]:
     """One of each model, since a template may print the date on which the run began."""
     teachers = [setup._taught_by(entry) for entry in setup._entries] if setup.uses_teacher else []
     chats = [setup.chat("student"), *(taught.chat("teacher") for taught in teachers)]
-    return [chat.prompt("1").text for chat in chats]
+    return [chat._rendered_template() for chat in chats]
 
 
 def progress(setup: Setup, grader: Grader) -> Setup | None:

@@ -35,7 +35,7 @@ def fingerprint(
     sampling = temperature and (temperature, asked.top_p or recipe.student.top_p, recipe.seed)
     responses = digest(
         of_replies(inputs, "student"),
-        (recipe.student.format, chat.prompt("1").text),  # which may hold the date
+        (recipe.student.format, chat._rendered_template()),
         (sampling, asked.max_tokens, recipe.max_length, benchmark.name, benchmark.samples),
         [(item.prompt, item.history) for item in benchmark.items],
     )
