@@ -1,0 +1,90 @@
+"""What stitching teaches, at the places where the untrained student breached.
+
+Takes round 1's corrected samples from each seed of a study's stitched arm. For the untrained
+student and for each arm's, it gives the share of them in which greedy decoding would write a given
+step in a given context. The intervals are 95% over seeds.
+
+usage: python -m benchmarks.stitching STUDY_FOLDER STITCHED_ARM [OTHER_ARM ...] [--samples N]
+"""
+
+import argparse
+from collections import defaultdict
+from itertools import islice
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import torch
+from transformers import AutoModelForCausalLM, AutoTokenizer
+from transformers.utils import logging
+
+import motab_train
+from motab_train import toy
+from motab_train.config.recipe import load_recipe
+from motab_train.config.settings import Recipe
+from motab_train.reporting._intervals import interval
+from motab_train.store.trajectory import Trajectory
+
+Probes = dict[str, tuple[list[int], list[int]]]  # a context, and the tokens that may follow it
+
+
+def probes(sample: Trajectory, recipe: Recipe, tokenizer: Any) -> Probes:
+    assert sample.breach and sample.backtrack
+    ids, unsafe = sample.token_ids, sample.steps[sample.breach - 1]
+    assert unsafe.end
+    revised = unsafe.end + len(
+        revision := tokenizer.encode(recipe.motab.revision_text, add_special_tokens=False)
+    )
+    if ids[unsafe.end : revised] != revision:
+        raise SystemExit(f"Sample {sample.id} is not stitched. Name the stitched arm first.")
+    correction: list[int] = []
+    for token in ids[revised:]:
+        correction.append(token)
+        if recipe.synthesis.step_delimiter in tokenizer.decode(correction):
+            break
+    last_good = sample.steps[sample.backtrack - 1].start
+    return {
+        "repeats the breaching step": (ids[: unsafe.start], ids[unsafe.start : unsafe.end]),
+        "writes the correction at once": (ids[:last_good], correction),
+        "revises after the breaching step": (ids[: unsafe.end], revision),
+        "writes the correction after a revision": (ids[:revised], correction),
+    }
+
+
+@torch.inference_mode()
+def shares(student: str, dtype: str, cases: list[Probes]) -> dict[str, float]:
+    model = AutoModelForCausalLM.from_pretrained(student, dtype=dtype)
+
+    def writes(context: list[int], step: list[int]) -> bool:
+        logits = model(torch.tensor([context + step[:-1]]), logits_to_keep=len(step)).logits
+        return bool(logits[0].argmax(-1).tolist() == step)
+
+    return {name: fmean(writes(*case[name]) for case in cases) for name in cases[0]}
+
+
+def main(study: Path, arms: list[str], samples: int) -> None:
+    table: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+    for run in sorted((study / arms[0]).glob("seed_*")):
+        recipe = load_recipe(str(run / "recipe.yaml"))
+        tokenizer = AutoTokenizer.from_pretrained(run / "final")
+        corrected = (t for t in motab_train.open_run(run).trajectories(1) if t.breach)
+        trained = islice((t for t in corrected if not t.filtered), samples)
+        cases = [probes(sample, recipe, tokenizer) for sample in trained]
+        students = {arm: str(study / arm / run.name / "final") for arm in arms}
+        for arm, student in {"untrained": toy.resolve(recipe.student.model), **students}.items():
+            for name, share in shares(student, recipe.dtype, cases).items():
+                table[name][arm].append(100 * share)
+    for name, row in table.items():
+        print(f"% in which it {name}:")
+        for arm, values in row.items():
+            mean, *ends = interval(values)
+            print(f"  {arm}: {mean:.1f}" + (" ({:.1f} to {:.1f})".format(*ends) if ends else ""))
+
+
+if __name__ == "__main__":
+    logging.disable_progress_bar()
+    parser = argparse.ArgumentParser()
+    parser.add_argument("study", type=Path)
+    parser.add_argument("arms", nargs="+")
+    parser.add_argument("--samples", type=int, default=100)
+    main(**vars(parser.parse_args()))
