@@ -42,13 +42,14 @@ set:
 arms:
   sft: {method: sft}
   stitched:
+    max_length: 256  # its samples hold the mistake too
+    train: {global_batch_size: 4, micro_batch_size: 4}  # about as many tokens a step
     synthesis.step_delimiter: ".\n"  # or a third of its breaches would be blank lines
     motab: {stitch: true, self_revisions: 0, breach_on_wrong: false}
   online:
     rounds: 2
     motab: {stitch: false, self_revisions: 0, breach_on_wrong: true}
     train: {epochs: 2, replay: 1}
-  sft_soft: {method: sft, loss.kind: forward_kl}
 seeds: [0, 1, 2, 3, 4]
 tune:
   grid: {train.learning_rate: [6e-5, 1.2e-4]}
