@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from motab_train.evaluation._units import are_parts
 from motab_train.evaluation.marks import BOX
-from motab_train.evaluation.notation import _MONEY, FRACTIONS, NAMES
+from motab_train.evaluation.notation import _MONEY, _SCALE, FRACTIONS, NAMES
 
 LONGEST = 600
 ANSWER_ABROAD = (
@@ -18,9 +18,10 @@ ANSWER_ABROAD = (
 )
 """How "Answer:" and "the answer is" go in the languages of multilingual benchmarks."""
 OR = (
-    r"\b(?i:(?:or|oder|ou|или|maybe|perhaps|possibly|alternatively|unless|(?:could|might|may) also"
+    r"(?i:或者?|または|\b(?:or|oder|ou|oppure|veya|atau|hoặc|или|vielleicht(?: auch)?|maybe|perhaps"
+    r"|possibly|alternatively|unless|(?:could|might|may) also"
     r"|(?:(?:(?:but|(?:al)?though) )?(?:it|the answer)|but) (?:could|might|may))(?:[ ,]+(?:it|it's"
-    r"|is|the|answer|be|also|even|else|maybe|perhaps|possibly|could|might|may))*)\b"
+    r"|is|the|answer|be|also|even|else|maybe|perhaps|possibly|could|might|may))*\b)"
 )
 """The words that bring in a second answer."""
 # A dollar sign before a digit opens a price, and closes nothing.
@@ -33,14 +34,14 @@ MATHS = re.compile(
 # changes one; a command or a sign; braces; a variable or a function; brackets without words.
 _ATOM = (
     rf"\d+ (?:and )?(?=\d+/\d|[{FRACTIONS}])|\d{{1,3}}(?: \d{{3}})+(?:,\d+)?(?!\d)"
-    r"|\d+(?:(?:[,:']|\{,\}|,?\\[!,])\d+)*|\.\d+"
-    r"|(?<=\d) (?:thousand|[mb]illion|trillion|squared|and a half)\b"
+    r"|\d+(?:(?:[,:']|\{,\}|,?\\[!,])\d+)*|\.\d{3},\d\d?\b|\.\d+"
+    rf"|(?<=\d) ?(?:{_SCALE}|squared\b|and a (?:half|quarter)\b)"
     rf"| ?(?:\\[A-Za-z]+|[√∛π]|(?<= )pi\b)|[∞²³¹⁰-ⁿ₀-₉{FRACTIONS}]|\\?%"
     rf"|\{{(?:[^{{}}]|\{{[^{{}}]*\}})*\}}"
     rf"|(?<![A-Za-z'])(?:{NAMES}|[A-Za-z])(?![A-Za-z]|\.m)"
     rf"|[(\[](?:\\[a-z]+|{NAMES}|(?![A-Za-z]{{2}})[^=()\[\]\n])++[)\]]"
 )
-_SIGN = rf"(?:-|(?i:negative|minus) )?(?:{_MONEY} ?-?)?"
+_SIGN = rf"(?:[-±]|(?i:negative|minus|menos|moins) )?(?:{_MONEY} ?-?)?"
 _OPERATOR = r" ?(?:[-+*/^_·\u00d7÷±≈≤≥≠\u222a]|[<>]=?|\*\*) ?| x |(?<=\\[a-z]{2}) |(?<=times) "
 # The digits of "m/s^2" and "base 8" belong to the value before them.
 _POWERED_UNIT = re.compile(

@@ -15,7 +15,7 @@ _OTHERS = (
     "rad radian,min minute 分钟,h hr hour 小时,day 天,week,month,year yr,inch inches in,K kelvin,"
     "ft foot feet,yd yard,mi mile,oz ounce,gal gallon,cup,ton tonne,acre,hectare,atm,bar,torr,psi"
 )
-_PREFIXES = ",k kilo 千,c centi 厘,m milli 毫,μ micro,n nano,M mega,G giga"
+_PREFIXES = ",k kilo 千,c centi 厘,m milli 毫,μ micro,n nano,M mega,G giga,T tera"
 _UNITS = {
     before + name: prefix.split(" ")[0] + unit.split()[0]
     for units, prefixes in ((_METRIC, _PREFIXES), (_OTHERS, ""))
@@ -40,6 +40,8 @@ _OPPOSITES = (
     r"(north)|(south)|(?<!l)(east)|(?<!lo)(west)",
     r"\b(?:(left)|(right))",
     r"\b(?:(forward)|(backward))",
+    r"\b(?:(earl[yi])|(later?\b))",
+    r"\b(?:(older|taller|longer|heavier|faster)|(younger|shorter|lighter|slower))",
     r"((?:counter|anti)[- ]?clockwise)|(clockwise)",
     r"(?<!I )\b(?:(a\.? ?m|morning)|(p\.? ?m|afternoon|evening|night))\b",
     r"\b(?:(b\.?c\.?e?)|(a\.?d|c\.?e))\b",

@@ -11,7 +11,10 @@ from motab_train.evaluation.notation import as_latex, readings, with_variables_k
 from motab_train.evaluation.words import spelled_number
 
 _OPTION = r"(?:\([A-J]\)|[A-J][).:])(?:\\?[ ,;~]|\})+"
-_NAME = r"(?:Ans\.|[A-Za-z ]{3,}\}?(?: ?:| (?:is|are|has)\b))(?:\\?[ ,;:~]|\\quad|\})*"
+_NAME = (
+    r"(?:Ans\.|(?<=\{)[^\W\d][^{}:]+:(?= ?\})|[A-Za-z ]{3,}\}?(?: ?:| (?:is|are|has)\b))"
+    r"(?:\\?[ ,;:~]|\\quad|\})*"
+)
 _LABEL = re.compile(rf"(?:\\(?:text|math)\w*\s*\{{\s*)?(?:{_OPTION}|{_NAME})")
 _COMMA = rf"(?:[,;] *)?(?:\\text\{{[ ,]*(?:{OR}|and) *\}}|{OR}|\band\b)|[,;]"
 _DECIMAL = re.compile(r"(?:\((?=.*\)))?\+?(-?)0*(\d+?)(?:\.(\d{0,6}?)0*)?\)?")

@@ -9,13 +9,14 @@ from collections.abc import Iterator
 
 from motab_train.evaluation import _sentences as sentences
 from motab_train.evaluation._sentences import ANSWER_ABROAD, LONGEST, MATHS, OR, Answer, Mention
-from motab_train.evaluation.choices import chosen_letters
+from motab_train.evaluation.choices import _SUPPOSING, chosen_letters
 from motab_train.evaluation.marks import BOX, last_box, last_tag, unmarked
 from motab_train.evaluation.notation import NAMES, keyboard_signs
 from motab_train.evaluation.reply import reply_of
 
 _MARKER = re.compile(
-    r"(?:(?P<check>(?:\b(?:check|verify)(?:ing)?|(?:not|n't) think) \w+ )?(?P<final>final\s+)?"
+    rf"(?:(?P<check>(?:\b(?:check|verify)(?:ing)?|(?:not|n't) think|{_SUPPOSING}) \w+ )?"
+    r"(?P<final>final\s+)?"
     r"\banswer[*}]*(?:\s+(?:is|should be)\b(?: actually)?\**:?|\s*:)"
     rf"|{ANSWER_ABROAD}|final answer\**(?=\n)|####(?= *\$?-?[\d,./]+ *$))(?:[\s*}}]|\\[ ,;])*"
     r"(?:(?:about|approximately|exactly|equal to) )?",
@@ -33,8 +34,14 @@ _REMARK = re.compile(
     r"(?:indeed |also |still )?(?:right|correct|valid|consistent|confirmed|verified|reasonable"
     r"|the same|unchanged|as|in|given|based|because)\b"
 )
-_EMPHASIS = re.compile(r"</?(?:[biu]|em|strong)>|(?<!\S)_+(?=\d+_)|(?<=\d)_+(?![^\s.,])")
-_WITHDRAWN = re.compile(r"\nHowever,\n|\bthat(?:'s| is| was) (?:wrong|incorrect)|I made a mistake")
+_EMPHASIS = re.compile(
+    r"</?(?:[biu]|em|strong)>|(?<!\S)_+(?=\d+_)|(?<=\d)_+(?![^\s.,])|\B`\b|\b`\B"
+)
+# A sign or a whole part belongs inside the markup that follows it: -**8**, and 1 $\frac{2}{3}$.
+_OUTSIDE = re.compile(r"((?<!\S)(?:-|negative ))(\*\*)(?=\$?\d)|(?<!\S)(\d+) (\$)(?=\\d?frac\{\d)")
+_WITHDRAWN = re.compile(
+    r"\nHowever,\n|\bthat(?:'s| is| was) (?:wrong|incorrect)|I made a mistake|Wait, no\b"
+)
 _INITIAL = re.compile(r"\b[A-Z]\.")
 
 
@@ -79,7 +86,8 @@ def gold_answer(gold: str) -> str | None:
 
 def _answer(reply: str, finished: bool = True, question: str = "") -> Answer | None:
     """Takes a reply apart. One that never ended has no last line to fall back on."""
-    *earlier, revised = _WITHDRAWN.split(reply := _EMPHASIS.sub("", reply))
+    reply = _OUTSIDE.sub(r"\2\1\4\3", _EMPHASIS.sub("", reply))
+    *earlier, revised = _WITHDRAWN.split(reply)
     if earlier and (answer := _answer(revised, finished, question)):
         return answer
     marked, end = _last_mark(reply)

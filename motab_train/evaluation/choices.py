@@ -5,6 +5,7 @@ import re
 from motab_train.evaluation._sentences import ANSWER_ABROAD, OR, closing
 from motab_train.evaluation.marks import last_box, last_tag, unmarked
 
+_SUPPOSING = r"\b(?:if|whether|suppose)"
 _NAMED = r"(?i:(?:option|choice|letter|answer)s? ?:? ?)?"
 _ONE = r"(?:\([A-Za-z]\)|\[[A-Z]\]|[A-Za-j](?![\dA-Za-z_À-ӿ'])(?!\.[a-z]\.))"
 _LETTERS = re.compile(
@@ -16,12 +17,13 @@ _AFTER = re.compile(
     r"$|[).:,;!]|</|\s+(?:[(\d\\]|[-—] ?[^\W\d]{2}|- \d+ \w|[^\W\d])|[\u0900-\u1fff\u3040-\ud7ff]"
 )
 _ARTICLE = re.compile(
-    r"[AIai] (?!(?:and|or|because|since|as|which|is|with|based|given|here|weil|car|porque)\b)[a-z]"
+    r"[AIai] (?!(?:and|or|because|since|as|which|is|with|based|given|here|weil|car|porque)\b)"
+    r"(?:[a-z]|(?<=a )\w)"
 )
 _OPERATOR = re.compile(r"\s*\\(?:cup|cap|cdot|times|le|ge|ne|in|subset|to|pm|sqrt|sin|cos|pi)")
 _STATEMENT = re.compile(
     r"(?P<aside>\b(?:incorrect|wrong|another|other|next|first|second|last|possible|tempting"
-    r"|eliminated|excluded|rejected|remaining) )?"
+    rf"|eliminated|excluded|rejected|remaining|{_SUPPOSING} the) )?"
     r"\b(?:answer|option|choice|(?<=correct )statement)s?\b"
     r"(?: (?:to|for) (?:the|this) \w+| here| letter)?[*\"]*"
     r"(?:,? (?:is|are|(?:would|should|must|(?:seems|appears) to) be)\b"
@@ -54,7 +56,7 @@ def opening_letters(text: str) -> tuple[str, str] | None:
         return None
     if letters[-1] == ")" and re.match(r"[(^_]| ?[+*/=]", rest):
         return None
-    found = re.findall(r"\b[A-Za-z]\b", letters)
+    found = re.findall(r"\b[A-Za-z]\b", letters) + re.findall(rf"^[^.]*{OR} \(([A-Z])\)", rest)
     return "".join(dict.fromkeys(found)).upper(), rest.lstrip(").:,; ")
 
 

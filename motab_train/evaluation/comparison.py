@@ -80,6 +80,10 @@ class Comparison:
                 return Verdict(same, chosen, "ok") if same else verdict
             return verdict
         given = str(reply)
+        order = re.findall(r"\b[A-Z]\b", "" if value or options else unmarked(gold))
+        if order != sorted(set(order)):  # Not a choice of options, but a sequence: T, F, T.
+            same = re.findall("[A-Z]", unmarked(given)) == order
+            return Verdict(same, given or None, "ok" if given else "no_answer")
         # Without options to show otherwise, G and g are two variables.
         if chosen and (options or letters <= "E" or given != gold.swapcase()):
             return Verdict(set(chosen) == set(letters), ", ".join(chosen), "ok")

@@ -12,12 +12,13 @@ _TAG = r"(?:final_)?answer>"
 _TAGGED = re.compile(rf"<{_TAG}((?:(?!</?{_TAG}).)*+)</{_TAG}", re.IGNORECASE | re.DOTALL)
 _STYLE = (
     r"\\(?:(?:text)?color(?:box)?(?:\[\w+\])?\s*\{[^{}]*\}|(?:bold(?:symbol)?|bm|pmb|underline|emph"
-    r"|bf|rm|it|small|[Hh]uge|[Ll]arge|displaystyle|ce|math(?:bf|it|sf|tt|normal))\b)"
+    r"|bf|rm|it|small|(?i:huge|large)|displaystyle|ce|math(?:bf|it|sf|tt|normal))\b)"
 )
 _MARKUP = re.compile(
-    rf"{_STYLE}|\\(?:text(?:bf|it|rm|sf|tt|normal)?|mathrm|mbox)\b|\\[()\[\]]|\\(?=[&#])|[{{}}$`]|\*\*"
+    rf"{_STYLE}|\\(?:text(?:bf|it|rm|sc|sf|tt|normal)?|mathrm|mbox)\b|\\[()\[\]]|\\(?=[&#])|[{{}}$`]|\*\*"
 )
 _SPACE = re.compile(r"(?:\\[ ,;:!]|\\q?quad|[~\s])+")
+_PLACEHOLDER = re.compile(r"(?:\.\.\.|\\l?dots|\\phantom.*|(?:your )?(?:final )?answer(?: here)?)?")
 
 
 def unmarked(text: str) -> str:
@@ -27,8 +28,8 @@ def unmarked(text: str) -> str:
 
 def last_tag(text: str) -> tuple[str, int] | None:
     """The content and end of the last pair of answer tags that is not empty."""
-    found = [(pair[1].strip(), pair.end()) for pair in _TAGGED.finditer(text) if pair[1].strip()]
-    return found[-1] if found else None
+    found = [pair for pair in _TAGGED.finditer(text) if not _PLACEHOLDER.fullmatch(pair[1].strip())]
+    return (found[-1][1].strip(), found[-1].end()) if found else None
 
 
 def last_box(text: str) -> tuple[str, int] | None:
@@ -56,6 +57,6 @@ def _boxes(text: str) -> Iterator[tuple[int, int, str]]:
             depth += {"{": 1, "}": -1}.get(token[0], 0)
             if depth == 0:
                 content = text[opening.end() : token.start()].strip()
-                if unmarked(content) not in ("", "...", "\\dots", "answer"):
+                if not _PLACEHOLDER.fullmatch(unmarked(content)):
                     yield opening.start(), token.end(), content
                 opening = None

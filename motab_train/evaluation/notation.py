@@ -49,20 +49,23 @@ _E_NOTATION = re.compile(
 _MAYBE_EULER = re.compile(r"(?<![\w.])\d+e[-+][1-9]\d*(?![\w.])")
 
 _SCALES = {"hundred": 2, "thousand": 3, "million": 6, "billion": 9, "trillion": 12}
-_SCALED = re.compile(rf"(?<=[\d}}])\s*(\\text\{{)?\s*({'|'.join(_SCALES)})\b")
-_MONEY = r"(?:(?:\b(?:US|R))?\\?[$€£¥₹]|\b(?:USD|EUR|Rs\.?) )"
+_SCALES |= {"万": 4, "亿": 8, "lakh": 5, "crore": 7, "Millionen": 6, "millions": 6, "millones": 6}
+_SCALE = rf"(?:{'|'.join(_SCALES)})(?![a-z])"
+_SCALED = re.compile(rf"(?<=[\d}}])\s*(\\text\{{)?\s*({_SCALE})")
+_MONEY = r"(?:(?:\b(?:US|HK|[ACR]))?\\?[$€£¥₹]|\b(?:USD|EUR|GBP|CHF|INR|Rs\.?) )"
 _GROUP = r"\{((?:[^{}]|\{(?:[^{}]|\{[^{}]*\})*\})*)\}"
 # Each is replaced in turn. What is left is the value, in one spelling.
 _SPELLINGS = {
-    r"\\(?:text(?:bf|it|rm|sf|tt|normal)|mathrm|mbox)\s*(?=\{)": r"\\text",
+    r"\\(?:text(?:bf|it|rm|sc|sf|tt|normal)|mathrm|mbox)\s*(?=\{)": r"\\text",
     rf"(?:{_STYLE})\s*(?:{_GROUP})?": r"\1",
     r"\\text\{(?=[^{}]*(?<!\^)(?<!\^-)\d|[ei]\})([^{}]*)\}": r"\1",
     r"\A(?:\{([^{}]*)\}|\*\*(.*)\*\*|\\\{ ?\w ?(?:\\mid|[|:])(.*)\\\})\Z": r"\1\2\3",
     rf"\b(?:np|numpy|math|sp|sympy)\.(?=[a-z])|{_MONEY} ?|\A\\(?:approx|therefore)": "",
     r"\\!\s*|\\(?:left|right)\b|-\\infty *<|< *\+?\\infty|(?<=\d):00\b(?!:)": "",
     r"(?<!\\)\\[ ,;:]|\\q?quad|~": " ",
-    r"\A\s*(?:\\text\{ ?)?(?i:negative|minus)\b ?\}? ?": "-",
-    r"\{,\}": ",", " and a half": " 1/2",
+    r"\A\s*(?:\\text\{ ?)?(?i:negative|minus|menos|moins)\b ?\}? ?": "-",
+    r"\{,\}": ",", " and a half": " 1/2", " and a quarter": " 1/4",
+    r"\A(-?\d{1,3})\.(\d{3}),(\d\d?)\Z": r"\1\2.\3",
     r"\A(-?\d+)(?: +(?:and )?|\\text\{ and \})(\d+)/(\d+)(?![\d/])": r"\1\\frac{\2}{\3}",
     r"\*\*": "^", "<=": r"\\le ", ">=": r"\\ge ",
     r"(?<=\d) ?[xX] ?(?=10\^)| x (?=\d)": r" \\times ",
@@ -83,8 +86,10 @@ _VARIABLES = {
 
 
 def keyboard_signs(text: str) -> str:
-    """Typographic and full-width signs, as the ones on a keyboard."""
-    return text if text.isascii() else text.translate(_KEYBOARD)
+    """Typographic and full-width signs, and any script's digits, as the ones on a keyboard."""
+    if text.isascii():
+        return text
+    return re.sub(r"[^\D0-9]", lambda digit: str(int(digit[0])), text.translate(_KEYBOARD))
 
 
 def as_latex(text: str) -> str:

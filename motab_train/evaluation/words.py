@@ -8,6 +8,7 @@ from motab_train.evaluation.answers import last_statement
 from motab_train.evaluation.marks import unmarked
 from motab_train.evaluation.notation import NAMES, keyboard_signs
 
+_LETTER = r"(?:[^\W\d_]|[\u0900-\u0963\u0980-\u0e4e])"  # \w leaves out Indic and Thai vowel signs
 _WORDS = re.compile(
     r"(?:[A-Z]\. ?)*[^\W\d_]{2,}(?:[ '-][^\W\d_]+|[,.] [^\W\d_]+)*"
     r"|[^\W\d_](?: [^\W\d_]{2,})+|(?:[A-Z]\.)+[A-Z]"
@@ -114,7 +115,7 @@ def _plain(text: str) -> str:
     text = _MONTH_FIRST.sub(r"\2 \1", re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", text))
     # Signs and decimal points stay, since they change a number.
     words = re.findall(
-        r"(?:(?<!\w)-)?\d+(?:[.,/]\d+)*|[^\W\d_]+|[-+*/^=<>](?= |$|\d)|[+^=<>]", text
+        rf"(?:(?<!\w)-)?\d+(?:[.,/]\d+)*|{_LETTER}+|[-+*/^=<>](?= |$|\d)|[+^=<>]", text
     )
     if len(words) > 1 and words[0] in ("a", "an", "the"):
         del words[0]
