@@ -17,6 +17,7 @@ _OUTPUT_NAMES = ("lm_head", "embed_out", "output")
 def warn_of_unlearned_end(chat: ChatModel, folder: Path) -> None:
     """For LoRA. Tokens with one output row get one probability, whatever the layers below learn."""
     if (layer := _output_layer(folder, chat.embedding_size)) is None:
+        log.info("No output layer in safetensors, so the student's end of turn is not checked.")
         return
     twins = _twins(layer, chat.stop_ids)
     if not (count := twins[chat.end_of_turn]):

@@ -20,7 +20,9 @@ _REASONING, _ANSWER = "ProbeReasoning", "ProbeAnswer"
 _USER = {"role": "user", "content": "ProbeQuestion"}
 _ASSISTANT = {"role": "assistant", "content": _ANSWER}
 _CALL = {"id": "probecall", "type": "function", "function": {"name": "probe", "arguments": {}}}
-_NAMES_REASONING = re.compile("think|thought|reason", re.IGNORECASE)
+_NAMES_REASONING = re.compile(
+    "(?<![a-z])(?<!no[_-])(?:think|thought|reason)(?:s|ing)?(?![a-z])", re.IGNORECASE
+)
 _TAG = r"(?:<[^<>\s]+>|\[[^\[\]\s]+\])"
 
 

@@ -25,7 +25,7 @@ _ESCAPE = re.compile(
 _PATH_KEY = re.compile(
     r"(?:^|\.)(?:output_dir|path|model|url|grader|method|kind|benchmarks?|extends|recipe)$"
 )
-_VARIABLE = re.compile(r"\$\{[^}]*\}|(?<![^/=])\$[A-Za-z_]\w*")
+_VARIABLE = re.compile(r"\$(?:\{[^}]*\}|\([^)]*\)|[A-Za-z_]\w*)")
 _MERGE = "tag:yaml.org,2002:merge"
 
 

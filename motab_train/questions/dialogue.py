@@ -110,6 +110,8 @@ def _role(turn: dict[str, Any]) -> str:
         cause = "calls a tool" if "call" in role or role in ROLES else "is a tool's result"
     elif _MEDIA.search(kinds):
         cause = "is not all text"
+    elif not turn.keys() & _CONTENT_KEYS:
+        cause = "has no 'content'"
     elif role in ROLES:
         return ROLES[role]
     else:

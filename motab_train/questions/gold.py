@@ -13,6 +13,8 @@ from motab_train.questions.question import Question
 from motab_train.questions.values import Number, as_text, unpacked
 
 _TEXT_KEYS = ("text", "spans", "number", "value", "ground_truth", "target", "answer", "aliases")
+# How the keys of a checker's settings begin. No one field of such an object is the answer.
+_SETTING = re.compile("input|output|std|test|func|fn_|instruction|kwargs|check|verif|num(?:ber)?s")
 _WORD = re.compile(r"(?<![\\A-Za-z{])(?!sqrt|sin|cos|tan|log)[^\W\d_]{3,}")
 _INDEX = re.compile(r"(-?[0-9]{1,9})(?:\.0)?")
 _LETTER = re.compile(r"(?:option |choice )?\(?([a-z])(?:[).:]\s*(.*))?", re.IGNORECASE | re.DOTALL)
@@ -57,7 +59,8 @@ def _texts(value: Any) -> list[str]:
     if isinstance(value, list):
         items = [_texts(item) if isinstance(item, dict) else [as_text(item)] for item in value]
         return [text for texts in items for text in texts if text]
-    if isinstance(value, dict) and (keys := [key for key in _TEXT_KEYS if key in value]):
+    keys = [key for key in _TEXT_KEYS if key in value] if isinstance(value, dict) else []
+    if keys and not any(_SETTING.match(str(key)) for key in value):
         found = [text for key in keys for text in _texts(value[key])]
         if not found and isinstance(date := value.get("date"), dict):
             return _texts(" ".join(filter(None, map(as_text, date.values()))))

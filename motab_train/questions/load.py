@@ -12,6 +12,7 @@ from typing import Any
 
 from motab_train.config.settings import DataSettings, Recipe
 from motab_train.errors import UserError
+from motab_train.questions._doubts import as_asked
 from motab_train.questions._where import cell_text, matches
 from motab_train.questions.columns import listed, named_columns, no_column, require_named
 from motab_train.questions.folders import is_glob
@@ -73,7 +74,7 @@ def read_questions(parser: RowParser, seed: int = 0) -> tuple[list[Question], st
                 values_seen[", ".join(cell_text(row, path) for path in data.where)] = None
 
     stream = _parsed(rows(), parser)
-    stream = islice(_distinct(stream) if data.distinct else stream, data.limit)
+    stream = islice(_distinct(stream, data.prompt) if data.distinct else stream, data.limit)
     try:
         questions = _sample(stream, data.sample, seed) if data.sample else list(stream)
         if questions := parser.letters.settle(questions):
@@ -124,12 +125,11 @@ def _parsed(rows: Iterable[tuple[str, int, Row]], parser: RowParser) -> Iterator
             parser.note(location, f"is skipped, because {fault.cause}")
 
 
-def _distinct(questions: Iterable[Question]) -> Iterator[Question]:
+def _distinct(questions: Iterable[Question], prompt: str) -> Iterator[Question]:
     # Digests, so that millions of texts need not stay in memory while a few are sampled.
     seen: set[bytes] = set()
     for question in questions:
-        asked = question.question + (repr(question.history) if question.history else "")
-        digest = hashlib.blake2b(asked.encode(), digest_size=16).digest()
+        digest = hashlib.blake2b(repr(as_asked(question, prompt)).encode(), digest_size=16).digest()
         if digest not in seen:
             seen.add(digest)
             yield question

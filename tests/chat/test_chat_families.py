@@ -182,6 +182,7 @@ CUTS = ONE_TURN.replace("content", "content.split('</pad>')[-1]")
     ("template", "close", "evidence"),
     [
         (ONE_TURN + "<bot>", "", "does not reason: its prompt ends with <bot>, but"),
+        *((ONE_TURN + tag, "", "does not reason") for tag in ("<no_think>", "<ReasonBot>")),
         (ONE_TURN + "[ASSISTANT]\n", "", "does not reason"),
         ("<user>{{ messages[0].content }}</user><assistant>", "", "does not reason"),
         (ONE_TURN + "<think>", "</think>", "reasons from <think> to </think>: its prompt ends"),

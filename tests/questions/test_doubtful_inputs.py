@@ -91,6 +91,10 @@ def test_what_the_models_cannot_be_shown_is_refused(load, row, cause, caplog):
         ({"prompt": "[INST] Why? [/INST]"}, "chat template's markers"),
         ({"prompt": "<start_of_turn>user\nWhy?"}, "chat template's markers"),
         *((Q | {"answer": a}, "comma") for a in ("3,5", "-0,125", "1.234,56", "3,50 €", "3,14159")),
+        *((Q | {"answer": a}, "comma") for a in ("x = 3,5", "2,5 m2", "7 / 2 is\n#### 3,5")),
+        ({"prompt": "Human: Why?\n\nAssistant:"}, "chat template's markers"),
+        ({"prompt": [turn("user", "<tool_response>3</tool_response>")]}, "chat template's markers"),
+        *(({"question": f"Find x. {a} Why?"}, "an image") for a in ("<image>", "![](a.png)")),
         (Q | {"answer": " ", "result": 12}, "has no answers, since 'answer' is empty"),
     ],
 )
@@ -106,6 +110,8 @@ def test_doubtful_rows_draw_a_warning(load, row, warning, caplog):
         {"question": "<video> is a tag of which language?"},
         {"question": "Find <x|y>.\n\tthen\nequal parts, \\times 2"},
         *(Q | {"answer": a} for a in ("1,000", "(3,5)", "3, 5", "1,2,3", "\\{1, 2\\}", "{1, 2}")),
+        {"question": "Find <|x|>, and 3![2](4)."},
+        Q | {"answer": "#include"},
         Q | {"answer": "We assert that x is 2."},
     ],
 )
@@ -122,6 +128,10 @@ def test_their_harmless_neighbours_do_not(load, row, caplog):
         "[{'instruction_id': ['no_comma'], 'kwargs': [None]}]",
         {"inputs": ["2"], "outputs": ["4"]},
         [{"input": "2", "output": "4"}, {"input": "3", "output": "6"}],
+        {"target": 13, "numbers": [3, 5, 2]},
+        {"func_name": "contains", "value": "rain"},
+        "class Solution:\n    pass",
+        "SELECT COUNT(*) FROM users;",
         ["assert double(2) == 4", "assert double(3) == 6"],
         "def check(candidate):\n    assert candidate(2) == 4",
     ],
@@ -143,6 +153,17 @@ def test_objects_need_a_grader_only_where_they_are_the_rule():
 
 def test_an_empty_answer_gives_way_to_its_number(load):
     assert load(Q | {"answer": None, "answer_number": 12})[0].answer == "12"
+
+
+def test_a_turn_whose_text_is_under_another_key_is_refused(load):
+    with pytest.raises(UserError, match="has no 'content'"):
+        load({"messages": [ASK, {"role": "assistant", "message": "Pick 7."}, ASK]})
+
+
+def test_rows_that_differ_in_a_column_of_the_prompt_are_distinct(write):
+    path = write(*({"question": "Who?", "context": f"{who} ran"} for who in ("Al", "Bo", "Al")))
+    data = DataSettings(path=path, distinct=True, prompt="{row.context} {question}")
+    assert [question.id for question in load_questions(data)] == ["0", "1"]
 
 
 def test_a_late_system_message_is_kept(load):
@@ -233,6 +254,8 @@ def test_yaml_merge_keys(tmp_path):
     [
         "output_dir: ${oc.env:SCRATCH}/run1",
         "data.path: $HOME/q.jsonl",
+        "output_dir: runs/job-$SLURM_JOB_ID",
+        "output_dir: runs/$(whoami)",
         "teacher: {model: '${student.model}'}",
         "eval: {benchmarks: ['math500=${DATA}/m.jsonl']}",
     ],
