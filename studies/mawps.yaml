@@ -1,6 +1,5 @@
-# SmolLM2-360M teaches SmolLM2-135M public word problems. Give the three files of questions:
-#   motab-train compare mawps data.path=train.jsonl tune.benchmark=validation.jsonl \
-#     'eval.benchmarks=[test.jsonl]'
+# SmolLM2-360M teaches SmolLM2-135M public word problems. Give your files of questions:
+#   motab-train compare mawps data.path=train.jsonl 'eval.benchmarks=[test.jsonl]'
 recipe: smol
 set:
   rounds: 1
@@ -36,7 +35,12 @@ set:
   data: {path: train.jsonl, sample: null}
   synthesis: {questions_per_round: null, step_delimiter: "\n", first_window: 24}
   motab: {gamma0: 0.5, alpha: 0, drop_wrong: true}
-  train: {epochs: 3, replay: 0, global_batch_size: 5, micro_batch_size: 5}
+  train:
+    epochs: 3
+    replay: 0
+    global_batch_size: 5
+    micro_batch_size: 5
+    learning_rate: 1.2e-4  # on validation questions, sft is level from a quarter of this up to it
   eval: {benchmarks: [test.jsonl], max_tokens: 128}
   wandb.mode: disabled
 arms:
@@ -49,8 +53,5 @@ arms:
   online:
     rounds: 2
     motab: {stitch: false, self_revisions: 0, breach_on_wrong: true}
-    train: {epochs: 2, replay: 1}
+    train: {epochs: 1, replay: 1}  # three passes over a round's worth of samples, as in the others
 seeds: [0, 1, 2, 3, 4]
-tune:
-  grid: {train.learning_rate: [6e-5, 1.2e-4]}
-  benchmark: validation.jsonl
