@@ -2,12 +2,14 @@
 
 Takes round 1's corrected samples from each seed of a study's stitched arm. For the untrained
 student and for each arm's, it gives the share of them in which greedy decoding would write a given
-step in a given context. The intervals are 95% over seeds.
+step in a given context. It then counts where the stitched student revises its benchmark answers.
+The intervals are 95% over seeds.
 
 usage: python -m benchmarks.stitching STUDY_FOLDER STITCHED_ARM [OTHER_ARM ...] [--samples N]
 """
 
 import argparse
+import re
 from collections import defaultdict
 from itertools import islice
 from pathlib import Path
@@ -22,10 +24,12 @@ import motab_train
 from motab_train import toy
 from motab_train.config.recipe import load_recipe
 from motab_train.config.settings import Recipe
+from motab_train.reporting._answers import benchmark_name
 from motab_train.reporting._intervals import interval
 from motab_train.store.trajectory import Trajectory
 
 Probes = dict[str, tuple[list[int], list[int]]]  # a context, and the tokens that may follow it
+EQUATION = re.compile(r"\d[\d.]*(?: [-+*/] \d[\d.]*)+ = \d+")
 
 
 def probes(sample: Trajectory, recipe: Recipe, tokenizer: Any) -> Probes:
@@ -62,6 +66,24 @@ def shares(student: str, dtype: str, cases: list[Probes]) -> dict[str, float]:
     return {name: fmean(writes(*case[name]) for case in cases) for name in cases[0]}
 
 
+def revisions(run: Path, recipe: Recipe) -> dict[str, float]:
+    answers = motab_train.open_run(run).responses(benchmark_name(recipe.eval.benchmarks[0]), 1)
+    parts = [answer["response"].partition(recipe.motab.revision_text) for answer in answers]
+    revised = [(before, after) for before, revision, after in parts if revision]
+    again = [
+        found[-1] in EQUATION.findall(after)
+        for before, after in revised
+        if (found := EQUATION.findall(before))
+    ]
+    result = {"revises its answer": len(revised) / len(parts)}
+    if again:  # the maze has no equations
+        result |= {
+            "revises before any '=', if it revises": fmean("=" not in text for text, _ in revised),
+            "repeats its last equation, if it revises after one": fmean(again),
+        }
+    return result
+
+
 def main(study: Path, arms: list[str], samples: int) -> None:
     table: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
     for run in sorted((study / arms[0]).glob("seed_*")):
@@ -70,10 +92,13 @@ def main(study: Path, arms: list[str], samples: int) -> None:
         corrected = (t for t in motab_train.open_run(run).trajectories(1) if t.breach)
         trained = islice((t for t in corrected if not t.filtered), samples)
         cases = [probes(sample, recipe, tokenizer) for sample in trained]
-        students = {arm: str(study / arm / run.name / "final") for arm in arms}
-        for arm, student in {"untrained": toy.resolve(recipe.student.model), **students}.items():
+        students = {"untrained": toy.resolve(recipe.student.model)}
+        students |= {arm: str(study / arm / run.name / "final") for arm in arms}
+        for arm, student in students.items() if samples else ():
             for name, share in shares(student, recipe.dtype, cases).items():
                 table[name][arm].append(100 * share)
+        for name, share in revisions(run, recipe).items():
+            table[name][arms[0]].append(100 * share)
     for name, row in table.items():
         print(f"% in which it {name}:")
         for arm, values in row.items():
@@ -86,5 +111,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("study", type=Path)
     parser.add_argument("arms", nargs="+")
-    parser.add_argument("--samples", type=int, default=100)
+    parser.add_argument("--samples", type=int, default=100, help="0 runs no model")
     main(**vars(parser.parse_args()))
