@@ -1,5 +1,6 @@
 """Why a recipe does not fit, and what would."""
 
+import math
 from collections.abc import Iterator
 
 from motab_train.config.recipe import load_recipe
@@ -22,7 +23,8 @@ def problems(job: Job, memory: Phases) -> Iterator[str]:
         in_keys_of(
             name,
             f"{cache.section}.kv_cache_gib cannot hold one full-length sequence, which needs "
-            f"{gib(cache.least)}. Raise it, or remove it to have it sized for you.",
+            f"{math.ceil(100 * cache.least / GIB) / 100:g} GiB. "
+            "Raise it, or remove it to have it sized for you.",
         )
         for name, each in job._each.items()
         for cache in caches(each)

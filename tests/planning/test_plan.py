@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from types import SimpleNamespace
@@ -276,6 +277,15 @@ def test_a_given_cache_size_is_kept_and_checked():
     assert result.teacher_kv_bytes > plan(*AWAKE).teacher_kv_bytes
     assert "student.kv_cache_gib cannot hold" in plan("student.kv_cache_gib=4").problems[0]
     assert "teacher.kv_cache_gib=null" in plan("teacher.kv_cache_gib=70").problems[-1]
+
+
+@pytest.mark.parametrize("length", [900, 1300, 5000])
+def test_the_cache_size_that_a_refusal_names_is_the_least_that_passes(length):
+    def problems(size):
+        return plan(f"max_length={length}", f"student.kv_cache_gib={size}").problems
+
+    size = float(re.search(r"needs ([\d.]+) GiB", problems(0.001)[0])[1])
+    assert not problems(size) and problems(size - 0.01)
 
 
 def test_cpu_caches_follow_the_trajectories_in_flight_up_to_a_limit(folder):
