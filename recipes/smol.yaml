@@ -1,6 +1,6 @@
 # SmolLM2-360M teaches SmolLM2-135M arithmetic word problems. Real chat models, on two CPU cores.
 rounds: 3
-max_length: 160
+max_length: 192
 
 student:
   model: HuggingFaceTB/SmolLM2-135M-Instruct
@@ -8,27 +8,29 @@ student:
 teacher:
   model: HuggingFaceTB/SmolLM2-360M-Instruct
   temperature: 0
-  # With the examples, the teacher's answers are half as long, and more of them are right.
+  # The examples keep the teacher's answers short. They are not worded like any set of questions.
   prompt: |-
-    Question: Jo has 15 nuts, eats 6 and then picks 4. How many are there now?
-    Jo eats 6: 15 - 6 = 9
-    Jo picks 4: 9 + 4 = 13
+    Question: A bus has 15 riders. 6 get off and then 4 get on. How many are on it now?
+    After 6 get off there are 15 - 6 = 9 riders.
+    After 4 get on there are 9 + 4 = 13 riders.
     The answer is 13.
 
-    Question: Al has 2 packs of 7 figs and finds 3 more. How many in all?
-    2 packs of 7: 2 * 7 = 14
-    Al finds 3: 14 + 3 = 17
-    The answer is 17.
+    Question: A baker shares 36 rolls equally among 4 shops. How many does each shop get?
+    Each shop gets 36 / 4 = 9 rolls.
+    The answer is 9.
 
-    Question: Ed has $20 and buys 3 hats for $4 each. How much money is left?
-    3 hats for $4: 3 * 4 = 12
-    Ed pays 12: 20 - 12 = 8
+    Question: Mia had 18 stamps. After her uncle gave her some, she has 45. How many did he give her?
+    He gave her 45 - 18 = 27 stamps.
+    The answer is 27.
+
+    Question: A ticket costs $4. Ed pays for 3 tickets with a $20 bill. What is his change?
+    The tickets cost 3 * 4 = 12 dollars.
+    His change is 20 - 12 = 8 dollars.
     The answer is 8.
 
-    Question: Bo has 24 pins, drops 5 and then lends 8. How many are left?
-    Bo drops 5: 24 - 5 = 19
-    Bo lends 8: 19 - 8 = 11
-    The answer is 11.
+    Question: A farm has 23 sheep and 14 goats. How many animals is that?
+    There are 23 + 14 = 37 animals.
+    The answer is 37.
 
     Question: {question}
 
@@ -52,6 +54,7 @@ motab:
 
 train:
   epochs: 1
+  replay: 1
   global_batch_size: 2
   micro_batch_size: 2
   learning_rate: 2.5e-5  # half and twice this do worse; at 3e-4 the student loses accuracy

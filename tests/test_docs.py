@@ -1,11 +1,13 @@
 """The manual's links and commands."""
 
+import json
 import re
 import runpy
 import shlex
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 import support
@@ -54,6 +56,22 @@ def test_every_command_parses_and_the_quick_ones_run(tmp_path, monkeypatch):
 def test_the_tutorial_shows_the_shipped_study(tmp_path):
     (tmp_path / "toy.yaml").write_text(blocks(support.ROOT / "docs/experiments.md", "yaml")[0])
     assert load_study(str(tmp_path / "toy.yaml")) == load_study("toy")
+
+
+def test_the_table_of_word_problems_follows_from_the_studys_seeds():
+    arms = json.loads((support.ROOT / "studies/mawps.comparison.json").read_bytes())
+    page, study = (support.ROOT / "docs/benchmarks.md").read_text("utf-8"), load_study("mawps")
+    assert [(arm["arm"], arm["seeds"]) for arm in arms] == [(a, study.seeds) for a in study.arms]
+
+    def cell(values, sign):
+        mean, half = values.mean(), 2.7764 * values.std(ddof=1) / 5**0.5  # Student's t, 5 seeds
+        text = f"| {mean:{sign}.1f} ({mean - half:{sign}.1f} to {mean + half:{sign}.1f}) |"
+        return text.replace("-", "\N{MINUS SIGN}")
+
+    baseline, *others = (100 * np.array(arm["by_seed"]) for arm in arms)
+    assert cell(baseline, "") in page
+    for scores in others:
+        assert cell(scores, "") + cell(scores - baseline, "+")[1:] in page
 
 
 @pytest.mark.slow
