@@ -132,8 +132,9 @@ def test_plan_prints_the_whole_run_for_the_real_questions(capsys):
 
 
 @pytest.mark.parametrize("recipe", [*map(load_recipe, recipe_names())], ids=recipe_names())
-def test_recipes_of_several_rounds_expect_the_students_revisions(recipe):
-    assert recipe.motab.self_revisions or recipe.rounds == 1 or recipe.method != "motab"
+def test_recipes_that_stitch_for_several_rounds_expect_the_students_revisions(recipe):
+    stitches = recipe.method == "motab" and recipe.motab.stitch
+    assert recipe.motab.self_revisions or recipe.rounds == 1 or not stitches
 
 
 SECOND = ("teachers.code.model=Qwen/Qwen3-32B", "teachers.code.where.topic=code")

@@ -189,7 +189,8 @@ def test_the_papers_recipes_fit_eight_gpus(name):
 @pytest.mark.parametrize("name", PAPER_RECIPES)
 def test_the_papers_recipes_share_its_budget_and_benchmarks(name):
     recipe = load_recipe(name)
-    assert recipe.rounds * recipe.train.epochs == (10 if recipe.method == "opd" else 6)
+    passes = sum(1 + min(earlier, recipe.train.replay) for earlier in range(recipe.rounds))
+    assert passes * recipe.train.epochs == (10 if recipe.method == "opd" else 6)
     assert recipe.eval.benchmarks == ["aime24", "aime25", "math500", "gpqa_diamond", "ifeval"]
     assert "\\boxed{}" in recipe.data.prompt
 
