@@ -57,7 +57,7 @@ train:
   replay: 1
   global_batch_size: 2
   micro_batch_size: 2
-  learning_rate: 2.5e-5  # half and twice this do worse; at 3e-4 the student loses accuracy
+  learning_rate: 2.5e-5  # at 3e-4 the student loses accuracy
   min_learning_rate: 2.5e-6
   gradient_checkpointing: false
 
