@@ -79,7 +79,8 @@ class Comparison:
                 same = self.verdict(gold, rf"\boxed{{{options[chosen]}}}", {}).correct
                 return Verdict(same, chosen, "ok") if same else verdict
             return verdict
-        given = str(reply)
+        is_bare = reply.finished and re.fullmatch(r"[A-Z]+\.?", unmarked(reply.text))
+        given = str(reply) or (reply.text.rstrip(".") if is_bare else "")
         order = re.findall(r"\b[A-Z]\b", "" if value or options else unmarked(gold))
         if order != sorted(set(order)):  # Not a choice of options, but a sequence: T, F, T.
             same = re.findall("[A-Z]", unmarked(given)) == order

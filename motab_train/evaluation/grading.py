@@ -21,7 +21,7 @@ from motab_train.questions.options import listed_options
 logger = logging.getLogger(__name__)
 
 # Stored scores carry this number. Raise it with any change that can alter a verdict.
-_VERSION = 4
+_VERSION = 5
 _WORKER = Path(__file__).with_name("verify_worker.py")
 
 __all__ = ["Grader", "Verdict"]
