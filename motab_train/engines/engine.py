@@ -4,7 +4,8 @@ import asyncio
 import copy
 import dataclasses
 import os
-from collections.abc import Awaitable, Callable, Iterable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
+from importlib import import_module
 from typing import Any
 
 import torch
@@ -67,7 +68,17 @@ def _prepare_device() -> bool:
     if not cuda:  # even in eager mode vLLM compiles a few helpers, for half a minute
         torch._dynamo.config.disable = True
         os.environ["TORCH_COMPILE_DISABLE"] = "1"  # for vLLM's own processes
+        vars(import_module("vllm.triton_utils.dispatcher"))["vars"] = _attributes
     return cuda
+
+
+def _attributes(value: object) -> Mapping[str, Any]:
+    """`vars` for vLLM's search of every module for Triton kernels, when a CPU engine starts.
+
+    The search would fail on llvmlite's library, whose `__dict__` is a function. numba imports
+    that, and n-gram speculation imports numba.
+    """
+    return found if isinstance(found := vars(value), Mapping) else {}
 
 
 class Engine(Requests):

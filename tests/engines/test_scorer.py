@@ -148,6 +148,16 @@ def test_targets_under_speculation(tmp_path, monkeypatch):
         assert_targets(model, prompts[k] + results[k].ids, len(prompts[k]), results[k].targets, k)
 
 
+def test_an_engine_starts_in_a_process_that_has_imported_numba(model):
+    import numba  # noqa: F401
+
+    from motab_train.engines.engine import Engine
+
+    ids = tokens(3, 20)
+    result = asyncio.run(Engine(support.spec(model)).generate(ids, Sampling(1, 0)))
+    assert list(result.ids) == [oracle.logprobs(model, ids)[-1].argmax().item()]
+
+
 def test_top_tokens_are_the_teachers_renormalised(model):
     ids = tokens(3, 120)
     top = asyncio.run(support.engine(model).top_tokens(ids, 20, 32))
