@@ -4,6 +4,7 @@ usage: python -m waiting_programs NAME
 """
 
 import ctypes
+import gc
 import os
 import signal
 import subprocess
@@ -12,7 +13,7 @@ import threading
 import time
 
 from motab_train.base import _progress, stopping
-from motab_train.base._watchdog import Watchdog
+from motab_train.base._watchdog import Watchdog, _main_thread_files
 from motab_train.errors import Interrupted
 
 
@@ -84,6 +85,32 @@ def ranks_with_one_slow_and_then(fault):
         if world.rank == 1:
             os.kill(os.getpid(), signal.SIGSTOP) if fault == "frozen" else block()
         torch.distributed.all_reduce(torch.zeros(1))
+
+
+def returning_while_its_stack_is_read():
+    """A collection is due in the middle of the reading, and would let the main thread return."""
+    deep, leave = threading.Event(), threading.Event()
+
+    class Garbage:
+        def __del__(self):
+            leave.set()
+            time.sleep(0.5)
+
+    def descend(depth):
+        return descend(depth - 1) if depth else (deep.set(), leave.wait())
+
+    def read():
+        deep.wait()
+        gc.collect()
+        garbage = Garbage()
+        garbage.cycle = garbage
+        del garbage
+        gc.set_threshold(100)
+        say(len(_main_thread_files()) > 900, gc.isenabled())
+        leave.set()
+
+    threading.Thread(target=read).start()
+    descend(900)
 
 
 def in_a_child(*words):

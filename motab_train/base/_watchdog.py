@@ -2,6 +2,7 @@
 
 import _thread
 import asyncio.base_events
+import gc
 import logging
 import os
 import selectors
@@ -113,6 +114,16 @@ def _ranks_of_this_launcher() -> list[psutil.Process]:
 
 
 def _main_thread_files() -> list[str]:
-    """Its stack, the innermost call first."""
-    frame = sys._current_frames()[threading.main_thread().ident or 0]
-    return [caller.f_code.co_filename for caller, _ in traceback.walk_stack(frame)]
+    """Its stack, the innermost call first.
+
+    Python 3.11 may collect garbage while it makes a frame object. A finaliser then lets the main
+    thread return from that very frame, and the process dies of SIGSEGV.
+    """
+    if collects := gc.isenabled():
+        gc.disable()
+    try:
+        frame = sys._current_frames()[threading.main_thread().ident or 0]
+        return [caller.f_code.co_filename for caller, _ in traceback.walk_stack(frame)]
+    finally:
+        if collects:
+            gc.enable()

@@ -41,6 +41,10 @@ def finish(program, line=""):
     return program.returncode, output
 
 
+def test_the_watchdog_survives_a_collection_while_it_reads_the_stack():
+    assert finish(start("returning_while_its_stack_is_read")) == (0, "True True\n")
+
+
 @pytest.mark.parametrize(
     ("signals", "allowed", "message"), [(1, "2", "while still busy"), (2, "600", "second signal")]
 )
