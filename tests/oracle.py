@@ -106,10 +106,12 @@ def algorithm_1(recipe, prompt, is_right=None):
             skipped.append(range(len(ids) - len(step), len(ids)))
             standing, ids, unsafe = standing[: back(standing)], ids + revision, False
 
-    cause = "value" if unsafe else None
+    cause, after_breach = "value" if unsafe else None, None
     if not unsafe and m.breach_on_wrong and standing and not is_right(text.decode(ids)):
         margins = [steps[n - 1][2] / steps[n - 1][3] for n in standing]
         cause, standing = "answer", standing[: margins.index(min(margins)) + 1]
+        later = steps[standing[-1] :]
+        after_breach = text.decode(ids[later[0][0] :]) if later else ""
     breach = backtrack = None
     if cause:
         breach, backtrack = standing[-1], standing[back(standing)]
@@ -132,6 +134,7 @@ def algorithm_1(recipe, prompt, is_right=None):
         breach=breach,
         backtrack=backtrack,
         breach_cause=cause,
+        after_breach=after_breach,
         finished=ended,
     )
 

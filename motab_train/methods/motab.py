@@ -32,7 +32,9 @@ async def monitor(task: Task, decisions: Decisions = PAPER) -> Sample:
     checked = task.recipe.motab.breach_on_wrong and task.gradable and attempt.weakest()
     if checked and not await task.is_correct(sample):
         sample = await correct(task, attempt.steps[: attempt.weakest()], windows, decisions)
-        return replace(sample, breach_cause="answer")
+        later, however = attempt.steps[attempt.weakest() :], task.recipe.motab.revision_text
+        rest = "".join(step.text + however * bool(step.revision) for step in later)
+        return replace(sample, breach_cause="answer", after_breach=rest)
     return sample
 
 

@@ -74,6 +74,7 @@ class Sample:
     extra: dict[str, Any] = field(default_factory=dict)
     kept_tokens: int | None = None  # the steps' tokens after this many are left out too
     breach_cause: Literal["value", "answer"] = "value"
+    after_breach: str | None = None  # the rest of an answer that was graded wrong
 
     @property
     def ids(self) -> list[int]:

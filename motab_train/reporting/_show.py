@@ -135,6 +135,8 @@ def trajectory_lines(
         yield _field(f"step {number}", "  ".join(filter(None, [quote(step.text), *notes])))
         if step.revised:
             yield _field("revision", f"{quote(revision_text)}  (the student's own)")
+    if t.after_breach:
+        yield _field("went on", f"{quote(t.after_breach)}  (graded wrong, and left out)")
     if t.correction is not None:
         if revision_text and t.steps and _is_stitched(t, revision_text):
             yield _field("revision", quote(revision_text))

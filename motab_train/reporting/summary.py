@@ -80,7 +80,8 @@ def reasons(filtered: Counter[str]) -> str:
 def say_example(trajectories: Iterable[Trajectory], revision_text: str) -> None:
     """Shows the first corrected trajectory that is short enough to read."""
     for t in trajectories:
-        if t.breach and t.finished and len(t.question + t.text) < _EXAMPLE_CHARACTERS:
+        shown = t.question + t.text + (t.after_breach or "")
+        if t.breach and t.finished and len(shown) < _EXAMPLE_CHARACTERS:
             lines = trajectory_lines(t, revision_text, repr)
             log.info("A corrected trajectory:\n%s", textwrap.indent("\n".join(lines), "  "))
             return

@@ -44,6 +44,7 @@ class Trajectory(msgspec.Struct, frozen=True, kw_only=True):
     breach: int | None = None
     backtrack: int | None = None
     breach_cause: Literal["value", "answer"] | None = None
+    after_breach: str | None = None  # the rest of an answer that was graded wrong
     correction: str | None = None
     finished: bool
     filtered: str | None = None  # why `loss_spans` is empty

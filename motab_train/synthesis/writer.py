@@ -156,6 +156,7 @@ class Writer:
             breach=sample.breach,
             backtrack=sample.backtrack,
             breach_cause=sample.breach_cause if sample.breach else None,
+            after_breach=sample.after_breach,
             correction=sample.correction,
             finished=bool(ending),
             filtered=sample.filtered or (None if spans else "no token to train on"),

@@ -92,6 +92,7 @@ def test_a_wrong_answer_that_the_teacher_passed_breaches_at_its_weakest_step():
     questions = support.toy_questions(24)
     trajectories = support.synthesize(recipe, questions)
     assert {t.breach_cause for t in trajectories} >= {None, "answer"}
+    assert any(t.after_breach for t in trajectories)
     oracle.assert_literal(recipe, trajectories)
 
     bare = [dataclasses.replace(question, answer=None) for question in questions]

@@ -80,6 +80,12 @@ def test_a_corrected_trajectory_shows_its_marks_and_its_loss(browser, two_runs):
     assert browser.texts(".values") == []
 
 
+def test_the_rest_of_a_wrong_answer_is_shown_as_not_trained_on(browser, tmp_path):
+    wrong = trajectory([0.9], backtrack=1, breach_cause="answer", after_breach="So it is 5.")
+    browser.open(write_report([make_run(tmp_path / "run", [wrong])]))
+    assert browser.texts(".row.untrained .prose") == ["ten chars.", "So it is 5."]
+
+
 def test_withdrawn_steps_are_struck_out_and_followed_by_the_revision(browser, tmp_path):
     steps = [
         StepRecord(start=3, end=5, text="one", value=0.9, boundary=0.3),

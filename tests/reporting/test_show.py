@@ -48,6 +48,13 @@ def test_a_corrected_trajectory_is_printed_whole(run, capsys):
     ]
 
 
+def test_a_breach_for_a_wrong_answer_shows_that_answer(tmp_path, capsys):
+    wrong = trajectory([0.9], backtrack=1, breach_cause="answer", after_breach="So it is 5.")
+    show(make_run(tmp_path / "run", [wrong]))
+    lines = capsys.readouterr().out.splitlines()
+    assert lines[3] == "went on     So it is 5.  (graded wrong, and left out)"
+
+
 @pytest.mark.parametrize(
     ("options", "expected"),
     [

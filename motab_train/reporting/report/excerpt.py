@@ -39,6 +39,7 @@ class Excerpt(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     breach: int | None = None
     backtrack: int | None = None
     wrong_answer: bool = False  # the cause of the breach
+    after_breach: Text = ""
     revision: Text = ""
     tail: Text = ""  # the correction, or any other text after the steps
     tail_trained: bool
@@ -68,6 +69,7 @@ def excerpt(t: Trajectory, revision_text: str) -> Excerpt:
         breach=t.breach,
         backtrack=t.backtrack,
         wrong_answer=t.breach_cause == "answer",
+        after_breach=_shorten(t.after_breach or "", MAX_STEP),
         revision=_shorten(revision_text, MAX_LABEL) if stitched else "",
         tail=_shorten(_tail(t), MAX_TAIL),
         tail_trained=any(end > steps_end for _, end in t.loss_spans),

@@ -79,6 +79,7 @@ function tailRows(t) {
   const context = `The teacher saw ${t.backtrack > 1 ? seen : "only the question"}${less}.`;
   const notes = [badge("teacher", "correction"), html("span", "", context)];
   return [
+    t.after_breach && row("", "", badge("", "the rest of the wrong answer, left out of the sample"), t.after_breach, false),
     t.revision && row("revision", "", badge("", "revision text"), t.revision, t.tail_trained),
     row("correction teacher", "", notes, t.tail ?? "", t.tail_trained),
   ];
