@@ -43,8 +43,8 @@ def _compare(args: argparse.Namespace) -> None:
     if args.dry_run:
         from motab_train.run._study_checks import dry_run
 
-        print(dry_run(study, _machine(args) if args.gpus else None))
-    elif args.gpus:
+        print(dry_run(study, None if args.gpus is None else _machine(args)))
+    elif args.gpus is not None:
         raise UserError("--gpus goes with --dry-run. To use several, start with accelerate launch.")
     elif _is_worker():
         from motab_train.run._study import work
@@ -131,11 +131,16 @@ def _questions(args: argparse.Namespace) -> None:
 
 
 def _machine(args: argparse.Namespace) -> "Machine":
+    from motab_train.base import host
     from motab_train.planning import Machine
 
+    if args.gpus == 0:
+        return Machine(1, 1, host.memory_limit(), cuda=False)
     nodes = args.nodes or (args.gpus // 8 if args.gpus % 8 == 0 else 1)
-    if nodes < 1 or args.gpus % nodes or not 0 < args.gpu_memory < 1e6:
-        raise UserError("--gpus and --gpu-memory must be above 0, and --nodes must divide --gpus.")
+    if not 1 <= nodes <= args.gpus or args.gpus % nodes or not 0 < args.gpu_memory < 1e6:
+        raise UserError(
+            "--gpus must be 0 or more, --gpu-memory above 0, and --nodes must divide --gpus."
+        )
     return Machine(args.gpus // nodes, nodes, int(args.gpu_memory * 2**30), cuda=True)
 
 
@@ -191,7 +196,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
 
     with_recipe = [add(name, help, _launch) for name, help in _ENGINE_VERBS.items()]
     plan = add("plan", "show memory, placement and time without loading weights", _plan)
-    plan.add_argument("--gpus", type=int, default=8, help="in all (default: 8)")
+    plan.add_argument("--gpus", type=int, default=8, help="in all, or 0 for this CPU (default: 8)")
     compare = add("compare", "run a study's arms over seeds, and compare them", _compare)
     compare.add_argument("study", metavar="NAME_OR_FILE")
     compare.add_argument("--dry-run", action="store_true", help="check it, and list its runs")
@@ -246,11 +251,15 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     if not argv or argv[0] in ("-h", "--help", "--version"):
         parser.parse_args(argv)
         parser.error("give a verb or a recipe, such as: motab-train --recipe toy")
-    if argv[0] in verbs:
-        return verbs[argv[0]].parse_intermixed_args(argv[1:])
     if argv[0].startswith("-") or "=" in argv[0]:
-        return verbs["train"].parse_intermixed_args(argv)
-    raise UserError(f"'{argv[0]}' is not a verb. {nearest(argv[0], verbs)}")
+        argv = ["train", *argv]
+    if argv[0] not in verbs:
+        raise UserError(f"'{argv[0]}' is not a verb. {nearest(argv[0], verbs)}")
+    args, unknown = verbs[argv[0]].parse_known_intermixed_args(argv[1:])
+    if unknown:
+        hint = ". Set a recipe's keys as key=value, such as seed=1" if "overrides" in args else ""
+        verbs[argv[0]].error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
+    return args
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -36,6 +36,7 @@ def test_the_quick_verbs_import_no_torch(tmp_path):
         ("--recipe qwen3_4b_limo", "--recipe toy"),
         ("eval --recipe gpt2_math", "eval.benchmarks"),
         ("plan --recipe qwen3_4b_limo --gpus 2 --gpu-memory 24", "does not fit"),
+        ("plan --recipe qwen3_4b_limo --gpus -1", "--gpus must be 0 or more"),
         ("report .", "not a run"),
     ],
 )
@@ -44,6 +45,12 @@ def test_a_mistake_exits_with_2_and_writes_nothing(command, message, capsys, tmp
     assert main(command.split()) == 2
     assert message in capsys.readouterr().err
     assert not list(tmp_path.iterdir())
+
+
+def test_a_key_given_as_a_flag_is_refused_with_the_right_form(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["--recipe", "toy", "--learning_rate", "1e-4"])
+    assert "--learning_rate. Set a recipe's keys as key=value" in capsys.readouterr().err
 
 
 def test_the_generated_docs_are_current():

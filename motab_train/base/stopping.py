@@ -165,7 +165,7 @@ def follow_launcher() -> None:
     if "TORCHELASTIC_RUN_ID" in os.environ:
         ending = signal.SIGKILL  # this launcher forwards SIGTERM, so it must have been killed
     elif "ACCELERATE_DYNAMO_BACKEND" in os.environ:
-        ending = signal.SIGTERM  # with one process, Accelerate dies without forwarding it
+        ending = signal.SIGTERM  # Accelerate with one process, whose death leaves time to save
     else:
         return
     launcher = os.getppid()

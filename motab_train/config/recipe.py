@@ -211,7 +211,7 @@ def _explain(error: ValidationError) -> list[str]:
         if problem["type"] == "extra_forbidden":
             if isinstance(given, dict) and given:
                 key = next(iter(flatten(given, f"{key}.")))
-            same_name = [known for known in _TYPES if known.endswith(f".{parts[-1]}")]
+            same_name = [known for known in _TYPES if parts[-1] in _short_names(known)]
             lines[key] = f"Unknown key '{key}'. {nearest(key, same_name or _TYPES)}"
         elif problem["type"] == "literal_error" and not isinstance(given, dict):
             choices = [c for option in _TYPES[_like(key)] for c in get_args(option)]
@@ -225,6 +225,12 @@ def _explain(error: ValidationError) -> list[str]:
             got = "" if isinstance(given, dict) or secret else f" (got {given!r:.80})"
             lines.setdefault(key, f"{key}: {message}{got}.")
     return list(lines.values())
+
+
+def _short_names(key: str) -> list[str]:
+    """A key without its section, and the initials of several words, such as `lr`."""
+    name = key.rpartition(".")[2]
+    return [name, "".join(word[0] for word in name.split("_"))] if "_" in name else [name]
 
 
 def _first_key(section: str) -> str:

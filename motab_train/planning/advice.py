@@ -79,7 +79,7 @@ def _gpus_needed(job: Job, memory: int, label: str) -> str:
         machine = Machine(min(gpus, 8), max(1, gpus // 8), memory, cuda=True)
         if fits(place(recipe, machine, job.student, job.teacher, job.training, job._work)):
             return f"It needs at least {gpus} x {label} GPU{'s' if gpus > 1 else ''}."
-    return f"Even {GPU_COUNTS[-1]} x {label} GPUs are too small: use larger ones or smaller models."
+    return f"Even {GPU_COUNTS[-1]} x {label} GPUs are too small for the recipe as it is."
 
 
 def _alternatives(job: Job) -> Iterator[tuple[str, Job]]:

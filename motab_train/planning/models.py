@@ -79,7 +79,6 @@ def _hub_config(name: str, key: str) -> Path:
     """Uses the cached copy when the hub cannot be asked."""
     from huggingface_hub import errors, hf_hub_download  # slow to import, and seldom needed
 
-    suggestion = "" if name in KNOWN else nearest(name, KNOWN)
     try:
         return Path(hf_hub_download(name, "config.json"))
     except errors.GatedRepoError:
@@ -88,6 +87,7 @@ def _hub_config(name: str, key: str) -> Path:
             "then run `hf auth login` or set HF_TOKEN."
         )
     except (errors.RepositoryNotFoundError, errors.HFValidationError):
+        suggestion = "" if name in KNOWN else nearest(name, KNOWN)
         problem = (
             f"'{name}' is neither a folder nor a model on the hub. Check the spelling; "
             f"for a private model, run `hf auth login`. {suggestion}"
@@ -97,6 +97,6 @@ def _hub_config(name: str, key: str) -> Path:
     except Exception as error:  # the hub's HTTP client has failures that are no OSError
         problem = (
             f"'{name}' is not in the cache, and the hub did not give it ({type(error).__name__}). "
-            f"Check the name, the network and HF_HUB_OFFLINE, or name a folder. {suggestion}"
+            "Check the name, the network and HF_HUB_OFFLINE, or name a folder."
         )
     raise UserError(f"{key}: {problem}".strip())

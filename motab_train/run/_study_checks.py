@@ -16,6 +16,7 @@ from motab_train.run import _checks, _record
 from motab_train.run._folder import check_folder
 from motab_train.run._tuning import stored_values
 from motab_train.run.preflight import Verb, _examine, check_fit, uses_teacher
+from motab_train.run.resources import this_machine
 from motab_train.run.sizes import count_questions, count_responses
 from motab_train.run.sources import locate, located
 from motab_train.store.run_dir import RunDir
@@ -57,8 +58,9 @@ def dry_run(study: Study, machine: Machine | None) -> str:
                 lines.append(f"{run.path}{'  finished' if finished else hours}")
     time = f"By `plan`, those that are left take {total / 3600:,.1f} h, before what they share."
     if unknown:
-        time = "`plan` estimates time only on GPUs, and for a known number of questions."
-        time += " Add --gpus N, or data.limit=N."
+        time = "For the time that they take on GPUs, add --gpus N."
+        if (machine or this_machine()).cuda:
+            time = "The number of questions is not known. For the time, add data.limit=N."
     return "\n".join([*lines, f"{len(lines)} runs. {time}"])
 
 

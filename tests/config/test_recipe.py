@@ -81,6 +81,7 @@ BOMB = "a: &a [x,x,x,x,x,x,x,x]\n" + "".join(
     [
         ("motab:\n  gama0: 0.2", "Unknown key 'motab.gama0'. Did you mean 'motab.gamma0'"),
         ("learning_rate: 1e-4", "Did you mean 'train.learning_rate'"),
+        ("train:\n  lr: 1e-4", "Did you mean 'train.learning_rate'"),
         ("seed: 1\nrounds: 2\nseed: 2", "line 3: the key 'seed' is repeated"),
         ("train.epochs: 1\ntrain:\n  epochs: 2", "'train.epochs' is repeated"),
         ("motab:\n  gamma0: 3", "motab.gamma0: .* less than or equal to 1"),

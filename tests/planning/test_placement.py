@@ -131,6 +131,13 @@ def test_plan_prints_the_whole_run_for_the_real_questions(capsys):
         assert part in text
 
 
+@pytest.mark.parametrize(("memory", "status"), [(1024, 0), (24, 2)])
+def test_no_gpus_plans_for_this_hosts_ram(capsys, monkeypatch, memory, status):
+    monkeypatch.setattr("motab_train.base.host.memory_limit", lambda: memory * GIB)
+    assert main(["plan", "--recipe", "qwen3_4b_limo", "--gpus", "0", "max_length=4096"]) == status
+    assert f"1 x CPU rank in {memory:,}.0 GiB of RAM" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize("recipe", [*map(load_recipe, recipe_names())], ids=recipe_names())
 def test_recipes_that_stitch_for_several_rounds_expect_the_students_revisions(recipe):
     stitches = recipe.method == "motab" and recipe.motab.stitch

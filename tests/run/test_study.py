@@ -110,6 +110,12 @@ def test_a_mistake_in_any_arm_is_found_first(study, capsys, more, message):
     assert message in capsys.readouterr().err and not folder.exists()
 
 
+def test_a_dry_run_on_cpu_asks_only_for_gpus(study, capsys):
+    study("")
+    assert cli.main(["compare", "s.yaml", "--dry-run"]) == 0
+    assert capsys.readouterr().out.endswith("on GPUs, add --gpus N.\n")
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in study_names() if name.startswith("paper")])
 def test_the_papers_studies_in_a_dry_run(name, capsys):
