@@ -3,6 +3,7 @@
 import gc
 import os
 import sys
+from collections import Counter
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -36,7 +37,11 @@ STEPS = [[[0, 1], [3], [4]], [[5]], [[2, 3], [0, 4]]]
 
 
 def like_the_plain_loop(world, model, folder, *overrides, kind="cross_entropy", prepare=None):
-    """Every step's loss and gradient norm, and the weights at the end."""
+    """Every step's loss, gradient norm and update.
+
+    Each step starts from the trainer's weights. Left apart, Gemma 4's gradient norms drift by
+    1e-3 in three steps from rounding alone, even between plain loops in float32 and float64.
+    """
     gc.freeze()  # releasing ZeRO-3's cache collects garbage, and the libraries are large
     path = Path(folder, f"rank{world.rank}/trajectories.jsonl")
     soft = kind != "cross_entropy"
@@ -57,6 +62,7 @@ def like_the_plain_loop(world, model, folder, *overrides, kind="cross_entropy", 
         trainer.check_kernels(list(range(50, 61)))
         trainer.rehearse([5, 6, 7])
         adam = torch.optim.AdamW(plain.parameters(), 1e-3, (0.9, 0.95), weight_decay=0)
+        gaps = Counter()
         for packs in STEPS:
             row = trainer.step(SampleFile(path, 64), packs, 1e-3)
             chosen = [i for pack in packs for i in pack]
@@ -70,9 +76,11 @@ def like_the_plain_loop(world, model, folder, *overrides, kind="cross_entropy", 
             adam.step()
             found = [row["train/loss"], row["train/grad_norm"]]
             assert found == pytest.approx([mean.item(), norm.item()], rel=2e-4), overrides
-        for name, parameter in trainer.model.lm.named_parameters():
-            gap = trainer.zero.gather(parameter) - plain.get_parameter(name)
-            assert gap.abs().mean() < 2e-6, (name, overrides)
+            for name, parameter in trainer.model.lm.named_parameters():
+                ours, theirs = trainer.zero.gather(parameter), plain.get_parameter(name).data
+                gaps[name] += (ours - theirs).abs().mean().item()
+                assert gaps[name] < 2e-6, (name, overrides)
+                theirs.copy_(ours)
 
 
 def plain_copy(trainer, model):
