@@ -1,0 +1,103 @@
+method: motab
+method_options: {}
+rounds: 2
+seed: 0
+output_dir: run
+max_length: 48
+dtype: auto
+trust_remote_code: false
+student:
+  model: student
+  temperature: 0.0
+  top_p: 0.95
+  format: auto
+  kv_cache_gib: null
+teacher:
+  model: teacher
+  temperature: 0.0
+  top_p: 0.95
+  format: auto
+  kv_cache_gib: null
+  tensor_parallel_size: null
+  prompt: null
+  refresh: false
+  url: null
+  served_name: null
+  api_key_env: null
+  max_concurrency: 32
+  retry_seconds: 600.0
+data:
+  path: questions.jsonl
+  split: null
+  subset: null
+  question_column: null
+  answer_column: null
+  encoding: null
+  where: {}
+  distinct: false
+  limit: 6
+  sample: null
+  prompt: '{question}'
+synthesis:
+  samples_per_question: 1
+  step_delimiter: ".\n\n"
+  max_step_tokens: 4
+  first_window: 4
+  window_growth: 0.25
+  max_in_flight: 4
+  prefill_chunk: 2048
+motab:
+  gamma0: 0.45
+  alpha: 0.5
+  top_k: 20
+  revision_text: "However,\n\n"
+  backtrack: true
+  stitch: true
+  train_on: safe
+  target_backtrack_rate: null
+  calibration_samples: 256
+  drop_wrong: false
+imitkd:
+  teacher_probability: 0.5
+skd:
+  beta: 0.8
+opd:
+  top_k: 32
+  rollout_questions: 32
+dasd:
+  low_temperature: 0.6
+  high_temperature: 1.0
+  candidates: 4
+  gap: 0.2
+train:
+  epochs: 2
+  tokens_per_round: null
+  global_batch_size: 1
+  micro_batch_size: 1
+  learning_rate: 0.001
+  min_learning_rate: 1.0e-06
+  warmup_ratio: 0.05
+  weight_decay: 0.1
+  adam_beta1: 0.9
+  adam_beta2: 0.95
+  adam_epsilon: 1.0e-08
+  max_grad_norm: 1.0
+  gradient_checkpointing: true
+  attention: auto
+  liger: null
+  save_steps: 20
+  keep_checkpoints: 1
+eval:
+  benchmarks:
+  - test.jsonl
+  skip_unavailable: false
+  samples: null
+  limit: null
+  temperature: null
+  top_p: null
+  grading_seconds: 5.0
+wandb:
+  mode: disabled
+  project: motab-train
+  entity: null
+  name: null
