@@ -9,7 +9,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from motab_train.base.world import World
+from motab_train.distributed.world import World
 from motab_train.engines.environment import set_rank_environment
 from motab_train.synthesis.dispatch import Result, run_jobs
 

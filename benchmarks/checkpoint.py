@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from benchmarks.harness import tiny_qwen
-from motab_train.base.files import flush_to_disk, remove
 from motab_train.engines.environment import set_rank_environment
+from motab_train.utils.files import flush_to_disk, remove
 
 if TYPE_CHECKING:
     from motab_train.training.trainer import Trainer
@@ -57,8 +57,8 @@ def timed(way: Callable[..., None], trainer: "Trainer", folder: Path) -> tuple[f
 
 def main(parent: str | None = None) -> None:
     set_rank_environment()
-    from motab_train.base.world import World
     from motab_train.config.recipe import from_overrides
+    from motab_train.distributed.world import World
     from motab_train.training.trainer import Trainer
 
     world = World()

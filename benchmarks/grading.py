@@ -4,8 +4,8 @@ import json
 import sys
 from pathlib import Path
 
-from motab_train.evaluation.grading import Grader
-from motab_train.questions import Question
+from motab_train.data import Question
+from motab_train.grading.grader import Grader
 
 PAIRS = Path(__file__).with_name("grading_pairs.jsonl")
 

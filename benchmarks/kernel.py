@@ -11,7 +11,7 @@ from triton.testing import do_bench
 from benchmarks.scoring import QWEN_VOCABULARY, TOP_K, random_inputs
 from motab_kernels import score_chunk
 from motab_kernels.inspection import compile_facts
-from motab_train.engines._decoding import empty_top
+from motab_train.engines.worker import empty_top
 
 
 def print_compile_facts(capability: int, vocabulary: int, target_k: int = 0) -> None:

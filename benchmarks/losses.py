@@ -20,12 +20,12 @@ import numpy as np
 import torch
 
 from benchmarks.harness import in_fresh_process
-from motab_train.base.world import World
 from motab_train.config.recipe import from_overrides
-from motab_train.store._targets import Targets, write_targets
+from motab_train.distributed.world import World
+from motab_train.store.targets import Targets, write_targets
 from motab_train.store.trajectory import Trajectory
 from motab_train.training import loss
-from motab_train.training._divergences import load_loss
+from motab_train.training.divergences import load_loss
 from motab_train.training.samples import Batch, SampleFile
 
 QWEN, SMOL, TOP_K, SAMPLE = 151_936, 49_152, 20, 1024
@@ -51,7 +51,7 @@ def loss_time() -> None:
     layer = torch.nn.Linear(576, SMOL, bias=False)
     hidden = torch.randn(len(batch.rows), 576, requires_grad=True)
     kinds = ("forward_kl", "reverse_kl", "jsd")
-    heads = {kind: partial(loss._soft_loss, term=load_loss(kind)) for kind in kinds}
+    heads = {kind: partial(loss.soft_loss, term=load_loss(kind)) for kind in kinds}
 
     def seconds(head: Callable[..., torch.Tensor]) -> float:
         started = time.process_time()

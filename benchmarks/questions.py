@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from motab_train.config.settings import DataSettings
-from motab_train.questions import load_questions
+from motab_train.data import load_questions
 
 SIZES = (10_000, 100_000)
 FORMATS = ("jsonl", "json", "csv", "parquet", "choices.jsonl")

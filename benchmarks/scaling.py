@@ -16,7 +16,7 @@ from motab_train.store.trajectory import StepRecord, Trajectory, read_trajectori
 
 def toy_round(questions: int, folder: str) -> list[float]:
     """Seconds of synthesis and of training, and the rank's peak memory in MiB."""
-    from motab_train.cli import main
+    from motab_train.commands.cli import main
 
     changes = [f"data.limit={questions}", "rounds=1", "train.epochs=1", "eval.benchmarks=[]"]
     assert main(["--recipe", "toy", *changes, "wandb.mode=disabled", f"output_dir={folder}"]) == 0

@@ -13,7 +13,7 @@ import torch
 from torch.profiler import ProfilerActivity, profile
 
 from motab_kernels import resolve_backend, score_chunk, score_steps
-from motab_train.engines._decoding import empty_top
+from motab_train.engines.worker import empty_top
 
 QWEN_VOCABULARY = 151_936
 TOP_K = 20

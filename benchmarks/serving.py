@@ -18,7 +18,7 @@ import httpx
 import yaml
 
 import motab_train
-from motab_train.reporting.metrics import read_rows
+from motab_train.store.metrics import read_rows
 
 PHASES = ("synthesis/seconds", "train/seconds")
 

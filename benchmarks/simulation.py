@@ -20,18 +20,17 @@ from tqdm import tqdm
 from benchmarks.stand_ins import Ranks, StandIn
 from motab_train.chat import Bridge, ChatModel
 from motab_train.config.recipe import load_recipe, with_values
+from motab_train.data import Question
 from motab_train.engines.arbiter import STUDENT, Arbiter
 from motab_train.engines.backend import Generation, Sampling, Scores
-from motab_train.evaluation.grading import Grader
+from motab_train.grading.grader import Grader
 from motab_train.methods import find_method
 from motab_train.planning import Machine, Plan, make_plan
-from motab_train.planning.timing import _turn_ends, estimate
-from motab_train.planning.workload import BACKTRACK_RATE, length_at
-from motab_train.questions import Question
+from motab_train.planning.timing import BACKTRACK_RATE, estimate, length_at, surveyed_turn_ends
 from motab_train.store.trajectory import read_trajectories
 from motab_train.synthesis import dispatch
+from motab_train.synthesis.client import Model
 from motab_train.synthesis.turns import Sharing, Turns
-from motab_train.synthesis.voice import Model
 from motab_train.synthesis.writer import Assignment, Writer
 
 NODE, TRAJECTORIES = Machine(8, 1, 80 * 2**30, cuda=True), 4000
@@ -99,7 +98,7 @@ class Node:
         self.teacher = StandIn(job.teacher, plan.teacher_tp, plan.teacher_kv_tokens)
         self.arbiter = Arbiter(self._begin)
         surveyed = [((c.breach or c.length) * SCALE, c.length * SCALE) for c in survey]
-        self.turn_ends = _turn_ends(job, surveyed)
+        self.turn_ends = surveyed_turn_ends(job, surveyed)
         texts = [f"{case.number:0{PROMPT - 2}}" for case in drawn]
         self.jobs = [Assignment(text, Question(text, text, None)) for text in texts]
         self.script = {tuple(chat.prompt(t).ids): c for t, c in zip(texts, drawn, strict=True)}
@@ -126,7 +125,7 @@ class Node:
         def run(world: Ranks.World) -> None:
             turns, write = ranks[world.rank]
             most = self.recipe.synthesis.max_in_flight
-            hooks = {"finish": turns.close, "vacancy": turns._vacancy}
+            hooks = {"finish": turns.close, "vacancy": turns.vacancy}
             dispatch.run_jobs(world, world, path, ids, write, most, "Simulating", **hooks)
 
         # A tick only serves the progress bar and a stop.

@@ -24,9 +24,9 @@ import motab_train
 from motab_train import toy
 from motab_train.config.recipe import load_recipe
 from motab_train.config.settings import Recipe
-from motab_train.reporting._answers import benchmark_name
-from motab_train.reporting._intervals import interval
+from motab_train.store.reader import benchmark_name
 from motab_train.store.trajectory import Trajectory
+from motab_train.study.comparison import interval
 
 Probes = dict[str, tuple[list[int], list[int]]]  # a context, and the tokens that may follow it
 EQUATION = re.compile(r"\d[\d.]*(?: [-+*/] \d[\d.]*)+ = \d+")

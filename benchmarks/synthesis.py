@@ -51,13 +51,13 @@ def _cpu_seconds() -> float:
 
 def ours(overrides: list[str], folder: str, stop_ids: list[int] | None) -> dict[str, Any]:
     set_rank_environment()
-    from motab_train.base.world import World
     from motab_train.config.recipe import from_overrides
-    from motab_train.evaluation.grading import Grader
+    from motab_train.distributed.world import World
+    from motab_train.grading.grader import Grader
     from motab_train.methods import find_method
-    from motab_train.run._boundary import calibrated
-    from motab_train.run._engines import Engines
-    from motab_train.run._synthesis import write_trajectories
+    from motab_train.run.boundary import calibrated
+    from motab_train.run.engines import Engines
+    from motab_train.run.synthesis import write_trajectories
     from motab_train.store.trajectory import read_trajectories
     from motab_train.synthesis.statistics import summarize
     from motab_train.synthesis.writer import assignments

@@ -40,8 +40,8 @@ def ours(model: str, length: int, packs: int, checkpointing: bool, folder: str) 
     from motab_train.engines.environment import set_rank_environment
 
     set_rank_environment()
-    from motab_train.base.world import World
     from motab_train.config.recipe import from_overrides
+    from motab_train.distributed.world import World
     from motab_train.store.trajectory import Trajectory
     from motab_train.training.packing import best_fit
     from motab_train.training.samples import SampleFile

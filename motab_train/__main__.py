@@ -1,3 +1,3 @@
-from motab_train.cli import run
+from motab_train.commands.cli import run
 
 run()

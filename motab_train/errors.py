@@ -16,11 +16,11 @@ class RunError(Exception):
     """The run cannot go on, and its last good state is on disk. Exit status 1."""
 
 
-class _Diverged(RunError):
+class Diverged(RunError):
     """Training has ruined the weights. The last good checkpoint is kept."""
 
 
-class _NothingToTrain(RunError):
+class NothingToTrain(RunError):
     """Every sample of a round was filtered out."""
 
 

@@ -15,7 +15,7 @@ from unittest import mock
 from motab_train.config.recipe import load_recipe, recipe_names
 from motab_train.engines.environment import defer_garbage_collection, set_rank_environment
 from motab_train.planning import Machine, make_plan
-from motab_train.planning.known import KNOWN
+from motab_train.planning.models import KNOWN
 
 CAPABILITIES = [(8, 0), (9, 0), (10, 0)]
 RECIPES = [name for name in recipe_names() if load_recipe(name).student.model in KNOWN]
@@ -23,7 +23,7 @@ RECIPES = [name for name in recipe_names() if load_recipe(name).student.model in
 
 def pretend_to_have_gpus():
     """Returns the platform's class, whose `capability` and `count` can be changed."""
-    from motab_train.engines.text_only import do_without_torchvision
+    from motab_train.engines.families import do_without_torchvision
 
     do_without_torchvision()
     import torch
@@ -77,8 +77,8 @@ def specs(folder, name, gpus):
 
 def outcome(spec, role, capability):
     """What vLLM makes of the arguments, or why it refuses them."""
-    from motab_train.engines._served_engine import served_arguments
     from motab_train.engines.engine import engine_arguments
+    from motab_train.engines.server import served_arguments
 
     present = {"is_available": lambda: True, "get_device_capability": lambda: capability}
     try:
@@ -110,8 +110,8 @@ def main(folder):
     defer_garbage_collection()
     import msgspec
 
-    import motab_train.engines._served_engine  # noqa: F401
-    from motab_train.base import gpu
+    import motab_train.engines.server  # noqa: F401
+    from motab_train.utils import machine
 
     gpus, results = pretend_to_have_gpus(), {}
     for name in RECIPES:
@@ -122,11 +122,11 @@ def main(folder):
 
     gpus.capability, gpus.count = (9, 0), 8
     spec = dict(specs(folder, "qwen3_4b_limo", 8))["teacher"]
-    renamed = copy.deepcopy(gpu.ENGINE_ARGUMENTS)
+    renamed = copy.deepcopy(machine.ENGINE_ARGUMENTS)
     renamed["compilation_config"]["pass_config"] = {"enable_fi_allreduce_fusion": False}
-    with mock.patch.object(gpu, "ENGINE_ARGUMENTS", renamed):
+    with mock.patch.object(machine, "ENGINE_ARGUMENTS", renamed):
         results["a renamed pass"] = outcome(spec, "teacher", (9, 0))
-    with mock.patch.object(gpu, "attention_arguments", lambda: {"attention_backend": "TRITON"}):
+    with mock.patch.object(machine, "attention_arguments", lambda: {"attention_backend": "TRITON"}):
         results["an unknown backend"] = outcome(spec, "teacher", (9, 0))
     uneven = msgspec.structs.replace(spec, tensor_parallel_size=3)
     results["an uneven split"] = outcome(uneven, "teacher", (9, 0))

@@ -23,7 +23,7 @@ from transformers import AutoConfig, AutoTokenizer
 import family_models
 import oracle
 import support
-from motab_train.base.world import World
+from motab_train.distributed.world import World
 from motab_train.training import attention, loss, zero
 from motab_train.training.export import export_student
 from rank_programs import LENGTHS, make_trainer, sample_file

@@ -20,9 +20,9 @@ import family_models
 import round_programs
 import split_programs
 import support
-from motab_train.base.world import World
 from motab_train.config.recipe import from_overrides
-from motab_train.errors import RunError, UserError, _Diverged
+from motab_train.distributed.world import World
+from motab_train.errors import Diverged, RunError, UserError
 from motab_train.store.run_dir import Position, RunDir
 from motab_train.training import checkpoints, loss, zero
 from motab_train.training.checkpoints import load_checkpoint, save_checkpoint
@@ -160,7 +160,7 @@ def sync(folder):
     """Syncs to an engine that really loses its weights when it sleeps, and then to broken ones."""
     from motab_train.engines.engine import Engine
     from motab_train.engines.weight_sync import MAX_GAP
-    from motab_train.run._engines import Engines
+    from motab_train.run.engines import Engines
 
     world, outcomes = World(), {}
     samples = sample_file(folder, world)
@@ -245,11 +245,11 @@ def guards(folder):
 
     before = dict(trainer.weights(with_tied=False))
     hook = trainer.model.lm.model.norm.register_full_backward_hook(lambda _, g, __: (g[0] / 0,))
-    with pytest.raises(_Diverged, match="not finite"):  # the loss is finite; its gradient is not
+    with pytest.raises(Diverged, match="not finite"):  # the loss is finite; its gradient is not
         trainer.step(samples, STEPS[0], 1e-3)
     hook.remove()
     trainer.cross_entropy = lambda *args: loss.cross_entropy(*args) * torch.nan
-    with pytest.raises(_Diverged, match=r"loss \(nan\)"):
+    with pytest.raises(Diverged, match=r"loss \(nan\)"):
         trainer.step(samples, STEPS[0], 1e-3)
     assert all(torch.equal(before[name], t) for name, t in trainer.weights(with_tied=False))
     memory_guards(world, Path(folder) / "model", probe)
@@ -353,7 +353,7 @@ def straggler(folder):
 
 def small_disk(limit, *argv):
     """The command line, with the kernel refusing to write any file past `limit` bytes."""
-    from motab_train.cli import run
+    from motab_train.commands.cli import run
 
     resource.setrlimit(resource.RLIMIT_FSIZE, (int(limit), int(limit)))
     sys.argv[1:] = argv

@@ -15,9 +15,9 @@ from tempfile import TemporaryDirectory
 
 import msgspec
 
-from motab_train.reporting._comparison import write_comparison
 from motab_train.reporting.report import write_report
 from motab_train.store.trajectory import StepRecord, Trajectory
+from motab_train.study.comparison import write_comparison
 
 FLAGS = [
     "--headless",

@@ -12,11 +12,11 @@ from transformers import AutoModelForCausalLM
 import soft_targets
 import support
 from motab_train.config.recipe import from_overrides
-from motab_train.errors import UserError, _Diverged, _NothingToTrain
+from motab_train.errors import Diverged, NothingToTrain, UserError
 from motab_train.reporting.metrics import Metrics
 from motab_train.store import top_tokens
-from motab_train.store._targets import Targets, write_targets
 from motab_train.store.run_dir import Position, RunDir
+from motab_train.store.targets import Targets, write_targets
 from motab_train.training.epochs import train_on
 from motab_train.training.samples import SampleFile
 from motab_train.training.trainer import Trainer
@@ -48,7 +48,7 @@ def ruined_weights_replace_no_checkpoint(world, model, folder):
             at = train_on(trainer, path, Position(), 2, run, Metrics())
             step = trainer.step
             trainer.step = lambda samples, packs, _, s=step, r=rate: s(samples, packs, r)
-            with pytest.raises(_Diverged, match=f"step {at.total_steps + 1} .*{sign}"):
+            with pytest.raises(Diverged, match=f"step {at.total_steps + 1} .*{sign}"):
                 train_on(trainer, path, at, 2, run, Metrics())
         assert run.position() == at and len(run.checkpoints()) == 1
 
@@ -98,7 +98,7 @@ def replay_and_mix_move_on_whatever_is_repeated(world, model, folder):
         assert counts == [(1, 3), (2, 3), (3, 1)]
 
         for at, batches in ((first, 1), (msgspec.structs.replace(first, batch=2), 3)):
-            with pytest.raises(_NothingToTrain, match=r"1 \(wrong answer\)"):
+            with pytest.raises(NothingToTrain, match=r"1 \(wrong answer\)"):
                 train(paths[2], at, batches)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 import support
-from motab_train.store._targets import Targets
+from motab_train.store.targets import Targets
 
 EXAMPLE = f"{support.ROOT}/examples/loss.py:by_confidence"
 KINDS = ["forward_kl", "reverse_kl", "jsd", EXAMPLE]

@@ -17,10 +17,10 @@ import family_models
 import oracle
 import soft_targets
 import support
-from motab_train.base.world import World
 from motab_train.config.recipe import from_overrides
+from motab_train.distributed.world import World
 from motab_train.errors import UserError
-from motab_train.store._targets import write_targets
+from motab_train.store.targets import write_targets
 from motab_train.training import attention, loss, zero
 from motab_train.training import trainer as trainer_module
 from motab_train.training.kernels import Kernels
@@ -133,7 +133,7 @@ def splits(world, folder):
         def alone(split, attend, module, query, *args, cu_seq_lens_q, **kwargs):
             return attend(module, query, *args, cu_seq_lens_q=torch.tensor([0, query.shape[2]]))
 
-        patch.setattr("motab_train.training._sequence_parallel.Split.attend", alone)
+        patch.setattr("motab_train.training.sequence_parallel.Split.attend", alone)
         with pytest.raises(UserError, match="from plain transformers"):
             like_the_plain_loop(world, folder / "model", folder, split)
 

@@ -97,7 +97,7 @@ def stand_in_hub(monkeypatch, home):
     from huggingface_hub import HfFileSystem, constants, hf_api
     from huggingface_hub.utils import _http
 
-    from motab_train.base import _hub
+    from motab_train.utils import hub as _hub
 
     with Hub() as hub:
         threading.Thread(target=hub.serve_forever, args=(0.01,), daemon=True).start()

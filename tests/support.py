@@ -12,7 +12,7 @@ import sys
 from pathlib import Path
 
 from motab_train.engines.backend import EngineSpec
-from motab_train.evaluation.grading import Grader
+from motab_train.grading.grader import Grader
 from motab_train.methods import find_method
 from motab_train.store.trajectory import parse_trajectory
 
@@ -136,7 +136,7 @@ def together(coroutines):
 def writer(recipe, student=None, teacher=None, round=1, method=None):
     """For the recipe's method, on real engines by default."""
     from motab_train.chat import Bridge
-    from motab_train.synthesis.voice import Model
+    from motab_train.synthesis.client import Model
     from motab_train.synthesis.writer import Writer
 
     chats = chat(recipe.student.model), chat(recipe.teacher_model)
@@ -173,7 +173,7 @@ def toy_recipe(*overrides):
 
 
 def toy_questions(count):
-    from motab_train.questions import load_questions
+    from motab_train.data import load_questions
 
     return load_questions(toy_recipe(f"data.limit={count}").data)
 

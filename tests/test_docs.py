@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 import support
-from motab_train import cli
-from motab_train.config._study import load_study
+from motab_train.commands import cli
 from motab_train.config.recipe import load_recipe, recipe_names
+from motab_train.study.file import load_study
 
 PAGES = sorted([*support.ROOT.glob("*.md"), *support.ROOT.glob("docs/*.md")])
 

@@ -12,8 +12,8 @@ import sys
 import threading
 import time
 
-from motab_train.base import _progress, stopping
-from motab_train.base._watchdog import Watchdog, _main_thread_files
+from motab_train.distributed import stopping, watchdog
+from motab_train.distributed.watchdog import Watchdog, _main_thread_files
 from motab_train.errors import Interrupted
 
 
@@ -29,14 +29,14 @@ def block():
 
 
 def crawl():
-    end = time.monotonic() + 2 * _progress.stall_seconds()
+    end = time.monotonic() + 2 * watchdog.stall_seconds()
     while time.monotonic() < end:
         time.sleep(0.05)
 
 
 def stuck_with_a_stopped_child():
     subprocess.Popen(["sleep", "600"], start_new_session=True).send_signal(signal.SIGSTOP)
-    with stopping.saving_on_signals(), stopping._keeping(lambda: say("drafts saved")):
+    with stopping.saving_on_signals(), stopping.keeping(lambda: say("drafts saved")):
         say("ready")
         block()
 
@@ -55,7 +55,7 @@ def signalled_twice_at_once_after_the_last_safe_point():
 
 def slow_then_suspended_then_stuck():
     def load(held):
-        for _ in range(int(2 * _progress.stall_seconds() / 0.25)):
+        for _ in range(int(2 * watchdog.stall_seconds() / 0.25)):
             held.append(b"x" * 20 * 2**20)
             time.sleep(0.25)
 
@@ -73,7 +73,7 @@ def slow_then_suspended_then_stuck():
 def ranks_with_one_slow_and_then(fault):
     import torch
 
-    from motab_train.base.world import World
+    from motab_train.distributed.world import World
 
     world = World()
     with world.watching_peers():

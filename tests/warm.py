@@ -22,14 +22,14 @@ def workspace(folder):
 def run(folder, recipe, keys, verb="train"):
     """What `launch` does. Returns the exit status and the messages."""
     global _engines
-    from motab_train.base.world import World
     from motab_train.config.recipe import load_recipe
+    from motab_train.distributed.world import World
     from motab_train.errors import RunError, UserError
-    from motab_train.run._engines import Engines
-    from motab_train.run._folder import check_folder
-    from motab_train.run._start import _trainer
-    from motab_train.run.launch import _work
+    from motab_train.run.checks import check_folder
+    from motab_train.run.engines import Engines
+    from motab_train.run.launch import run_verb
     from motab_train.run.preflight import Verb, check_fit, prepare
+    from motab_train.run.start import new_trainer
     from motab_train.store.run_dir import RunDir
 
     os.chdir(folder)
@@ -44,10 +44,10 @@ def run(folder, recipe, keys, verb="train"):
             if setup := prepare(written, *check_fit(written, verb), verb):
                 _engines = _engines or Engines(World())
                 if verb is not Verb.TRAIN and _engines.probe:  # a command's engine is untrained
-                    with closing(_trainer(_engines, setup, TINY / "student")) as trainer:
+                    with closing(new_trainer(_engines, setup, TINY / "student")) as trainer:
                         _engines.start(setup, None)
                         _engines.sync(trainer)
-                _work(verb, setup, _engines)
+                run_verb(verb, setup, _engines)
     except (UserError, RunError) as error:
         return 2 if isinstance(error, UserError) else 1, "\n".join([*said, str(error)])
     return 0, "\n".join(said)

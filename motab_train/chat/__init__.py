@@ -2,8 +2,8 @@
 
 from motab_train.chat.bridge import Bridge
 from motab_train.chat.formats import Format
-from motab_train.chat.loading import relabel_tokenizer
 from motab_train.chat.model import ChatModel, Prompt
 from motab_train.chat.steps import StepSplitter
+from motab_train.chat.vocabulary import relabel_tokenizer
 
 __all__ = ["Bridge", "ChatModel", "Format", "Prompt", "StepSplitter", "relabel_tokenizer"]

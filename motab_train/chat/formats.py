@@ -1,9 +1,13 @@
 """How each family of models marks its reasoning and ends its turn."""
 
-from collections.abc import Container, Mapping
-from dataclasses import dataclass, field
+import logging
+import re
+from collections.abc import Collection, Container, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import takewhile
 from typing import Any
 
+from motab_train.chat.template import Message, Template, TemplateRefusal
 from motab_train.config.settings import CustomFormat
 from motab_train.errors import UserError
 
@@ -104,3 +108,184 @@ def custom_format(described: CustomFormat) -> Format:
             "before the final answer, or leave out reasoning_open and reasoning_close."
         )
     return Format("custom", **described.model_dump())
+
+
+logger = logging.getLogger(__name__)
+
+Markers = tuple[str, str]
+"""What opens the reasoning, and what closes it."""
+
+_SWITCH = "enable_thinking"
+_REASONING, _ANSWER = "ProbeReasoning", "ProbeAnswer"
+_USER = {"role": "user", "content": "ProbeQuestion"}
+_ASSISTANT = {"role": "assistant", "content": _ANSWER}
+_CALL = {"id": "probecall", "type": "function", "function": {"name": "probe", "arguments": {}}}
+_NAMES_REASONING = re.compile(
+    "(?<![a-z])(?<!no[_-])(?:think|thought|reason)(?:s|ing)?(?![a-z])", re.IGNORECASE
+)
+_TAG = r"(?:<[^<>\s]+>|\[[^\[\]\s]+\])"
+
+
+class Learner:
+    def __init__(self, template: Template, tokenizer: Any, stops: Collection[str]) -> None:
+        """`stops` are the tokens at which the model's own files say to stop generating."""
+        self._template, self._tokenizer, self._stops = template, tokenizer, stops
+        self._evidence = ""
+        """What `format` found to show that the model reasons, or why it found nothing."""
+
+    def format(self) -> Format:
+        """The named format that the template resembles, or else what the template shows."""
+        source, tokens = self._template.source, self._tokenizer.get_added_vocab()
+        named = format = detect_format(source, self._template.render([_USER], {}), tokens)
+        variables = {_SWITCH: True} if _SWITCH in source else {}
+        markers = self._reasoning(variables)
+        if source and not (markers or variables or named.thinks or named.template_kwargs):
+            markers = self._without_a_switch()
+        if markers and markers[1].strip() != named.reasoning_close.strip():
+            format = Format(LEARNED, *markers, named.end_of_turn, named.other_stops, variables)
+        elif variables and not named.thinks:
+            logger.warning(
+                "The template of %s has %s, but does not show how reasoning is marked, so the "
+                "model is taken not to think. If it should, describe its format in the recipe.",
+                *(self._template.name, _SWITCH),
+            )
+        if format.thinks and not markers:
+            self._evidence = f"its template and tokens are those of {named.name}"
+        last, earlier = self._endings(format.template_kwargs)
+        end = self._choose_end(last, earlier)
+        if end and end != (format.end_of_turn or self._tokenizer.eos_token):
+            # OLMo 3 ends its last turn with EOS and the others with <|im_end|>, and writes both.
+            others = (*format.other_stops, *(earlier[:1] if end in last[:1] else ()))
+            format = replace(format, name=LEARNED, end_of_turn=end, other_stops=others)
+        return format
+
+    def end_of_turn(self, variables: Mapping[str, Any]) -> str | None:
+        """The token with which the template ends the assistant's last turn, if it shows one."""
+        return self._choose_end(*self._endings(variables))
+
+    def tool_stops(self, variables: Mapping[str, Any]) -> set[str]:
+        """Tokens that the template knows but keeps out of a plain conversation, as stops."""
+        plain = self._render([_USER, _ASSISTANT] * 2, variables) + (self._tokenizer.eos_token or "")
+        own = {stop for stop in self._stops if stop in self._template.source and stop not in plain}
+        return own | set(TOOL_STOPS)
+
+    def _endings(self, variables: Mapping[str, Any]) -> tuple[list[str], list[str]]:
+        """The markers after the assistant's last answer, and after an earlier one."""
+        last = self._render([_USER, _ASSISTANT], variables)
+        earlier = self._render([_USER, _ASSISTANT, _USER], variables)
+        after_last = self._markers(last.partition(_ANSWER)[2])
+        after_earlier = self._markers(earlier.partition(_ANSWER)[2].partition(_USER["content"])[0])
+        if last == self._render([_USER, _ASSISTANT], variables, prompt=True):
+            # This template may open the next turn unasked, and that is no part of the ending.
+            after_last = _shared(after_last, after_earlier)
+        return after_last, after_earlier
+
+    def _choose_end(self, last: list[str], earlier: list[str]) -> str | None:
+        # What follows the last turn alone, as Phi's EOS does, ends the document and not the turn.
+        ending = _shared(last, earlier) or last
+        # With no ending of its own, a turn runs until the next role's token, as GLM's does.
+        stops = [token for token in ending or earlier[:1] if token in self._stops]
+        return next(iter(stops or ending), None)
+
+    def _reasoning(self, variables: Mapping[str, Any]) -> Markers | None:
+        prompt = self._render([_USER], variables, prompt=True)
+        opened = self._opened(prompt, variables)
+        tag = opened.strip()
+        # An instruct model may share the template of one that thinks, so that the template can
+        # render reasoning is not enough: it must also open it, or have a switch for it.
+        if (opened or variables) and (markers := self._from_field(prompt, opened, variables)):
+            self._evidence = "its template asks for reasoning, and writes a message's so"
+        elif variables and (markers := self._from_empty_block(prompt, variables)):
+            self._evidence = f"its template writes these, empty, when {_SWITCH} is off"
+        # A prompt may end with any tag, such as <bot>, to say whose turn it is.
+        elif markers := _mirrored(opened) if _NAMES_REASONING.search(tag) else None:
+            self._evidence = f"its prompt ends with {tag}"
+        elif not variables and (markers := self._from_discarded(prompt, opened or "<think>\n")):
+            self._evidence = "its template cuts such a block out of the assistant's turns"
+        elif tag:
+            self._evidence = f"its prompt ends with {tag}, but nothing shows that this opens any"
+        return markers
+
+    def _without_a_switch(self) -> Markers | None:
+        """Tags around rendered reasoning, if the prompt asks for them, as Ministral's does."""
+        prompt = self._render([_USER], {}, prompt=True)
+        blocks = [{"type": "thinking", "thinking": _REASONING}, {"type": "text", "text": _ANSWER}]
+        for change in (dict.fromkeys(REASONING_FIELDS, _REASONING), {"content": blocks}):
+            text = self._render([_USER, {**_ASSISTANT, **change}], {})
+            if not (found := re.search(rf"({_TAG}\s*){_REASONING}(\s*{_TAG}\s*)", text)):
+                continue
+            asked_for = all(tag.strip() in prompt for tag in found.groups())
+            if asked_for and text[found.end() :].startswith(_ANSWER):
+                self._evidence = "its prompt asks for these tags"
+                return found[1], found[2]
+            logger.warning(
+                "The template of %s can show reasoning between %r and %r, but does not ask for "
+                "it, so the model is taken not to think. If it should, describe its format.",
+                *(self._template.name, *found.groups()),
+            )
+            break
+        return None
+
+    def _opened(self, prompt: str, variables: Mapping[str, Any]) -> str:
+        """The tag that the prompt ends with, unless it begins every turn of the assistant's."""
+        tag = re.search(r"(<[\w:]+>|\[\w+\])\s*\Z", prompt)
+        header, answer, _ = self._render([_USER, _ASSISTANT, _USER], variables).partition(_ANSWER)
+        if tag and (tag[1] == "<think>" or (answer and not header.rstrip().endswith(tag[1]))):
+            return tag[0]
+        return ""
+
+    def _from_field(self, prompt: str, opened: str, variables: Mapping[str, Any]) -> Markers | None:
+        """What the template puts around a message's reasoning."""
+        reasoned = _ASSISTANT | dict.fromkeys(REASONING_FIELDS, _REASONING)
+        # The first templates of Gemma 4 keep the reasoning only before a call to a tool.
+        attempts: list[tuple[Message, str]] = [
+            (reasoned, rf"(.+?){_ANSWER}"),
+            (reasoned | {"tool_calls": [_CALL]}, rf"(\s*{_TAG}\s*)"),
+        ]
+        for message, close in attempts:
+            text = self._render([_USER, message], variables)
+            found = re.match(rf"(.*?){_REASONING}{close}", text, re.DOTALL)
+            if found and found[2].strip() and (opened or found[1].startswith(prompt)):
+                return opened or found[1].removeprefix(prompt), found[2]
+        return None
+
+    def _from_empty_block(self, prompt: str, variables: Mapping[str, Any]) -> Markers | None:
+        """With the switch off, many templates write reasoning that is closed at once."""
+        off = self._render([_USER], {**variables, _SWITCH: False}, prompt=True)
+        on, off = (text.partition(_USER["content"])[2] for text in (prompt, off))
+        block = re.fullmatch(rf"({_TAG}\w*\n?)(\s*{_TAG}\s*)", off.removeprefix(on))
+        return (block[1], block[2]) if block and off.startswith(on) else None
+
+    def _from_discarded(self, prompt: str, opening: str) -> Markers | None:
+        """Only a model that thinks needs <think> cut out of even its last turn."""
+        markers = _mirrored(opening)
+        start, close = (marker.strip() for marker in markers)
+        inline = _ASSISTANT | {"content": f"{start}{_REASONING}{close}{_ANSWER}"}
+        text = self._render([_USER, inline], {})
+        discards = _ANSWER in text and _REASONING not in text and close not in prompt
+        return markers if discards else None
+
+    def _render(
+        self, messages: list[Message], variables: Mapping[str, Any], prompt: bool = False
+    ) -> str:
+        """Empty where the template refuses, since that conversation then shows nothing."""
+        try:
+            return self._template.render(messages, variables, prompt=prompt)
+        except TemplateRefusal:
+            return ""
+
+    def _markers(self, text: str) -> list[str]:
+        ids = self._tokenizer.encode(text, add_special_tokens=False)
+        added = self._tokenizer.backend_tokenizer.get_added_tokens_decoder()
+        tokens = [added[i] for i in ids if i in added and added[i].content in text]
+        return [t.content for t in tokens if t.special or re.fullmatch(_TAG, t.content)]
+
+
+def _shared(a: list[str], b: list[str]) -> list[str]:
+    return [x for x, _ in takewhile(lambda pair: pair[0] == pair[1], zip(a, b, strict=False))]
+
+
+def _mirrored(opening: str) -> Markers:
+    """<think> closes with </think>, on a line of its own and with a blank line after it."""
+    tag = opening.strip()
+    return opening, f"\n{tag[0]}/{tag[1:]}\n\n"

@@ -37,7 +37,7 @@ def _lost_backslash(typed: str) -> str | None:
     return next((match[0] for match in _ESCAPE.finditer(typed) if match["latex"]), None)
 
 
-def _refuse_variables(key: str, text: str) -> None:
+def refuse_variables(key: str, text: str) -> None:
     free_form = re.search(r"\b(?:where|method_options|engine_args|template_kwargs)\.", key)
     found = _PATH_KEY.search(key) and not free_form and _VARIABLE.search(text)
     if found and not os.path.exists(text):
@@ -67,7 +67,7 @@ def _plain(
                 f"line break, write \\{command}."
             )
         if source:
-            _refuse_variables(path.rstrip("."), node.value)
+            refuse_variables(path.rstrip("."), node.value)
         return str(node.value) if node.style else Unquoted(node.value)
     if isinstance(node, yaml.SequenceNode):
         return [_plain(item, where, path, depth + 1, budget, source) for item in node.value]

@@ -8,10 +8,17 @@ from typing import Any, Literal, get_args, get_origin
 from pydantic import BaseModel, ValidationError
 
 from motab_train.config import plain_yaml
-from motab_train.config.mappings import merged
 from motab_train.config.plain_yaml import Unquoted
 from motab_train.config.settings import Recipe
 from motab_train.errors import UserError, nearest
+
+
+def merged(base: Any, update: Any) -> Any:
+    """`update` over `base`, key by key at every depth."""
+    if not (isinstance(base, dict) and isinstance(update, dict)):
+        return update
+    return base | {key: merged(base.get(key), value) for key, value in update.items()}
+
 
 MAX_EXTENDS = 32
 _TRUTH_WORDS = {"yes": True, "on": True, "no": False, "off": False}
@@ -137,7 +144,7 @@ def _parse_overrides(overrides: Sequence[str]) -> dict[str, Any]:
         quoted = len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
         listed = key.startswith("teachers.") and ".where." in key and text.startswith("[")
         if _is_text(key) and not quoted and not listed:
-            plain_yaml._refuse_variables(key, text)
+            plain_yaml.refuse_variables(key, text)
             parsed[key] = Unquoted(text)
         else:
             value = plain_yaml.parse(text, f"The value of {key}")
@@ -163,24 +170,24 @@ _TYPES = {key: _options(field.annotation) for key, field in schema_keys()}
 _SECTIONS = {key.partition(".")[0] for key in _TYPES if "." in key}
 
 
-def _like(key: str) -> str:
+def schema_key(key: str) -> str:
     """The key of the schema that a key under `teachers` is read like."""
     key = re.sub(r"^teachers\.[^.]+\.where\b", "data.where", key)
     return re.sub(r"^teachers\.[^.]+\.", "teacher.", key)
 
 
 def _is_text(key: str) -> bool:
-    return str in _TYPES.get(_like(key), ()) or _is_inside(key, dict[str, str])
+    return str in _TYPES.get(schema_key(key), ()) or _is_inside(key, dict[str, str])
 
 
 def _is_inside(key: str, mapping: Any) -> bool:
-    parts = _like(key).split(".")
+    parts = schema_key(key).split(".")
     return any(mapping in _TYPES.get(".".join(parts[:end]), ()) for end in range(1, len(parts)))
 
 
 def _read_scalars(value: Any, key: str) -> Any:
     """Gives each unquoted scalar the type that its key takes."""
-    types = _TYPES.get(_like(key), ())
+    types = _TYPES.get(schema_key(key), ())
     if isinstance(value, dict):
         return {k: _read_scalars(v, f"{key}.{k}" if key else k) for k, v in value.items()}
     if isinstance(value, list):
@@ -214,14 +221,14 @@ def _explain(error: ValidationError) -> list[str]:
             same_name = [known for known in _TYPES if parts[-1] in _short_names(known)]
             lines[key] = f"Unknown key '{key}'. {nearest(key, same_name or _TYPES)}"
         elif problem["type"] == "literal_error" and not isinstance(given, dict):
-            choices = [c for option in _TYPES[_like(key)] for c in get_args(option)]
+            choices = [c for option in _TYPES[schema_key(key)] for c in get_args(option)]
             lines[key] = f"{key}: '{given}' is not one of {', '.join(choices)}. "
             lines[key] += nearest(str(given), choices)
         elif problem["type"] != "literal_error":
             message = problem["msg"].removeprefix("Value error, ")
             if problem["type"] == "model_type":
                 message = f"expected a section of keys, such as {key}.{_first_key(key)}"
-            secret = _like(key) == "teacher.url"
+            secret = schema_key(key) == "teacher.url"
             got = "" if isinstance(given, dict) or secret else f" (got {given!r:.80})"
             lines.setdefault(key, f"{key}: {message}{got}.")
     return list(lines.values())
@@ -234,5 +241,5 @@ def _short_names(key: str) -> list[str]:
 
 
 def _first_key(section: str) -> str:
-    inside = (key for key in _TYPES if key.startswith(_like(f"{section}.")))
+    inside = (key for key in _TYPES if key.startswith(schema_key(f"{section}.")))
     return next(inside, "model").rpartition(".")[2]

@@ -5,48 +5,385 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
-from pydantic import Field, PrivateAttr, field_validator, model_validator
+from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, field_validator, model_validator
 
-from motab_train.config.sections._loss import LossSettings as _LossSettings
-from motab_train.config.sections.data import DataSettings
-from motab_train.config.sections.formats import CustomFormat, FormatName
-from motab_train.config.sections.methods import (
-    DasdSettings,
-    ImitkdSettings,
-    MotabSettings,
-    OpdSettings,
-    SkdSettings,
-    SynthesisSettings,
-)
-from motab_train.config.sections.models import (
-    ModelSettings,
-    StudentSettings,
-    TeacherSettings,
-    _FurtherTeacher,
-)
-from motab_train.config.sections.section import Section
-from motab_train.config.sections.train import TrainSettings
+from motab_train.config.engine_args import check_engine_args
+from motab_train.errors import nearest
 
-__all__ = [
-    "PAPER_MAX_LENGTH",
-    "CustomFormat",
-    "DasdSettings",
-    "DataSettings",
-    "EvalSettings",
-    "FormatName",
-    "ImitkdSettings",
-    "ModelSettings",
-    "MotabSettings",
-    "OpdSettings",
-    "Recipe",
-    "Section",
-    "SkdSettings",
-    "StudentSettings",
-    "SynthesisSettings",
-    "TeacherSettings",
-    "TrainSettings",
-    "WandbSettings",
-]
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
+    )
+
+
+def needs_question(prompt: str | None) -> str | None:
+    if prompt is not None and "{question}" not in prompt:
+        raise ValueError("must contain {question}, where the question goes")
+    return prompt
+
+
+class CustomFormat(Section):
+    """How a model marks its reasoning and ends its turn, where its template does not show it."""
+
+    reasoning_open: str = ""
+    """Text that opens the reasoning; added to the prompt unless the template already ends in it."""
+    reasoning_close: str = ""
+    """Text between the reasoning and the final answer."""
+    end_of_turn: str | None = None
+    """The token that ends a turn. Default: the template's, or else the tokenizer's EOS."""
+    template_kwargs: dict[str, Any] = Field(default_factory=dict)
+    """Extra variables for the chat template."""
+
+
+FormatName = Literal["auto", "plain", "qwen3", "qwen3_instruct", "qwen2.5", "llama3", "gpt_oss"]
+
+
+class DataSettings(Section):
+    """The questions."""
+
+    path: str = ""
+    """A file, a folder, a glob or a hub name."""
+    split: str | None = None
+    """A data set's split, or a workbook's sheet. Default: `train`, or the only one."""
+    subset: str | None = None
+    """The configuration of a hub data set."""
+    question_column: str | None = None
+    """A column, or a dotted path into one. Default: the first of the usual names."""
+    answer_column: str | None = None
+    """A column or a path. Default: the first of the usual names, then `solution`."""
+    options_column: str | None = None
+    """The options of a multiple-choice question. Default: the usual names, or lettered columns."""
+    answer_form: Literal["auto", "from_0", "from_1", "text"] = "auto"
+    """What a whole number means beside options: a position counted from 0 or 1, or the text."""
+    ignore_columns: list[str] = Field(default_factory=list)
+    """Columns that are no part of the question or the answer, whatever their names."""
+    encoding: str | None = None
+    """The encoding of a text file that is neither UTF-8 nor UTF-16, such as `cp1252`."""
+    where: dict[str, str] = Field(default_factory=dict)
+    """Keep only the rows whose columns have these values."""
+    distinct: bool = False
+    """Keep only the first row of each question, with its earlier turns."""
+    limit: int | None = Field(None, ge=1)
+    """Use the first N questions."""
+    sample: int | None = Field(None, ge=1)
+    """Use N questions drawn with `seed` (after `limit`)."""
+    prompt: str = "{question}"
+    """The user message. `{question}` and `{row.COLUMN}` are replaced; other braces are literal."""
+    system: str | None = None
+    """A system message for both models. Default: the row's own, or else the template's."""
+
+    _check_prompt = field_validator("prompt")(needs_question)
+
+    @field_validator("where", mode="before")
+    @classmethod
+    def _join_paths(cls, where: Any) -> Any:
+        """An override such as `data.where.meta.level=5` arrives nested."""
+        if not isinstance(where, dict):
+            return where
+        joined: dict[str, Any] = {}
+        for key, value in where.items():
+            if isinstance(value, dict):
+                joined |= {f"{key}.{path}": v for path, v in cls._join_paths(value).items()}
+            else:
+                joined[key] = value
+        return joined
+
+
+class ModelSettings(Section):
+    model: str = ""
+    """A hub name or a folder."""
+    temperature: float = Field(0.6, ge=0)
+    """Sampling temperature; 0 is greedy."""
+    top_p: float = Field(0.95, gt=0, le=1)
+    """Nucleus sampling threshold."""
+    format: FormatName | CustomFormat = "auto"
+    """The chat and reasoning format: a name, or a description of another."""
+    kv_cache_gib: float | None = Field(None, gt=0)
+    """KV cache per device. Default: sized by the same calculation as `plan`."""
+    engine_args: dict[str, Any] = Field(default_factory=dict)
+    """Arguments for vLLM, which win over ours. Those that would spoil the scores are refused."""
+
+    _check_engine_args = field_validator("engine_args")(check_engine_args)
+
+    @property
+    def hf_overrides(self) -> dict[str, Any]:
+        """Changes to the model's config, such as YaRN. Whatever loads the model applies them."""
+        return self.engine_args.get("hf_overrides") or {}
+
+
+class StudentSettings(ModelSettings):
+    """The model that is trained."""
+
+    @field_validator("engine_args")
+    @classmethod
+    def _check_unquantised(cls, arguments: dict[str, Any]) -> dict[str, Any]:
+        if arguments.get("quantization"):
+            raise ValueError("quantization cannot be set: the engine gets the trainer's weights")
+        return arguments
+
+
+class TeacherSettings(ModelSettings):
+    """The model that scores and corrects."""
+
+    model: str = ""
+    """A hub name, a folder, or `self` for the student's own weights."""
+    tensor_parallel_size: int | None = Field(None, ge=1)
+    """GPUs per teacher. Default: as many of a node's GPUs as the model's heads allow."""
+    prompt: str | None = None
+    """The teacher's own prompt; may use `{answer}` and `{solution}`. Default: `data.prompt`."""
+    refresh: bool = False
+    """With `model: self`, renew the teacher from the student each round."""
+    ema: float | None = Field(None, ge=0, le=1)
+    """With `model: self`, how much of itself the teacher keeps a round: 1 is frozen, 0 renewed."""
+    gpus: int | None = Field(None, ge=0)
+    """How many of a node's GPUs are the teacher's alone; 0 shares all. Default: `plan` chooses."""
+    url: str | None = None
+    """A running `motab-train serve` or stock vLLM server, in place of a local teacher."""
+    served_name: str | None = None
+    """The model's name on that server. Default: `teacher.model`."""
+    api_key_env: str | None = None
+    """The key's variable. Default: `VLLM_API_KEY`, and for a local server `OPENAI_API_KEY`."""
+    max_concurrency: int = Field(32, ge=1)
+    """HTTP requests open at once to that server, per rank. One to `serve` carries many calls."""
+    retry_seconds: float = Field(600, ge=0)
+    """How long to wait for a server that is not answering, at the start too."""
+
+    _check_prompt = field_validator("prompt")(needs_question)
+
+    @field_validator("url")
+    @classmethod
+    def _check_url(cls, url: str | None) -> str | None:
+        if url is not None and not re.fullmatch(r"https?://[^@?\s]+", url):
+            raise ValueError("must look like http://host:8000, with any key in the environment")
+        return url
+
+    @model_validator(mode="after")
+    def _check_refresh(self) -> Self:
+        if self.refresh and (self.model != "self" or self.url):
+            raise ValueError("teacher.refresh needs teacher.model=self and no teacher.url")
+        if self.ema is not None and (self.model != "self" or self.url):
+            raise ValueError("teacher.ema needs teacher.model=self and no teacher.url")
+        if self.ema is not None and self.refresh:
+            raise ValueError("teacher.ema takes the place of teacher.refresh; set that to false")
+        if self.gpus and self.url:
+            raise ValueError("teacher.gpus is for a teacher on this machine; remove it or the url")
+        return self
+
+
+class _FurtherTeacher(TeacherSettings):
+    """A teacher for some of the questions."""
+
+    where: dict[str, str | list[str]] = Field(min_length=1)
+    """It teaches the rows whose columns have these values; a list means any of its values."""
+
+    @field_validator("where", mode="before")
+    @classmethod
+    def _join_paths(cls, where: Any) -> Any:
+        return DataSettings._join_paths(where)
+
+    @model_validator(mode="after")
+    def _check_model(self) -> Self:
+        if not self.model:
+            raise ValueError("needs a `model`")
+        if self.ema is not None:
+            raise ValueError("only `teacher` can have `ema`")
+        return self
+
+
+class SynthesisSettings(Section):
+    """How trajectories are written."""
+
+    samples_per_question: int = Field(5, ge=1)
+    """Trajectories per question and round."""
+    questions_per_round: int | None = Field(None, ge=1)
+    """Each round takes the next N questions, and starts again at the end. Default: all."""
+    step_delimiter: str = Field(".\n\n", min_length=1)
+    """The text that ends a step."""
+    max_step_tokens: int = Field(8192, ge=1)
+    """A step also ends at this many tokens."""
+    first_window: int = Field(64, ge=1)
+    """Tokens that the student writes before the teacher first scores them."""
+    window_growth: float = Field(0.25, ge=0)
+    """Later windows are this share of the tokens so far, and at least `first_window`."""
+    max_in_flight: int = Field(256, ge=1)
+    """Most trajectories begun and unfinished per rank. The KV caches decide how many run."""
+    sleep_between_turns: bool | None = None
+    """An engine gives its memory up for the other's turn. Default: `plan` chooses."""
+    prefill_chunk: int = Field(2048, ge=16)
+    """Tokens per engine step."""
+
+
+class MotabSettings(Section):
+    """The method."""
+
+    gamma0: float = Field(0.3, ge=0, le=1)
+    """The boundary at zero entropy."""
+    alpha: float = Field(1.0, ge=0)
+    """How fast entropy lowers the boundary; 0 makes it fixed."""
+    top_k: int = Field(20, ge=1, le=128)
+    """Entropy is taken over this many of the teacher's likeliest tokens."""
+    revision_text: str = "However,\n\n"
+    """Joins the student's mistake to the correction."""
+    backtrack: bool = True
+    """False corrects from the breach itself."""
+    stitch: bool = True
+    """False leaves the mistake and the revision text out of the sample."""
+    train_on: Literal["safe", "all"] = "safe"
+    """`safe` leaves the breaching step out of the loss."""
+    target_backtrack_rate: float | None = Field(None, gt=0, lt=1)
+    """Choose each round's `gamma0`, and a lower `alpha` if need be, to meet this rate."""
+    min_backtrack_rate: float = Field(0, ge=0, lt=1)
+    """Stop early in a round whose rate of breaches by value is below this."""
+    calibration_samples: int = Field(256, ge=1)
+    """The most trajectories that a calibration writes."""
+    self_revisions: int = Field(0, ge=0)
+    """How often in a trajectory the student's own revision may answer a breach."""
+    breach_on_wrong: bool = False
+    """A wrong answer that the teacher passed breaches at its weakest step."""
+    drop_wrong: bool = False
+    """Train only on samples whose final answer is right. It applies to every method."""
+
+    @model_validator(mode="after")
+    def _check_rates(self) -> Self:
+        if self.target_backtrack_rate and self.min_backtrack_rate > self.target_backtrack_rate:
+            raise ValueError("min_backtrack_rate exceeds target_backtrack_rate; lower it")
+        return self
+
+
+class ImitkdSettings(Section):
+    """`method: imitkd`."""
+
+    teacher_probability: float = Field(0.5, ge=0, le=1)
+    """The chance that the teacher writes a step."""
+
+
+class SkdSettings(Section):
+    """`method: skd`."""
+
+    beta: float = Field(0.8, ge=0)
+    """A student's step is kept when the teacher's mean probability exceeds beta times its own."""
+
+
+class OpdSettings(Section):
+    """`method: opd`."""
+
+    top_k: int = Field(32, ge=2, le=128)
+    """The default loss, a renormalised reverse KL, is over this many of the likeliest tokens."""
+    rollout_questions: int = Field(32, ge=1)
+    """Questions per batch of rollouts. The student trains on each batch before the next."""
+    max_rollout_tokens: int | None = Field(None, ge=1)
+    """Cut each rollout at this many tokens. Default: what `max_length` leaves."""
+
+
+class DasdSettings(Section):
+    """`method: dasd`."""
+
+    low_temperature: float = Field(0.6, ge=0)
+    """The teacher's temperature in the first stage."""
+    high_temperature: float = Field(1.0, ge=0)
+    """The teacher's temperature in the second stage."""
+    candidates: int = Field(4, ge=1)
+    """Teacher trajectories written for each one that is kept."""
+    gap: float = Field(0.2, ge=0, le=1)
+    """A step counts as divergent when the teacher's value exceeds the student's by this much."""
+
+
+KINDS = ("cross_entropy", "forward_kl", "reverse_kl", "jsd")
+
+
+class LossSettings(Section):
+    """What a trained token is compared with: itself, or the teacher's distribution."""
+
+    kind: str = "cross_entropy"
+    """`cross_entropy`, `forward_kl`, `reverse_kl`, `jsd`, or your own as `FILE.py:NAME`."""
+    top_k: int = Field(20, ge=1, le=128)
+    """A divergence is over this many of the teacher's likeliest tokens, and one for the rest."""
+    beta: float = Field(0.5, gt=0, lt=1)
+    """The teacher's share of the mixture in `jsd`."""
+    cross_entropy_weight: float = Field(0, ge=0, le=1)
+    """The share of each token's term that is cross-entropy."""
+
+    @field_validator("kind")
+    @classmethod
+    def _check_kind(cls, kind: str) -> str:
+        if kind not in KINDS and ":" not in kind:
+            hint = nearest(kind, KINDS)
+            raise ValueError(f"must be one of {', '.join(KINDS)}, or FILE.py:NAME. {hint}")
+        return kind
+
+
+class LoraSettings(Section):
+    """An adapter on every linear layer but the output layer."""
+
+    rank: int = Field(16, ge=1)
+    """The adapter's rank."""
+    alpha: float = Field(32, gt=0)
+    """The update is scaled by `alpha / rank`."""
+
+
+class _MixSettings(Section):
+    """Ready-made conversations to train on beside each round's samples."""
+
+    path: str | None = None
+    """Conversations that end with the assistant's reply, in any layout that `data.path` reads."""
+    share: float = Field(0.25, gt=0)
+    """A round adds this many of them for each sample of its own."""
+
+
+class TrainSettings(Section):
+    """The optimiser and the schedule."""
+
+    epochs: int = Field(6, ge=1)
+    """Passes over each round's samples."""
+    tokens_per_round: int | None = Field(None, ge=1)
+    """Instead of `epochs`, repeat or cut each round's samples to this many trained tokens."""
+    replay: int = Field(0, ge=0)
+    """Also train on the samples of this many earlier rounds."""
+    global_batch_size: int = Field(32, ge=1)
+    """Packs per optimiser step, on any number of ranks."""
+    micro_batch_size: int = Field(1, ge=1)
+    """Packs per forward pass and rank. It changes speed and memory, not the result."""
+    sequence_parallel: int = Field(1, ge=1)
+    """Ranks that share each pack, which divides a rank's activations. The result is the same."""
+    learning_rate: float = Field(5e-5, gt=0)
+    """The peak learning rate."""
+    min_learning_rate: float = Field(1e-6, ge=0)
+    """Where the cosine decay ends."""
+    warmup_ratio: float = Field(0.05, ge=0, lt=1)
+    """The share of the run spent warming up."""
+    weight_decay: float = Field(0.1, ge=0)
+    """AdamW's decay, on matrices only."""
+    adam_beta1: float = Field(0.9, ge=0, lt=1)
+    """AdamW's first beta."""
+    adam_beta2: float = Field(0.95, ge=0, lt=1)
+    """AdamW's second beta."""
+    adam_epsilon: float = Field(1e-8, gt=0)
+    """AdamW's epsilon."""
+    max_grad_norm: float = Field(1.0, ge=0)
+    """Gradients are clipped to this norm; 0 turns clipping off."""
+    gradient_checkpointing: bool = True
+    """Recompute activations in the backward pass."""
+    attention: Literal["auto", "flash_attention_2", "sdpa"] = "auto"
+    """`auto` is FlashAttention-2 on a GPU in bfloat16, and SDPA on CPU."""
+    liger: bool | None = None
+    """Use Liger's kernels. Default: on a GPU."""
+    offload: Literal["auto", "none", "park", "optimizer"] = "auto"
+    """When the optimiser's state is in host memory: never, during synthesis, or always."""
+    lora: LoraSettings | None = None
+    """Train a low-rank adapter instead of every weight."""
+    save_steps: int = Field(20, ge=1)
+    """Optimiser steps between checkpoints. Each round, and each `opd` batch, ends with one."""
+    keep_checkpoints: int = Field(1, ge=1)
+    """How many checkpoints stay on disk."""
+    mix: _MixSettings = Field(default_factory=_MixSettings)
+
+    @model_validator(mode="after")
+    def _check_rates(self) -> Self:
+        if self.min_learning_rate > self.learning_rate:
+            raise ValueError("train.min_learning_rate is above train.learning_rate; lower it")
+        return self
+
 
 PAPER_MAX_LENGTH = 32_768
 _EVAL_PROMPT = 4096  # tokens allowed for a prompt beside `eval.max_tokens`
@@ -132,7 +469,7 @@ class Recipe(Section):
     skd: SkdSettings = Field(default_factory=SkdSettings)
     opd: OpdSettings = Field(default_factory=OpdSettings)
     dasd: DasdSettings = Field(default_factory=DasdSettings)
-    loss: _LossSettings = Field(default_factory=_LossSettings)
+    loss: LossSettings = Field(default_factory=LossSettings)
     train: TrainSettings = Field(default_factory=TrainSettings)
     eval: EvalSettings = Field(default_factory=EvalSettings)
     wandb: WandbSettings = Field(default_factory=WandbSettings)
@@ -149,7 +486,7 @@ class Recipe(Section):
                 )
         return teachers
 
-    def _taught_by(self, name: str | None) -> Self:
+    def taught_by(self, name: str | None) -> Self:
         """The recipe whose one teacher is that entry of `teachers`, or with None `teacher`."""
         teacher = self.teacher
         if name is not None:

@@ -10,7 +10,7 @@ from motab_train.engines.backend import TopTokens
 from motab_train.errors import RunError
 
 if TYPE_CHECKING:
-    from motab_train.engines._requests import Requests
+    from motab_train.engines.engine import Requests
 
 PROBE_TEXT = (
     "A tank holds 48 litres and loses 3 litres an hour.\n\nAfter 7 hours it has lost 21 litres, "

@@ -18,8 +18,8 @@ from typing import TYPE_CHECKING, Any
 
 import msgspec
 
-from motab_train.base._progress import TICK_SECONDS
-from motab_train.engines import wire
+from motab_train.distributed.watchdog import TICK_SECONDS
+from motab_train.engines import teacher_process
 from motab_train.engines.arbiter import STUDENT, Arbiter
 from motab_train.engines.backend import EngineSpec, Sampling
 from motab_train.engines.environment import defer_garbage_collection, hide_cuda_media_packages
@@ -68,16 +68,16 @@ async def _serve(engine: "Engine", socket: Path) -> None:
 
     async def reply(writer: asyncio.StreamWriter, number: int, *request: Any) -> None:
         try:
-            wire.send(writer, (number, None, await _answer(engine, arbiter, *request)))
+            teacher_process.send(writer, (number, None, await _answer(engine, arbiter, *request)))
         except Exception as error:
             traceback.print_exc()
             if str(error) == "Executor failed.":  # vLLM's words once a worker has died
                 _die()
-            wire.send(writer, (number, f"{type(error).__name__}: {error}", None))
+            teacher_process.send(writer, (number, f"{type(error).__name__}: {error}", None))
 
     async def connected(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         tasks: set[asyncio.Task[None]] = set()
-        while message := await wire.receive(reader):
+        while message := await teacher_process.receive(reader):
             task = asyncio.create_task(reply(writer, *message))
             tasks.add(task)
             task.add_done_callback(tasks.discard)

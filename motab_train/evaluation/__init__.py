@@ -1,1 +1,1 @@
-"""Benchmarks, grading and pass@k."""
+"""Benchmarks and pass@k."""

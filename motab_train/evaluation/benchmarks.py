@@ -1,30 +1,132 @@
 """Loading what `eval.benchmarks` lists: NAME, NAME=FILE, or a question file."""
 
+import json
 import logging
 import os
-from collections.abc import Iterable
-from dataclasses import replace
+import random
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from motab_train.base._hub import HubBusy
 from motab_train.config.settings import DataSettings, Recipe
+from motab_train.data import Question, fill_prompt, read_rows
+from motab_train.data.columns import find_column, listed
+from motab_train.data.load import read_questions
+from motab_train.data.parse import RowParser
+from motab_train.data.paths import MISSING, lookup
+from motab_train.data.question import ROW_FIELD
+from motab_train.data.rows import Source
+from motab_train.data.sources import read_source
+from motab_train.data.values import as_text
+from motab_train.data.warnings import require_gradable
 from motab_train.errors import Unavailable, UserError, nearest
-from motab_train.evaluation.grading import Grader
 from motab_train.evaluation.ifeval import IFEval, load_checker
-from motab_train.evaluation.named import MATHS_REQUEST, PROTOCOLS, Row, _name_of, known_name
-from motab_train.evaluation.scoring import Benchmark, Item, QuestionFile
-from motab_train.questions import Question, fill_prompt, read_rows
-from motab_train.questions._doubts import require_gradable
-from motab_train.questions.load import read_questions
-from motab_train.questions.parse import RowParser
-from motab_train.questions.paths import MISSING, lookup
-from motab_train.questions.question import ROW_FIELD
-from motab_train.questions.rows import Source
-from motab_train.questions.sources import read_source
+from motab_train.evaluation.scoring import Benchmark, Item, MultipleChoice, QuestionFile
+from motab_train.grading.grader import Grader
+from motab_train.utils.hub import HubBusy
 
-__all__ = ["Benchmark", "Item", "load_benchmark", "load_benchmarks", "overlap"]
+MATHS_REQUEST = r"Please reason step by step, and put your final answer within \boxed{}."
+CHOICE_REQUEST = r"Please reason step by step, and put the letter of your choice within \boxed{}."
+LETTERS = "ABCD"
+
+
+@dataclass(frozen=True)
+class Row:
+    location: str
+    position: int
+    cells: dict[str, Any]
+
+    def text(self, column: str) -> str:
+        found = find_column(self.cells, column)
+        if text := as_text(self.cells[found]) if found else None:
+            return text
+        raise UserError(
+            f"{self.location} has no '{column}'. Columns found: {listed(self.cells)}. "
+            "Give it the columns that the benchmark has on the hub."
+        )
+
+    def id(self, column: str) -> str:
+        return as_text(self.cells.get(column)) or str(self.position)
+
+
+def _maths_item(row: Row, seed: int) -> Item:
+    problem = row.text("problem")
+    return Item(row.id("id"), problem, f"{problem}\n\n{MATHS_REQUEST}", row.text("answer"))
+
+
+def _math500_item(row: Row, seed: int) -> Item:
+    level = row.text("level").removeprefix("Level ")
+    return replace(_maths_item(row, seed), id=row.id("unique_id"), group=f"level_{level}")
+
+
+def _gpqa_item(row: Row, seed: int) -> Item:
+    question = row.text("Question").strip()
+    columns = ["Correct Answer", *(f"Incorrect Answer {number}" for number in (1, 2, 3))]
+    # Seeded by the question too, so that its order does not depend on the other rows.
+    random.Random(f"{seed}:{question}").shuffle(columns)
+    choices = "\n".join(
+        f"({letter}) {row.text(column).strip()}"
+        for letter, column in zip(LETTERS, columns, strict=True)
+    )
+    prompt = f"{question}\n\n{choices}\n\n{CHOICE_REQUEST}"
+    return Item(row.id("Record ID"), question, prompt, LETTERS[columns.index("Correct Answer")])
+
+
+def _ifeval_item(row: Row, seed: int) -> Item:
+    prompt = row.text("prompt")
+    try:
+        # Through JSON, because rows give numbers as text and the checker needs numbers.
+        names, arguments = (json.loads(row.text(c)) for c in ("instruction_id_list", "kwargs"))
+        instructions = tuple(zip(names, map(dict, arguments), strict=True))
+    except (TypeError, ValueError):
+        instructions = ()
+    if not instructions:
+        raise UserError(
+            f"{row.location}: instruction_id_list and kwargs must be lists of one length, "
+            "with a name and an object for each instruction."
+        )
+    return Item(row.id("key"), prompt, prompt, None, instructions=instructions)
+
+
+@dataclass(frozen=True)
+class Protocol:
+    repository: str
+    split: str
+    samples: int
+    item: Callable[[Row, int], Item]
+    kind: type[Benchmark] = Benchmark
+    subset: str | None = None
+    gated: bool = False
+
+
+PROTOCOLS = {
+    "aime24": Protocol("HuggingFaceH4/aime_2024", "train", 8, _maths_item),
+    "aime25": Protocol("math-ai/aime25", "test", 8, _maths_item),
+    "math500": Protocol("HuggingFaceH4/MATH-500", "test", 1, _math500_item),
+    "gpqa_diamond": Protocol(
+        "Idavidrein/gpqa", "train", 8, _gpqa_item, MultipleChoice, "gpqa_diamond", gated=True
+    ),
+    "ifeval": Protocol("google/IFEval", "train", 1, _ifeval_item, IFEval),
+}
+_SPELLINGS = {name.replace("_", ""): name for name in PROTOCOLS} | {
+    "aime2024": "aime24",
+    "aime2025": "aime25",
+    "gpqa": "gpqa_diamond",
+    "gpqad": "gpqa_diamond",
+}
+
+
+def known_name(typed: str) -> str | None:
+    """The key of PROTOCOLS that `typed` is a spelling of."""
+    return _SPELLINGS.get("".join(c for c in typed.casefold() if c not in " _-'"))
+
+
+def name_of(entry: str) -> str:
+    """What an entry of `eval.benchmarks` is called in the metrics. Its file need not exist."""
+    return known_name(entry.partition("=")[0]) or Path(entry.removesuffix(".gz")).stem
+
 
 logger = logging.getLogger(__name__)
 
@@ -38,7 +140,7 @@ def load_benchmarks(recipe: Recipe, released_wording: bool = False) -> list[Benc
     entries: dict[str, str] = {}
     for entry in recipe.eval.benchmarks:
         # Names become file names, and some file systems ignore case.
-        name = _resolve(entry)[0].casefold()
+        name = resolve_entry(entry)[0].casefold()
         if name in entries:
             raise UserError(
                 f"eval.benchmarks has two benchmarks named '{name}': {entries[name]} and {entry}. "
@@ -68,7 +170,7 @@ def load_benchmarks(recipe: Recipe, released_wording: bool = False) -> list[Benc
 
 
 def load_benchmark(name: str, recipe: Recipe, released_wording: bool = False) -> Benchmark:
-    name, path, is_named = _resolve(name)
+    name, path, is_named = resolve_entry(name)
     if not is_named:
         return _load_file(name, path, recipe)
     return _load_named(name, path, recipe, released_wording)
@@ -84,7 +186,7 @@ def overlap(questions: Iterable[Question], benchmark: Benchmark) -> list[str]:
     return [question.id for question in questions if plain(question.question) in held_out]
 
 
-def _resolve(entry: str) -> tuple[str, str, bool]:
+def resolve_entry(entry: str) -> tuple[str, str, bool]:
     """The entry's name, its path (empty for the hub), and whether it is a named benchmark."""
     typed, equals, path = entry.partition("=")
     is_named = bool(known_name(typed))
@@ -92,7 +194,7 @@ def _resolve(entry: str) -> tuple[str, str, bool]:
     if is_named and equals and not os.path.exists(path):
         raise UserError(f"eval.benchmarks: '{path}' does not exist. Check the path in {entry}.")
     if is_named or os.path.isfile(path) or (os.path.isdir(path) and os.sep in path):
-        return _name_of(entry), path, is_named
+        return name_of(entry), path, is_named
     if os.sep in typed or Path(typed).suffix:
         raise UserError(f"eval.benchmarks: {entry} is not a file. Check the path.")
     raise UserError(

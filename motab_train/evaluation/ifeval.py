@@ -11,8 +11,8 @@ from types import ModuleType
 from typing import ClassVar
 
 from motab_train.errors import Unavailable, UserError
-from motab_train.evaluation.grading import Grader
 from motab_train.evaluation.scoring import Benchmark, Item, Record
+from motab_train.grading.grader import Grader
 
 _RANDOM_STATE_LOCK = threading.Lock()
 

@@ -1,16 +1,61 @@
 """A loaded benchmark: its items, how a response is judged, and how verdicts are summarised."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
-from statistics import fmean
+from math import comb, sqrt
+from statistics import NormalDist, fmean
 from typing import Any, ClassVar
 
-from motab_train.evaluation.answers import last_choice
-from motab_train.evaluation.grading import Grader, Verdict
-from motab_train.evaluation.pass_at_k import interval, pass_rates
-from motab_train.evaluation.reply import reply_of
-from motab_train.questions.question import History, Question
+from motab_train.data.question import History, Question
+from motab_train.grading.answers import last_choice, reply_of
+from motab_train.grading.grader import Grader, Verdict
+
+REPORTED_K = (1, 4, 8)
+_Z = NormalDist().inv_cdf(0.975)
+
+
+def pass_at_k(samples: int, correct: int, k: int) -> float:
+    """The chance that k of the samples, drawn without replacement, include a correct one."""
+    draws = comb(samples, k)
+    return (draws - comb(samples - correct, k)) / draws
+
+
+def pass_rates(outcomes: Collection[Sequence[bool]]) -> dict[str, float]:
+    """Mean pass@k over questions, for each reported k that every question has the samples for."""
+    fewest = min(map(len, outcomes), default=0)
+    return {
+        f"pass@{k}": fmean(pass_at_k(len(outcome), sum(outcome), k) for outcome in outcomes)
+        for k in REPORTED_K
+        if k <= fewest
+    }
+
+
+def interval(rate: float, questions: int) -> tuple[float, float]:
+    """Wilson's 95% interval, which keeps its width at 0% and 100%.
+
+    Samples of one question are not independent, so only questions count. A score between 0 and 1
+    varies at most as much as a coin with the same mean, so with several samples it errs wide.
+    """
+    weight = _Z**2 / questions
+    centre = (rate + weight / 2) / (1 + weight)
+    half = sqrt(weight * rate * (1 - rate) + weight**2 / 4) / (1 + weight)
+    # Rounding must not leave a rate of 0 or 1 outside its own interval.
+    return (centre - half if rate > 0 else 0.0), (centre + half if rate < 1 else 1.0)
+
+
+PAPER_COLUMNS = (
+    *(f"eval/{name}/pass@{k}" for name in ("aime24", "aime25") for k in (8, 4, 1)),
+    *(f"eval/math500/level_{level}/pass@1" for level in range(1, 6)),
+)
+
+
+def paper_average(row: Mapping[str, Any]) -> float | None:
+    """The mean of the paper's 11 columns, or None unless the metrics hold them all."""
+    if any(row.get(column) is None for column in PAPER_COLUMNS):
+        return None
+    return fmean(row[column] for column in PAPER_COLUMNS)
+
 
 Record = dict[str, Any]
 STATUS_COUNTS = {"timeouts": "timeout", "bad_golds": "bad_gold", "no_answers": "no_answer"}

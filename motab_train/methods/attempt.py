@@ -7,8 +7,7 @@ from typing import Any
 
 from motab_train.config.settings import MotabSettings, Recipe
 from motab_train.errors import UserError
-from motab_train.methods._decisions import Decisions
-from motab_train.methods.protocols import ScoredStep
+from motab_train.methods.protocols import Decisions, ScoredStep, Task, Windows, token_ids
 
 
 def boundary(entropy: float, gamma0: float, alpha: float) -> float:
@@ -95,3 +94,27 @@ class Attempt:
 
     def _numbers(self) -> list[int]:
         return [number for number, step in enumerate(self.steps, 1) if not step.withdrawn]
+
+
+async def own_revision(task: Task, attempt: Attempt, windows: Windows) -> tuple[int, ...]:
+    """The tokens with which the student takes back its last step, if it does and still may."""
+    settings = task.recipe.motab
+    if attempt.revisions >= settings.self_revisions:
+        return ()
+    revision = await windows.spells(settings.revision_text, after=attempt.steps)
+    if not revision:
+        return ()
+    # With its close withdrawn, the student would be answering while the teacher still reasons.
+    closed_now, closed_then = (
+        task.student.before_close(token_ids(steps)) is not None
+        for steps in (attempt.steps, attempt.standing(before=attempt.backtrack()))
+    )
+    return revision if closed_now == closed_then else ()
+
+
+async def is_needless(task: Task, attempt: Attempt, windows: Windows) -> bool:
+    """Whether the last step, a breach, itself begins with the revision text."""
+    settings = task.recipe.motab
+    return settings.self_revisions > 0 and bool(
+        await windows.spells(settings.revision_text, after=attempt.steps[:-1])
+    )

@@ -1,8 +1,7 @@
 """DASD, a stage a round: a cool teacher, a hot teacher, then the teacher after the student."""
 
 from motab_train.config.settings import Recipe
-from motab_train.methods._workload import Workload
-from motab_train.methods.protocols import Method, Passage, Sample, Task
+from motab_train.methods.protocols import Method, Passage, Sample, Task, Workload
 
 
 async def divergence(task: Task, candidate: Passage) -> float:

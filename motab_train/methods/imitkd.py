@@ -1,7 +1,6 @@
 """ImitKD: a coin decides whether the student or the teacher writes each step."""
 
-from motab_train.methods._workload import Workload
-from motab_train.methods.protocols import Method, Sample, Step, Student, Task, Teacher
+from motab_train.methods.protocols import Method, Sample, Step, Student, Task, Teacher, Workload
 
 
 async def write(task: Task) -> Sample:

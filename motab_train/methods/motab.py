@@ -5,11 +5,24 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from motab_train.methods._decisions import PAPER, Decisions
-from motab_train.methods._workload import Workload
-from motab_train.methods.attempt import Attempt, backtrack_point, boundary
-from motab_train.methods.protocols import Method, Sample, ScoredStep, Task, Windows, token_ids
-from motab_train.methods.revisions import is_needless, own_revision
+from motab_train.methods.attempt import (
+    Attempt,
+    backtrack_point,
+    boundary,
+    is_needless,
+    own_revision,
+)
+from motab_train.methods.protocols import (
+    PAPER,
+    Decisions,
+    Method,
+    Sample,
+    ScoredStep,
+    Task,
+    Windows,
+    Workload,
+    token_ids,
+)
 from motab_train.methods.rft import keep_if_correct
 
 __all__ = ["METHOD", "backtrack_point", "boundary", "correct", "monitor", "variant", "write"]
@@ -80,7 +93,7 @@ METHOD = Method(
     options={},
     decisions=PAPER,
     workload=lambda _: Workload(few_turns=True, student_scores=False),
-    _is_random=lambda r: bool(r.student.temperature or r.motab.target_backtrack_rate),
+    is_random=lambda r: bool(r.student.temperature or r.motab.target_backtrack_rate),
 )
 
 

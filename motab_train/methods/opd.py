@@ -5,8 +5,7 @@ divergence in `loss.kind` takes its place, and has one more outcome for all the 
 """
 
 from motab_train.config.settings import Recipe
-from motab_train.methods._workload import Workload
-from motab_train.methods.protocols import Method, Sample, Task
+from motab_train.methods.protocols import Method, Sample, Task, Workload
 
 
 def _loss(recipe: Recipe) -> str:

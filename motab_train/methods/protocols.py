@@ -3,15 +3,21 @@
 import random
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, Protocol
+from typing import Any, Literal, Protocol
 
 from motab_train.config.settings import Recipe
-from motab_train.methods._workload import Workload
-from motab_train.moved import _as_todays_student
-from motab_train.questions import Question
+from motab_train.data import Question
 
-if TYPE_CHECKING:
-    from motab_train.methods._decisions import Decisions
+
+@dataclass(frozen=True)
+class Workload:
+    """The defaults are cautious, for a method of which nothing is known."""
+
+    teacher_share: float = 0.5  # of the tokens, that the teacher writes
+    few_turns: bool = False  # whether the models alternate a few times, and not at each step
+    student_scores: bool = True
+    candidates: int = 1  # answers written for each sample
+    max_tokens: int | None = None  # a cap on an answer, below `max_length`
 
 
 @dataclass(frozen=True, slots=True)
@@ -159,9 +165,6 @@ class Task:
     end_of_turn: int | None = None  # the student's token, for a `Sample.end` of your own
     options: Mapping[str, Any] = field(default_factory=dict)  # `method_options`, with defaults
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "student", _as_todays_student(self.student))
-
 
 @dataclass(frozen=True)
 class Method:
@@ -186,9 +189,34 @@ class Method:
     decisions: "Decisions | None" = None  # of MOTAB or a variant
     workload: Callable[[Recipe], Workload] = lambda _: Workload()  # for `plan`
     # Whether the seed bears on its samples when the teachers are greedy.
-    _is_random: Callable[[Recipe], bool] = lambda _: True
+    is_random: Callable[[Recipe], bool] = lambda _: True
 
     @property
     def monitors(self) -> bool:
         """Whether it holds steps to a boundary, which can then be calibrated and reported."""
         return self.decisions is not None
+
+
+async def _teacher_finishes(task: Task, context: Sequence[Step], follows: list[int]) -> Passage:
+    return await task.teacher.write(after=context, follows=follows)
+
+
+async def _as_it_is(task: Task, sample: Sample) -> Sample:
+    return sample
+
+
+@dataclass(frozen=True)
+class Decisions:
+    """The steps that each is given are those that no revision withdrew."""
+
+    # The value under which the last step is unsafe. None is gamma0 * exp(-alpha * entropy).
+    boundary: Callable[[Sequence[ScoredStep], Recipe], float] | None = None
+    # The step, from 1, at which to correct, the last being the breach. None is the largest fall.
+    backtrack: Callable[[Sequence[ScoredStep], Recipe], int] | None = None
+    # What continues `context`. In the sample it comes after the ids `follows`.
+    correction: Callable[[Task, Sequence[Step], list[int]], Awaitable[Passage]] = _teacher_finishes
+    # What is trained on, given the paper's sample, with a breach or without.
+    sample: Callable[[Task, Sample], Awaitable[Sample]] = _as_it_is
+
+
+PAPER = Decisions()

@@ -2,8 +2,7 @@
 
 from dataclasses import replace
 
-from motab_train.methods._workload import Workload
-from motab_train.methods.protocols import Method, Sample, Task
+from motab_train.methods.protocols import Method, Sample, Task, Workload
 
 
 async def keep_if_correct(task: Task, sample: Sample) -> Sample:

@@ -1,7 +1,6 @@
 """Supervised fine-tuning on the teacher's own trajectories."""
 
-from motab_train.methods._workload import Workload
-from motab_train.methods.protocols import Method, Sample, Task
+from motab_train.methods.protocols import Method, Sample, Task, Workload
 from motab_train.methods.rft import keep_if_correct
 
 
@@ -18,5 +17,5 @@ METHOD = Method(
     reads=[],
     options={},
     workload=lambda _: Workload(teacher_share=1, few_turns=True, student_scores=False),
-    _is_random=lambda _: False,
+    is_random=lambda _: False,
 )

@@ -75,7 +75,7 @@ def cache_sizes(job: Job) -> tuple[int, int]:
     return student, teacher
 
 
-def _cache_tokens(job: Job) -> tuple[int, int]:
+def cache_tokens(job: Job) -> tuple[int, int]:
     """What one student engine holds, and one teacher."""
     engines, (student, teacher) = caches(job), cache_sizes(job)
     return student // engines[0].per_token, teacher // engines[-1].per_token

@@ -3,8 +3,7 @@
 from pathlib import Path
 
 from motab_train.planning.memory import Job
-from motab_train.planning.timing import _longest_answer
-from motab_train.planning.workload import MEDIAN_LENGTH
+from motab_train.planning.timing import MEDIAN_LENGTH, longest_answer
 
 CHECKPOINT_BYTES = 12  # float32 weights and Adam's two moments
 TOKEN_BYTES = 20  # a token's id, its text twice, and its share of a step's record
@@ -13,7 +12,7 @@ TOKEN_BYTES = 20  # a token's id, its text twice, and its share of a step's reco
 def run_bytes(job: Job, trajectories: int = 0) -> int:
     """The most that `output_dir` ever holds, with this many trajectories a round."""
     recipe, student = job.recipe, job.student.parameters * job.dtype_bytes
-    tokens = recipe.rounds * trajectories * _longest_answer(job) * MEDIAN_LENGTH
+    tokens = recipe.rounds * trajectories * longest_answer(job) * MEDIAN_LENGTH
     text = int(tokens * (TOKEN_BYTES + _target_bytes(job)))
     if not job.training:
         return text

@@ -1,11 +1,29 @@
 """What each phase keeps in memory. docs/machines.md lists the assumptions."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import asdict, dataclass, field
+from typing import Any, Self
 
 from motab_train.config.settings import Recipe
-from motab_train.planning._work import Work
+from motab_train.methods import find_method
+from motab_train.methods.protocols import Workload
 from motab_train.planning.shape import ModelShape
+
+
+@dataclass(frozen=True)
+class Work(Workload):
+    monitors: bool = False
+    target_k: int = 0  # the size of a token's soft target
+
+    @classmethod
+    def of(cls, recipe: Recipe) -> Self:
+        method = find_method(recipe.method)
+        sizes = {"cross_entropy": 0, "renormalised_reverse_kl": method.top_k(recipe)}
+        target_k = sizes.get(method.loss(recipe), recipe.loss.top_k)
+        return cls(**asdict(method.workload(recipe)), monitors=method.monitors, target_k=target_k)
+
+
+STUDENT_ALONE = Work(teacher_share=0, student_scores=False)
+
 
 GIB = 2**30
 
@@ -178,11 +196,11 @@ def _zero_state(job: Job, resting: bool) -> int:
     """One rank's, while it trains or while it does not."""
     away = job.offload == "optimizer" or (resting and job.offload == "park")
     optimiser = 0 if away and job.machine.cuda else job.trained_parameters * OPTIMISER_BYTES
-    weights = job.trained_parameters if resting and _parks_base(job) else job.student.parameters
+    weights = job.trained_parameters if resting and parks_base(job) else job.student.parameters
     return (weights * job.dtype_bytes + optimiser) // job.ranks
 
 
-def _parks_base(job: Job) -> bool:
+def parks_base(job: Job) -> bool:
     """Whether the weights that LoRA freezes wait in host memory while the engines are awake."""
     return bool(job.recipe.train.lora) and job.offload != "none" and job.machine.cuda
 
@@ -222,7 +240,7 @@ def _host_bytes(job: Job) -> dict[str, int]:
         need["the optimiser"] = (
             job.trained_parameters * HOST_BYTES[job.offload] // job.machine.nodes
         )
-        if _parks_base(job):
+        if parks_base(job):
             need["the frozen weights"] = job.student.parameters * size // job.machine.nodes
     return need
 

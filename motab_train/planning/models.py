@@ -2,14 +2,55 @@
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from motab_train.config.mappings import merged
+from motab_train.config.recipe import merged
+from motab_train.config.settings import Recipe
 from motab_train.errors import UserError, nearest
-from motab_train.planning.known import KNOWN
 from motab_train.planning.shape import ModelShape, read_shape
+
+_KEYS = (
+    "model_type",
+    "num_hidden_layers",
+    "hidden_size",
+    "intermediate_size",
+    "num_attention_heads",
+    "num_key_value_heads",
+    "head_dim",
+    "vocab_size",
+    "max_position_embeddings",
+    "tie_word_embeddings",
+)
+_ROWS = {
+    "Qwen/Qwen3-32B": ("qwen3", 64, 5120, 25600, 64, 8, 128, 151936, 40960, False),
+    "Qwen/Qwen3-8B": ("qwen3", 36, 4096, 12288, 32, 8, 128, 151936, 40960, False),
+    "Qwen/Qwen3-4B": ("qwen3", 36, 2560, 9728, 32, 8, 128, 151936, 40960, True),
+    "Qwen/Qwen3-4B-Instruct-2507": ("qwen3", 36, 2560, 9728, 32, 8, 128, 151936, 262144, True),
+    "Qwen/Qwen3-1.7B": ("qwen3", 28, 2048, 6144, 16, 8, 128, 151936, 40960, True),
+    "Qwen/Qwen3-0.6B": ("qwen3", 28, 1024, 3072, 16, 8, 128, 151936, 40960, True),
+    "Qwen/Qwen2.5-7B-Instruct": ("qwen2", 28, 3584, 18944, 28, 4, 128, 152064, 32768, False),
+    "meta-llama/Llama-3.2-3B-Instruct": ("llama", 28, 3072, 8192, 24, 8, 128, 128256, 131072, True),
+    "openai/gpt-oss-120b": ("gpt_oss", 36, 2880, 2880, 64, 8, 64, 201088, 131072, False),
+}
+
+KNOWN: dict[str, dict[str, Any]] = {
+    name: dict(zip(_KEYS, row, strict=True)) for name, row in _ROWS.items()
+}
+KNOWN["openai/gpt-oss-120b"] |= {
+    "attention_bias": True,
+    "num_local_experts": 128,
+    "num_experts_per_tok": 4,
+    "layer_types": ["sliding_attention", "full_attention"] * 18,
+    "sliding_window": 128,
+    "quantization_config": {"quant_method": "mxfp4"},
+}
+KNOWN["Qwen/Qwen3-8B-AWQ"] = KNOWN["Qwen/Qwen3-8B"] | {
+    "quantization_config": {"quant_method": "awq", "bits": 4, "group_size": 128}
+}
+
 
 HUB_NAME = re.compile(r"(\w[\w.-]*/)?\w[\w.-]*", re.ASCII)
 
@@ -100,3 +141,33 @@ def _hub_config(name: str, key: str) -> Path:
             "Check the name, the network and HF_HUB_OFFLINE, or name a folder."
         )
     raise UserError(f"{key}: {problem}".strip())
+
+
+def teacher_shape(recipe: Recipe) -> ModelShape | None:
+    """None for a teacher that is served elsewhere."""
+    if recipe.teacher.url:
+        return None
+    return model_shape(recipe.teacher_model, "teacher.model", recipe.teacher.engine_args)
+
+
+def each_teacher(recipe: Recipe) -> dict[str | None, tuple[Recipe, ModelShape | None]]:
+    found: dict[str | None, tuple[Recipe, ModelShape | None]] = {}
+    for name in recipe.teachers:
+        with named(name):
+            found[name] = (taught := recipe.taught_by(name)), teacher_shape(taught)
+    return found
+
+
+def in_keys_of(name: str | None, text: str) -> str:
+    """Makes a message about `teacher` name that entry's keys. All teachers share `gpus`."""
+    if name is None:
+        return text
+    return re.sub(r"(?<![\w/.-])teacher\.(?!gpus)(?=[a-z])", lambda _: f"teachers.{name}.", text)
+
+
+@contextmanager
+def named(name: str | None) -> Iterator[None]:
+    try:
+        yield
+    except UserError as error:
+        raise UserError(in_keys_of(name, str(error))) from None

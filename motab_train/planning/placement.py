@@ -1,25 +1,51 @@
 """The ways of putting a recipe on a machine, and the fastest of them that fits."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from itertools import product
 
 from motab_train.config.settings import PAPER_MAX_LENGTH, Recipe
 from motab_train.errors import UserError
-from motab_train.planning._entries import each_teacher, named
-from motab_train.planning._work import Work
 from motab_train.planning.caches import cache_sizes
 from motab_train.planning.memory import (
     HEADROOM,
     Job,
     Machine,
+    Phases,
+    Work,
     host_bytes,
     peak,
     phases,
     shows_solution,
 )
+from motab_train.planning.models import each_teacher, named
 from motab_train.planning.shape import ModelShape
-from motab_train.planning.timing import _round_seconds
+from motab_train.planning.timing import round_seconds
+
+
+@dataclass(frozen=True)
+class Layout:
+    max_length: int
+    dtype: str
+    teacher_tp: int
+    teachers_per_node: int
+    """0 when no teacher runs here."""
+    teacher_context: int
+    student_kv_bytes: int
+    """On one device, as is `teacher_kv_bytes`."""
+    teacher_kv_bytes: int
+    student_kv_tokens: int
+    """What one engine's cache holds, as is `teacher_kv_tokens`."""
+    teacher_kv_tokens: int
+    problems: tuple[str, ...]
+    notes: tuple[str, ...]
+    memory: Phases = field(repr=False, compare=False)
+    job: Job = field(repr=False, compare=False)
+
+    @property
+    def fits(self) -> bool:
+        return not self.problems
+
 
 _WORTH_IT = 0.97  # a less plain placement must take less than this share of the time
 _TRAJECTORIES = 4000  # a round on which to compare placements; the choice must not need the data
@@ -39,11 +65,11 @@ def fits_host(job: Job) -> bool:
 
 
 def fits(job: Job) -> bool:
-    shares = job.recipe.train.sequence_parallel in _pack_shares(job) or not job.training
+    shares = job.recipe.train.sequence_parallel in pack_shares(job) or not job.training
     return shares and needed(job) <= usable(job.machine) and fits_host(job)
 
 
-def _pack_shares(job: Job) -> list[int]:
+def pack_shares(job: Job) -> list[int]:
     """The numbers of ranks that can share a pack. Each takes as many of the student's heads."""
     model = job.student
     return [
@@ -85,7 +111,7 @@ def place(
 
 
 def _seconds(job: Job) -> float:
-    return sum(_round_seconds(job, _TRAJECTORIES)[0].values())
+    return sum(round_seconds(job, _TRAJECTORIES)[0].values())
 
 
 def _swaps(job: Job) -> bool:

@@ -5,18 +5,12 @@ from dataclasses import dataclass, replace
 
 from motab_train.config.settings import Recipe
 from motab_train.errors import UserError
-from motab_train.planning._entries import teacher_shape
-from motab_train.planning._work import STUDENT_ALONE, Work
-from motab_train.planning.advice import GPU_80GB, GPU_COUNTS, problems
-from motab_train.planning.caches import _cache_tokens, cache_sizes
-from motab_train.planning.layout import Layout
-from motab_train.planning.memory import Job, Machine, phases
-from motab_train.planning.models import model_shape
-from motab_train.planning.placement import place
-from motab_train.planning.render import render
-from motab_train.planning.timing import _per_round, _run_seconds
-
-__all__ = ["GPU_80GB", "GPU_COUNTS", "Plan", "make_plan"]
+from motab_train.planning.caches import cache_sizes, cache_tokens
+from motab_train.planning.memory import STUDENT_ALONE, Job, Machine, Work, phases
+from motab_train.planning.models import model_shape, teacher_shape
+from motab_train.planning.placement import Layout, place
+from motab_train.planning.render import problems, render
+from motab_train.planning.timing import per_round, run_seconds
 
 
 @dataclass(frozen=True)
@@ -29,8 +23,8 @@ class Plan(Layout):
         """The whole run's estimate. None without a number of questions, or if it does not fit."""
         if not (questions and self.fits):
             return None
-        count = _per_round(self.job.recipe, questions)
-        return _run_seconds(self.job, count, responses)[0]["the whole run"]
+        count = per_round(self.job.recipe, questions)
+        return run_seconds(self.job, count, responses)[0]["the whole run"]
 
 
 def make_plan(
@@ -54,7 +48,7 @@ def make_plan(
 
 def _plan_of(job: Job) -> Plan:
     student_kv, teacher_kv = cache_sizes(job)
-    student_tokens, teacher_tokens = _cache_tokens(job)
+    student_tokens, teacher_tokens = cache_tokens(job)
     memory = phases(job, student_kv, teacher_kv)
     return Plan(
         max_length=job.max_length,
@@ -93,3 +87,12 @@ def _notes(job: Job) -> Iterator[str]:
             )
         if model and model.quantisation not in ("", "mxfp4") and not model.quantised_bits:
             yield f"{whose} {model.quantisation} weights are counted as {job.dtype}."
+
+
+def plans(recipe: Recipe, machine: Machine, training: bool) -> dict[str | None, Plan]:
+    """By the entry's name, or None for `teacher`, whose plan has the problems and notes of all.
+
+    They agree on the student's side, except that a served teacher never swaps with it.
+    """
+    plan = make_plan(recipe, machine, training=training)
+    return {name: _plan_of(job) if name else plan for name, job in plan.job._each.items()}

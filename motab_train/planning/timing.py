@@ -5,13 +5,34 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from statistics import fmean
+from statistics import NormalDist, fmean
 
 from motab_train.config.settings import Recipe
-from motab_train.planning.caches import _cache_tokens
+from motab_train.planning.caches import cache_tokens
 from motab_train.planning.memory import SAMPLED_SEQUENCES, Job
 from motab_train.planning.shape import ModelShape
-from motab_train.planning.workload import BACKTRACK_RATE, length_at, turn_end
+
+# Lengths are log-normal, as reasoning models' are, and cut at max_length.
+MEDIAN_LENGTH, LENGTH_SPREAD = 0.4, 0.7  # as a share of max_length; and in its logarithm
+BACKTRACK_RATE = 0.5  # unless the recipe has a target. A breach is as likely anywhere.
+
+_FIRST_TURN, _TURN_GROWTH = 1 / 4, 4
+
+
+def length_at(quantile: float, max_length: int) -> int:
+    share = MEDIAN_LENGTH * math.exp(LENGTH_SPREAD * NormalDist().inv_cdf(quantile))
+    return max(1, int(max_length * min(1.0, share)))
+
+
+def turn_end(written: int, room: int, _ends: Sequence[float] | None = None) -> int:
+    """Where a student stops for the teacher, if each turn costs both engines their caches.
+
+    Short turns compute the prefixes again and again; long ones write on past a breach.
+    `_ends` are shares of the room, chosen for the breaches that a survey found.
+    """
+    if _ends is not None:
+        return next((int(end * room) for end in _ends if int(end * room) > written), room)
+    return min(room, max(1, int(room * _FIRST_TURN), int(written * _TURN_GROWTH)))
 
 
 @dataclass(frozen=True)
@@ -84,12 +105,12 @@ def _engine(job: Job, role: str, kv_tokens: int, jobs: float) -> _Engine:
     return _Engine(job.teacher, job, job.teacher_tp, devices, held, sequences)
 
 
-def _longest_answer(job: Job) -> int:
+def longest_answer(job: Job) -> int:
     return min(job.max_length, job._work.max_tokens or job.max_length)
 
 
 def _lengths(job: Job) -> list[int]:
-    return [min(length_at(q, job.max_length), _longest_answer(job)) for q in _QUANTILES]
+    return [min(length_at(q, job.max_length), longest_answer(job)) for q in _QUANTILES]
 
 
 def _handovers(job: Job) -> Iterator[tuple[float, int, int]]:
@@ -107,13 +128,13 @@ def _handovers(job: Job) -> Iterator[tuple[float, int, int]]:
             yield share / len(_QUANTILES), 0, length
 
 
-def _turn_ends(job: Job, surveyed: Sequence[tuple[int, int]]) -> tuple[float, ...] | None:
+def surveyed_turn_ends(job: Job, surveyed: Sequence[tuple[int, int]]) -> tuple[float, ...] | None:
     """For `Turns`. Each surveyed answer is its tokens up to its breach or end, and its length."""
     if not (job.swaps and surveyed):
         return None
     student, teacher = (
         _engine(job, role, tokens, math.inf)
-        for role, tokens in zip(("student", "teacher"), _cache_tokens(job), strict=True)
+        for role, tokens in zip(("student", "teacher"), cache_tokens(job), strict=True)
     )
     return _best_ends(student, teacher, [(1.0, read, length) for read, length in surveyed])
 
@@ -244,16 +265,16 @@ def estimate(
     return {phase: time for phase, time in seconds.items() if time}, assumptions
 
 
-def _round_seconds(job: Job, trajectories: int) -> tuple[dict[str, float], list[str]]:
+def round_seconds(job: Job, trajectories: int) -> tuple[dict[str, float], list[str]]:
     """As `estimate`, with all the teachers."""
     jobs = list(job._each.values())
     if len(jobs) == 1:
-        return estimate(job, trajectories, *_cache_tokens(job))
+        return estimate(job, trajectories, *cache_tokens(job))
     seconds: dict[str, float] = defaultdict(float)
     assumptions = []
     for each in jobs:
         share, untrained = -(-trajectories // len(jobs)), replace(each, training=False)
-        own, assumed = estimate(untrained, share, *_cache_tokens(each))
+        own, assumed = estimate(untrained, share, *cache_tokens(each))
         assumptions += assumed
         if each.teacher:
             weights = each.teacher.weight_bytes(job.dtype_bytes)
@@ -269,19 +290,19 @@ def _round_seconds(job: Job, trajectories: int) -> tuple[dict[str, float], list[
     return dict(seconds), list(dict.fromkeys(assumptions))
 
 
-def _per_round(recipe: Recipe, questions: int) -> int:
+def per_round(recipe: Recipe, questions: int) -> int:
     """A round's trajectories."""
     settings = recipe.synthesis
     return min(questions, settings.questions_per_round or questions) * settings.samples_per_question
 
 
-def _run_seconds(job: Job, trajectories: int, responses: int) -> tuple[dict[str, float], list[str]]:
+def run_seconds(job: Job, trajectories: int, responses: int) -> tuple[dict[str, float], list[str]]:
     """A round's phases, then the totals. `responses` are those of one evaluation."""
-    recipe, (seconds, assumptions) = job.recipe, _round_seconds(job, trajectories)
+    recipe, (seconds, assumptions) = job.recipe, round_seconds(job, trajectories)
     seconds["one round"] = sum(seconds.values())
     whole = recipe.rounds * seconds["one round"]
     if responses:
-        each = answering(job, responses, _cache_tokens(job)[0], recipe.eval.max_tokens)
+        each = answering(job, responses, cache_tokens(job)[0], recipe.eval.max_tokens)
         seconds["one evaluation"] = each
         whole += (recipe.rounds + 1) * each
         assumptions.append(f"there are {recipe.rounds + 1} evaluations of {responses:,} responses")

@@ -2,38 +2,14 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from motab_train.base.files import drop_torn_line, write_text
+from motab_train.store.metrics import Row, read_rows, write_rows
+from motab_train.utils.files import drop_torn_line
 
 if TYPE_CHECKING:
     from motab_train.reporting.tracking import Tracker
-
-Row = dict[str, float]
-
-
-def read_rows(path: Path) -> list[Row]:
-    if not path.exists():
-        return []
-    whole = path.read_text("utf-8").split("\n")[:-1]  # the last line may be torn, or under way
-    return [json.loads(line) for line in whole]
-
-
-def _write_rows(path: Path, rows: Sequence[Row]) -> None:
-    write_text(path, "".join(json.dumps(row) + "\n" for row in rows))
-
-
-def _drop_rows(path: Path, stale: Callable[[Row], bool]) -> None:
-    rows = read_rows(path)
-    if len(kept := [row for row in rows if not stale(row)]) < len(rows):
-        _write_rows(path, kept)
-
-
-def rewind(path: Path, total_steps: int) -> None:
-    """Drops the steps that will be taken again, and the rows of a lone `eval`."""
-    _drop_rows(path, lambda row: "round" not in row or row.get("train/step", 0) > total_steps)
 
 
 def _moment(row: Row) -> tuple[float | None, ...]:
@@ -71,7 +47,7 @@ class Metrics:
                 file.write(json.dumps(row) + "\n")
         else:
             self.rows.sort(key=lambda row: row.get("round", 0))
-            _write_rows(self.path, self.rows)
+            write_rows(self.path, self.rows)
         if self.tracker:
             self.tracker.log(row)
         return True

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import yaml
 
-from motab_train.base._secrets import redact
 from motab_train.config.settings import Recipe
-from motab_train.reporting._answers import benchmark_name
-from motab_train.reporting._closing import best_in_words
+from motab_train.reporting.verdict import best_in_words
+from motab_train.store.reader import benchmark_name
+from motab_train.utils.secrets import redact
 
 _HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 _HEADLINE = re.compile(r"eval/([^/]+)/(pass@\d+|\w+_level_(?:strict|loose))")

@@ -1,19 +1,30 @@
 """The few lines that the terminal gets for each phase."""
 
 import logging
+import re
 import textwrap
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
 from motab_train.config.settings import Recipe
 from motab_train.reporting import verdict
-from motab_train.reporting._closing import best_in_words, times_in_words
-from motab_train.reporting._show import trajectory_lines
-from motab_train.reporting._teachers import by_teacher
+from motab_train.reporting.show import trajectory_lines
+from motab_train.reporting.verdict import best_in_words, times_in_words
 from motab_train.store.run_dir import RunDir
 from motab_train.store.trajectory import Trajectory
 
 log = logging.getLogger(__name__)
+
+
+def by_teacher(row: Mapping[str, float]) -> dict[str, dict[str, float]]:
+    """Each teacher's part of a row, under the names that a lone teacher's metrics have."""
+    parts: dict[str, dict[str, float]] = {}
+    for key, value in row.items():
+        if match := re.fullmatch(r"synthesis/teachers/([^/]+)/(.+)", key):
+            parts.setdefault(match[1], {})[f"synthesis/{match[2]}"] = value
+    return {name: part for name, part in parts.items() if part.get("synthesis/trajectories") != 0}
+
+
 _EXAMPLE_CHARACTERS = 1200
 
 

@@ -11,11 +11,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from motab_train.base._secrets import redact
-from motab_train.base.files import write_text
 from motab_train.config.settings import Recipe
-from motab_train.reporting.round_digest import COLUMNS, digest_round
+from motab_train.reporting.histograms import COLUMNS, digest_round
 from motab_train.store.trajectory import read_trajectories
+from motab_train.utils.files import write_text
+from motab_train.utils.secrets import redact
 
 log = logging.getLogger(__name__)
 

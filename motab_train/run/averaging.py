@@ -6,16 +6,16 @@ from pathlib import Path
 from safetensors import safe_open
 from safetensors.torch import save_file
 
-from motab_train.base.files import atomic, retire
-from motab_train.base.world import World
+from motab_train.distributed.world import World
 from motab_train.errors import UserError
-from motab_train.run._setup import Setup
+from motab_train.run.setup import Setup
 from motab_train.store.run_dir import RunDir
 from motab_train.training.export import export_student
 from motab_train.training.trainer import Trainer
+from motab_train.utils.files import atomic, retire
 
 
-def _prepare_teacher(
+def prepare_teacher(
     setup: Setup, world: World, round: int, untrained: Trainer | None = None
 ) -> None:
     """The first teacher is saved as a student is, so that their tensors have the same names."""

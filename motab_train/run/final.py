@@ -4,20 +4,20 @@ import logging
 import shutil
 from collections.abc import Sequence
 
-from motab_train.base.files import atomic
 from motab_train.config.hf_overrides import auto_class, read_config
-from motab_train.reporting.metrics import Row
 from motab_train.reporting.model_card import model_card
 from motab_train.reporting.report import write_report
-from motab_train.run._setup import Setup
+from motab_train.run.setup import Setup
+from motab_train.store.metrics import Row
 from motab_train.store.run_dir import RunDir
+from motab_train.utils.files import atomic
 
 log = logging.getLogger(__name__)
 
 
 def publish_final(setup: Setup, rows: Sequence[Row]) -> None:
     run, rounds = setup.run, setup.recipe.rounds
-    student = run._kept_student(rounds)
+    student = run.kept_student(rounds)
     assert student is not None
     with atomic(run.path / "final") as partial:
         shutil.copytree(student, partial)

@@ -8,30 +8,29 @@ from enum import Enum
 from functools import partial
 from pathlib import Path
 
-from motab_train.base import gpu
-from motab_train.base._hub import model_folder, pinned
 from motab_train.config.hf_overrides import overridden, read_config
 from motab_train.config.recipe import flatten, with_values
 from motab_train.config.settings import Recipe
+from motab_train.data import Question, recipe_questions
 from motab_train.errors import UserError
 from motab_train.evaluation.benchmarks import Benchmark, load_benchmarks, overlap
-from motab_train.evaluation.grading import Grader
+from motab_train.grading.grader import Grader
 from motab_train.methods import METHODS, Method, find_method
-from motab_train.methods._keys import grades
+from motab_train.methods.keys import grades
 from motab_train.planning import Plan, check_access, make_plan
-from motab_train.planning._teachers import plans
+from motab_train.planning.plan import plans
 from motab_train.planning.render import choices
-from motab_train.questions import Question, recipe_questions
-from motab_train.run import _checks, _inputs, _record
-from motab_train.run._released import runs as released
-from motab_train.run._routes import routes
-from motab_train.run._setup import Setup
+from motab_train.run import checks, fingerprint, resume
+from motab_train.run.checks import routes
 from motab_train.run.resources import check_disk, check_shared_memory, this_machine
-from motab_train.run.sources import _models, _validation, built_in_name, located
-from motab_train.store import continuity
+from motab_train.run.setup import Setup
+from motab_train.run.sources import built_in_name, located, named_models, with_validation
+from motab_train.store import continuity, migrations
 from motab_train.store.run_dir import RunDir
 from motab_train.store.trajectory import Trajectory
 from motab_train.training.kernels import choose_kernels
+from motab_train.utils import machine as gpu
+from motab_train.utils.hub import model_folder, pinned
 
 __all__ = ["Setup", "Verb", "check_fit", "placed", "prepare", "uses_teacher"]
 
@@ -78,7 +77,7 @@ def check_fit(written: Recipe, verb: Verb) -> tuple[Recipe, Plan]:
         log.info("%s", choice)
     for note in plan.notes:
         log.warning("%s", note)
-    for key, (model, local) in _models(recipe, uses_teacher(written, verb)).items():
+    for key, (model, local) in named_models(recipe, uses_teacher(written, verb)).items():
         if local:
             check_access(model, key)
     return with_values(recipe, {"max_length": plan.max_length}), plan
@@ -86,29 +85,29 @@ def check_fit(written: Recipe, verb: Verb) -> tuple[Recipe, Plan]:
 
 def prepare(written: Recipe, recipe: Recipe, plan: Plan, verb: Verb) -> Setup | None:
     """Call with the folder locked. None means that the run has already finished."""
-    setup, questions, mix = _examine(written, recipe, plan, verb)
+    setup, questions, mix = examine(written, recipe, plan, verb)
     if verb.owns_run:
-        setup = _record.record(setup, find_method(recipe.method), questions, mix)
+        setup = resume.record(setup, find_method(recipe.method), questions, mix)
         # With every round written, a teacher (or its server) need not be there any more.
         if all(setup.run.trajectories(n + 1).exists() for n in range(recipe.rounds)):
             setup = replace(setup, uses_teacher=False)
     if verb is Verb.TRAIN:
         with Grader(recipe.eval.grading_seconds, recipe.grader) as grader:
-            if (left := _record.progress(setup, grader)) is None:
+            if (left := resume.progress(setup, grader)) is None:
                 return None
         setup = replace(left, uses_teacher=left.uses_teacher and not left.finished)
-    _download(setup)
+    download(setup)
     _introduce(setup, verb)
     return setup
 
 
-def _examine(
+def examine(
     written: Recipe, recipe: Recipe, plan: Plan, verb: Verb, weights: bool = True
 ) -> tuple[Setup, list[Question], list[Trajectory]]:
     """All the checks. It writes nothing, and without `weights` downloads and reads none."""
     run, method = RunDir(Path(recipe.output_dir).expanduser()), find_method(recipe.method)
     if verb.owns_run:
-        _checks.check_keys(method, written)
+        checks.check_keys(method, written)
     _check_settings(recipe, plan, verb)
     written, info = with_values(written, {"max_length": plan.max_length}), run.info()
     date = datetime.date.fromisoformat(info.date) if info else datetime.date.today()
@@ -122,18 +121,18 @@ def _examine(
             each = plans(recipe, plan.job.machine, verb is Verb.TRAIN)
             setup = replace(setup, plans=each, routes=routes(recipe, questions))
         if verb.owns_run:
-            _checks.check_answers(method, recipe, questions)
-            for own in map(setup._taught_by, setup._entries if teacher else ()):
-                _checks.check_pair(method, recipe, own.chat("student"), own.chat("teacher"))
-        mix = _checks.mixed_samples(recipe, setup.chat("student")) if verb is Verb.TRAIN else []
+            checks.check_answers(method, recipe, questions)
+            for own in map(setup.taught_by, setup._entries if teacher else ()):
+                checks.check_pair(method, recipe, own.chat("student"), own.chat("teacher"))
+        mix = checks.mixed_samples(recipe, setup.chat("student")) if verb is Verb.TRAIN else []
         models = {
-            k: (name, here and weights) for k, (name, here) in _models(recipe, teacher).items()
+            k: (name, here and weights) for k, (name, here) in named_models(recipe, teacher).items()
         }
         setup = replace(
             setup,
-            questions=_checks.usable(setup) if questions else [],
+            questions=checks.usable(setup) if questions else [],
             benchmarks=_benchmarks(recipe, run, verb, questions),
-            inputs=_inputs.fingerprint(written, models, _rows(recipe, method, questions, mix)),
+            inputs=fingerprint.fingerprint(written, models, _rows(recipe, method, questions, mix)),
             revisions=revisions,
         )
     return setup, questions, mix
@@ -142,7 +141,7 @@ def _examine(
 def _with_folders(recipe: Recipe, teacher: bool) -> Recipe:
     """A hub model becomes the folder of its commit, so that whatever loads it gets that one."""
     named = flatten(recipe.model_dump())
-    keys = [key for key in _models(recipe, teacher) if named[key] != "self"]
+    keys = [key for key in named_models(recipe, teacher) if named[key] != "self"]
     return with_values(recipe, {key: str(model_folder(named[key], weights=False)) for key in keys})
 
 
@@ -155,7 +154,7 @@ def _check_settings(recipe: Recipe, plan: Plan, verb: Verb) -> None:
     if verb is Verb.TRAIN:
         choose_kernels(recipe.train, plan.job.machine.cuda, plan.dtype)
     if verb is Verb.TRAIN and recipe.train.sequence_parallel > 1:
-        from motab_train.training._sequence_parallel import check_split
+        from motab_train.training.sequence_parallel import check_split
 
         config = read_config(recipe.student.model, recipe.trust_remote_code)
         config = overridden(config, recipe.student.hf_overrides)
@@ -171,7 +170,9 @@ def _questions(written: Recipe, recipe: Recipe, run: RunDir, verb: Verb) -> list
         return kept
     read = partial(recipe_questions, recipe, built_in_name(written.data.path))
     return (
-        released._questions(run, read, written, Path(recipe.data.path)) if verb.owns_run else read()
+        migrations.kept_questions(run, read, written, Path(recipe.data.path))
+        if verb.owns_run
+        else read()
     )
 
 
@@ -198,41 +199,41 @@ def _benchmarks(
 ) -> list[Benchmark]:
     if verb not in (Verb.TRAIN, Verb.EVAL):
         return []
-    recipe = with_values(recipe, {"eval.benchmarks": _validation(recipe)[0]})
+    recipe = with_values(recipe, {"eval.benchmarks": with_validation(recipe)[0]})
     as_first = verb is Verb.TRAIN and run.is_from_first_release()
     benchmarks = (
-        released.benchmarks_as_first_asked(run, recipe) if as_first else load_benchmarks(recipe)
+        migrations.benchmarks_as_first_asked(run, recipe) if as_first else load_benchmarks(recipe)
     )
     for benchmark in benchmarks:
         if both := overlap(questions, benchmark):
             log.warning(
                 "%d training question(s) are also in the benchmark %s: %s.",
-                *(len(both), benchmark.name, _checks.some(both)),
+                *(len(both), benchmark.name, checks.some(both)),
             )
     return benchmarks
 
 
-def _download(setup: Setup) -> None:
+def download(setup: Setup) -> None:
     """Each machine does this for itself."""
     named = located(setup.written, teacher=setup.uses_teacher, questions=False)
     with pinned(setup.revisions):
-        for model, local in _models(named, setup.uses_teacher).values():
+        for model, local in named_models(named, setup.uses_teacher).values():
             model_folder(model, weights=local)
 
 
 def _introduce(setup: Setup, verb: Verb) -> None:
-    from motab_train.chat._ending import warn_of_unlearned_end
+    from motab_train.chat.end_of_turn import warn_of_unlearned_end
 
     student, run = setup.chat("student"), setup.run
-    log.info("Student: %s", student._reasoning_note())
+    log.info("Student: %s", student.reasoning_note())
     for entry in setup._entries if setup.uses_teacher else ():
         name = f"Teacher {entry}" if entry else "Teacher"
-        log.info("%s: %s", name, setup._taught_by(entry).chat("teacher")._reasoning_note())
+        log.info("%s: %s", name, setup.taught_by(entry).chat("teacher").reasoning_note())
     if verb is Verb.TRAIN and setup.recipe.train.lora:
         warn_of_unlearned_end(student, Path(setup.recipe.student.model))
-    stored = continuity._stored_recipe(run) if verb is Verb.EVAL and run.has_trained() else None
+    stored = continuity.stored_recipe(run) if verb is Verb.EVAL and run.has_trained() else None
     if stored and stored.student.model == setup.written.student.model:
-        trained = run._kept_student(run.rounds_done()) or run.path / "final"
+        trained = run.kept_student(run.rounds_done()) or run.path / "final"
         log.warning(
             "This scores %s, the UNTRAINED student, and not the one that %s trained. For that, run:"
             "\n  motab-train eval --recipe %s student.model=%s",

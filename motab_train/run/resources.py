@@ -5,13 +5,13 @@ import os
 from collections import defaultdict
 from pathlib import Path
 
-from motab_train.base import gpu, host
 from motab_train.errors import UserError
 from motab_train.planning import Machine
 from motab_train.planning.disk import download_bytes, run_bytes
 from motab_train.planning.memory import GIB, Job
 from motab_train.planning.render import gib
 from motab_train.store.run_dir import RunDir
+from motab_train.utils import machine
 
 log = logging.getLogger(__name__)
 SHARED_MEMORY = Path("/dev/shm")
@@ -25,11 +25,11 @@ def this_machine(teacher_gpus: int = 0) -> Machine:
     ranks = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
     nodes = int(os.environ.get("WORLD_SIZE", "1")) // ranks
     if not (gpus := torch.cuda.device_count()):
-        return Machine(ranks + teacher_gpus, nodes, host.memory_limit(), cuda=False)
+        return Machine(ranks + teacher_gpus, nodes, machine.memory_limit(), cuda=False)
     used = min(gpus, ranks + teacher_gpus)
-    gpu.check_machine(max(ranks, used))
+    machine.check_machine(max(ranks, used))
     memory = torch.cuda.get_device_properties(0).total_memory
-    return Machine(used, nodes, memory, True, host.memory_limit())
+    return Machine(used, nodes, memory, True, machine.memory_limit())
 
 
 def keep_rank(job: Job) -> bool:
@@ -48,7 +48,7 @@ def keep_rank(job: Job) -> bool:
 def check_shared_memory(job: Job) -> None:
     if not SHARED_MEMORY.is_dir():
         return
-    free = host.disk_of(SHARED_MEMORY)[1]
+    free = machine.disk_of(SHARED_MEMORY)[1]
     fix = "In Docker, pass --shm-size=16g or --ipc=host"
     if job.teacher_tp > 1 and free < (need := job.teachers_per_node * _QUEUE_BYTES):
         raise UserError(
@@ -70,16 +70,16 @@ def check_disk(job: Job, run: RunDir) -> None:
         cache / repo_folder_name(repo_id=name, repo_type="model"): (f"{name} (HF_HOME)", size)
         for name, size in download_bytes(job).items()
     }
-    needs = [(f, use, size - host.bytes_in(f)) for f, (use, size) in folders.items()]
+    needs = [(f, use, size - machine.bytes_in(f)) for f, (use, size) in folders.items()]
     # A cached model's files may be a little smaller than we reckon, and then nothing is missing.
     needs = [need for need in needs if need[2] > 0.1 * folders[need[0]][1]]
-    written = host.bytes_in(run.path) if info else 0
+    written = machine.bytes_in(run.path) if info else 0
     needs.append((run.path, f"{run.path} (output_dir)", run_bytes(job) - written))
     disks = defaultdict(list)
     for folder, use, size in needs:
-        disks[host.disk_of(folder)[0]].append((folder, use, max(0, size)))
+        disks[machine.disk_of(folder)[0]].append((folder, use, max(0, size)))
     for own in disks.values():
-        free = host.disk_of(own[0][0])[1]
+        free = machine.disk_of(own[0][0])[1]
         if (total := sum(size for _, _, size in own)) > free:
             parts = ", ".join(f"{gib(size)} for {use}" for _, use, size in own if size)
             raise UserError(

@@ -6,10 +6,11 @@ from pathlib import Path
 from motab_train import toy
 from motab_train.config.recipe import with_values
 from motab_train.config.settings import Recipe, TeacherSettings
+from motab_train.data import recipe_questions
 from motab_train.errors import UserError
-from motab_train.evaluation.benchmarks import _resolve
+from motab_train.evaluation.benchmarks import PROTOCOLS, known_name, load_benchmark, resolve_entry
 
-_EXAMPLES = {"example:math": Path(__file__).parents[1] / "questions" / "example_math.jsonl"}
+_EXAMPLES = {"example:math": Path(__file__).parents[1] / "data" / "example_math.jsonl"}
 
 
 def built_in_name(name: str) -> str | None:
@@ -36,7 +37,7 @@ def located(recipe: Recipe, *, teacher: bool, questions: bool) -> Recipe:
     return with_values(recipe, {**paths, "eval.benchmarks": benchmarks})
 
 
-def _models(recipe: Recipe, teacher: bool) -> dict[str, tuple[str, bool]]:
+def named_models(recipe: Recipe, teacher: bool) -> dict[str, tuple[str, bool]]:
     """Each key that names a model, with that model and whether its weights are loaded here."""
     entries: dict[str, TeacherSettings] = {"teacher": recipe.teacher}
     entries |= {f"teachers.{name}": entry for name, entry in recipe.teachers.items()}
@@ -47,10 +48,44 @@ def _models(recipe: Recipe, teacher: bool) -> dict[str, tuple[str, bool]]:
     return models
 
 
-def _validation(recipe: Recipe) -> tuple[list[str], str | None]:
+def with_validation(recipe: Recipe) -> tuple[list[str], str | None]:
     """All the benchmarks to evaluate, and the name of the one that `eval.validation` marks."""
     entries, marked = recipe.eval.benchmarks, recipe.eval.validation
-    names = [_resolve(entry)[0] for entry in entries]
+    names = [resolve_entry(entry)[0] for entry in entries]
     if marked is None or marked in names:
         return entries, marked
-    return entries + [marked] * (marked not in entries), _resolve(marked)[0]
+    return entries + [marked] * (marked not in entries), resolve_entry(marked)[0]
+
+
+_HUB_QUESTIONS = {"GAIR/LIMO-v2": 800, "GAIR/LIMO": 817}
+_BENCHMARK_QUESTIONS = {
+    "aime24": 30,
+    "aime25": 30,
+    "math500": 500,
+    "gpqa_diamond": 198,
+    "ifeval": 541,
+}
+
+
+def count_questions(recipe: Recipe) -> int | None:
+    data = recipe.data
+    if data.path and Path(path := locate(data.path)).exists():
+        here = recipe.model_copy(update={"data": data.model_copy(update={"path": path})})
+        return len(recipe_questions(here, built_in_name(data.path)))
+    known = None if data.where else _HUB_QUESTIONS.get(data.path.removeprefix("hf://datasets/"))
+    return min(filter(None, (known, data.limit, data.sample)), default=None)
+
+
+def count_responses(recipe: Recipe) -> int:
+    """Of one evaluation. Call with the benchmarks located."""
+    total, settings = 0, recipe.eval
+    for entry in settings.benchmarks:
+        if name := known_name(entry.partition("=")[0]):
+            questions = min(
+                _BENCHMARK_QUESTIONS[name], settings.limit or _BENCHMARK_QUESTIONS[name]
+            )
+            total += questions * (settings.samples or PROTOCOLS[name].samples)
+        else:
+            benchmark = load_benchmark(entry, recipe)
+            total += len(benchmark.items) * benchmark.samples
+    return total

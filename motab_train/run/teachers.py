@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from motab_train.base import stopping
-from motab_train.base.world import World
+from motab_train.distributed import stopping
+from motab_train.distributed.world import World
 from motab_train.engines.backend import EngineSpec
 from motab_train.engines.reference import PROBE_TEXT, probe_offsets
 from motab_train.engines.remote import RemoteTeacher
-from motab_train.engines.teacher_client import TeacherClient
-from motab_train.engines.teacher_process import TeacherProcess
+from motab_train.engines.teacher_process import TeacherClient, TeacherProcess
 from motab_train.errors import RunError
-from motab_train.run._setup import Setup
+from motab_train.run.setup import Setup
 
 log = logging.getLogger(__name__)
 _MAX_DRIFT = 0.3  # nats; a teacher that lost its weights in its sleep is off by several
@@ -36,7 +35,7 @@ def engine_spec(
     )
 
 
-def _teacher_spec(setup: Setup, model: str) -> EngineSpec:
+def teacher_spec(setup: Setup, model: str) -> EngineSpec:
     plan = setup.plan
     sizes = plan.teacher_context, plan.teacher_kv_bytes, plan.teacher_tp
     return engine_spec(setup, model, *sizes, "teacher")
@@ -77,7 +76,7 @@ class LocalTeacher:
             self.close()
             self._spawn()
         if self.model != model and self.process:
-            self.process.load(_teacher_spec(self.setup, model))
+            self.process.load(teacher_spec(self.setup, model))
         self.model = model
 
     def ready(self, probe: list[int]) -> TeacherClient:
@@ -91,21 +90,21 @@ class LocalTeacher:
             self.backend = client = TeacherClient(socket, self.log, on_lost)
             self.world.each(lambda: self.loop.run(client.connect()))
             self.probe = probe[: client.context - 1]
-            gap = self._as_owner("check", self.probe)
+            gap = self.as_owner("check", self.probe)
             self.first_scores = self._probe_scores()
             log.info(
                 "The teacher is ready. Its fused scorer (%s) is within %.1e of vLLM's own.",
                 *(client.scoring_backend, gap),
             )
         elif not self.own_gpus:
-            self._as_owner("wake")
+            self.as_owner("wake")
             if not np.abs(self._probe_scores() - self.first_scores).mean() < _MAX_DRIFT:
                 raise RunError(f"The teacher scores differently since it slept. See {self.log}.")
         return self.backend
 
     def sleep(self) -> None:
         if self.backend and not self.own_gpus:
-            self._as_owner("sleep")
+            self.as_owner("sleep")
 
     def close(self) -> None:
         if self.backend:
@@ -115,10 +114,10 @@ class LocalTeacher:
         self.backend = self.process = None
 
     def _probe_scores(self) -> np.ndarray:
-        scores = self._as_owner("score", self.probe, probe_offsets(self.probe), 1)
+        scores = self.as_owner("score", self.probe, probe_offsets(self.probe), 1)
         return np.array(scores["logprobs"])
 
-    def _as_owner(self, operation: str, *args: object) -> Any:
+    def as_owner(self, operation: str, *args: object) -> Any:
         client = self.backend if self.process else None
         result = self.world.each(lambda: client and self.loop.run(client.call(operation, *args)))
         return self.world.gather(result)[self.owner]
@@ -130,7 +129,7 @@ class ServedTeacher:
         recipe = setup.recipe
         self.backend = RemoteTeacher(recipe.teacher, setup.written.teacher_model)
         probe = setup.chat("teacher").encode(PROBE_TEXT)
-        asked = *setup._scored_tokens(), len(setup.chat("teacher").vocabulary.pieces)
+        asked = *setup.scored_tokens(), len(setup.chat("teacher").vocabulary.pieces)
         world.each(lambda: loop.run(self.backend.connect(probe, *asked)))
         log.info("The teacher at %s is ready.", recipe.teacher.url)
         if self.backend.context + 1 < recipe.max_length:

@@ -2,6 +2,7 @@
 
 import datetime
 import hashlib
+import json
 import logging
 import uuid
 from collections.abc import Sequence
@@ -11,16 +12,41 @@ from pathlib import Path
 
 import msgspec
 
-from motab_train.base.files import atomic, remove, write_text
-from motab_train.config.recipe import _like, flatten, load_recipe, recipe_yaml
+from motab_train.config.recipe import SHIPPED, flatten, load_recipe, recipe_yaml, schema_key
 from motab_train.config.settings import Recipe
+from motab_train.data import Question
+from motab_train.data.folders import is_glob
 from motab_train.errors import UserError
-from motab_train.questions import Question
-from motab_train.questions.folders import is_glob
 from motab_train.store.run_dir import RULES, RunDir, RunInfo
-from motab_train.store.shipped import record_shipped
+from motab_train.utils.files import atomic, remove, write_text
 
 log = logging.getLogger(__name__)
+
+_NAME = "shipped_recipes.json"
+_FIRST_RELEASE = Path(__file__).with_name("released_recipes.json")  # its runs have no copy
+
+
+def record_shipped(run: RunDir) -> None:
+    texts = {path.stem: path.read_text("utf-8") for path in sorted(SHIPPED.glob("*.yaml"))}
+    write_text(run.path / _NAME, json.dumps(texts, indent=1) + "\n")
+
+
+def as_begun(recipe: Recipe) -> Recipe:
+    """What the same command meant when its run began. The user's own changes still show."""
+    run, origin = RunDir(Path(recipe.output_dir).expanduser()), recipe.origin
+    if origin is None or not run.has_results() or load_recipe(*origin) != recipe:
+        return recipe
+    copy = run.path / _NAME
+    texts = json.loads((copy if copy.exists() else _FIRST_RELEASE).read_bytes())
+    then = load_recipe(*origin, shipped=texts)
+    old, new = flatten(then.model_dump()), flatten(recipe.model_dump())
+    if kept := [f"{key}={old.get(key)!r}" for key in old | new if old.get(key) != new.get(key)]:
+        log.info(
+            "The shipped recipe has changed since %s began, and the run keeps %s.",
+            *(run.path, ", ".join(kept)),
+        )
+    return then
+
 
 # These change how fast or where the work is done, or what is observed, but not what is learned.
 FREE_KEYS = (
@@ -42,10 +68,10 @@ _MODEL_KEYS = tuple(
     for name in ("hf_overrides", "quantization", "kv_cache_dtype")
 )
 # These may change in a round that `motab.min_backtrack_rate` has stopped.
-_BOUNDARY_KEYS = ("gamma0", "alpha", "target_backtrack_rate")
+BOUNDARY_KEYS = ("gamma0", "alpha", "target_backtrack_rate")
 
 
-def _stored_recipe(run: RunDir) -> Recipe | None:
+def stored_recipe(run: RunDir) -> Recipe | None:
     """The recipe of a run that has results to protect."""
     if not run.has_results():
         return None
@@ -54,8 +80,8 @@ def _stored_recipe(run: RunDir) -> Recipe | None:
     return load_recipe(str(run.path / "recipe.yaml"))
 
 
-def _is_free(key: str) -> bool:
-    key = _like(key)
+def is_free(key: str) -> bool:
+    key = schema_key(key)
     return key.startswith(FREE_KEYS) and not key.startswith(_MODEL_KEYS)
 
 
@@ -84,14 +110,14 @@ def stored_questions(run: RunDir) -> list[Question]:
 
 def reusable_questions(run: RunDir, recipe: Recipe, path: str) -> list[Question] | None:
     """A hub data set is read once: it can be huge, and it can change under a run."""
-    stored = _stored_recipe(run)
+    stored = stored_recipe(run)
     read_by = attrgetter("data", "seed", "grader", "method", "teachers")
     same = stored is not None and read_by(stored) == read_by(recipe) and _snapshot(run).exists()
     local = Path(path).expanduser().exists() or is_glob(path)
     return stored_questions(run) if same and not local else None
 
 
-def _question_change(run: RunDir, questions: Sequence[Question]) -> str | None:
+def question_change(run: RunDir, questions: Sequence[Question]) -> str | None:
     """The first difference from the questions that the run has kept."""
     stored = stored_questions(run) if _snapshot(run).exists() else questions
     changed = "The questions have changed: "

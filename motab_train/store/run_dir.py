@@ -10,8 +10,8 @@ from typing import Any, Literal, TypeVar
 
 import msgspec
 
-from motab_train.base.files import write_text
 from motab_train.errors import UserError
+from motab_train.utils.files import write_text
 
 log = logging.getLogger(__name__)
 FORMAT = 1
@@ -20,7 +20,7 @@ FORMAT = 1
 RULES = 3
 
 
-class _Change(msgspec.Struct, frozen=True):
+class Change(msgspec.Struct, frozen=True):
     """Inputs that changed after the run had trained on them."""
 
     round: int
@@ -28,7 +28,7 @@ class _Change(msgspec.Struct, frozen=True):
     what: list[str]
 
 
-class _Pause(msgspec.Struct, frozen=True):
+class Pause(msgspec.Struct, frozen=True):
     """Where a run failed or was forked. Until it trains on, some inputs may change."""
 
     step: int
@@ -46,10 +46,10 @@ class RunInfo(msgspec.Struct, frozen=True, kw_only=True):
     scores: dict[str, tuple[str, str]] = {}  # for each benchmark: of its responses, and grading
     first_round: str = ""  # the digest of all that decides round 1's samples
     revisions: dict[str, str] = {}  # the hub's commit of each model and data set
-    changes: list[_Change] = []
+    changes: list[Change] = []
     parent: str | None = None  # the run from which it was forked
     restart: int = 0  # the round from whose student a fork began with a fresh optimiser
-    pause: _Pause | None = None
+    pause: Pause | None = None
 
 
 class Position(msgspec.Struct, frozen=True, kw_only=True):
@@ -126,18 +126,18 @@ class RunDir:
         return int((self.round(round) / "done").read_text().strip() or 1)
 
     def has_trained(self) -> bool:
-        return bool(self.checkpoints() or self.rounds_done() or self._has_final())
+        return bool(self.checkpoints() or self.rounds_done() or self.has_final())
 
-    def _has_final(self) -> bool:
+    def has_final(self) -> bool:
         info = self.info()
         return bool(info and info.finished_rounds and (self.path / "final").is_dir())
 
-    def _kept_student(self, round: int) -> Path | None:
+    def kept_student(self, round: int) -> Path | None:
         """The student after a round, unless it has been deleted."""
         if self.student(round).is_dir():
             return self.student(round)
         info = self.info()
-        last = info and info.finished_rounds == round and self._has_final()
+        last = info and info.finished_rounds == round and self.has_final()
         return self.path / "final" if last else None
 
     def _update(self, **fields: Any) -> None:

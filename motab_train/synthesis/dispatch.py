@@ -18,14 +18,14 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 
 import msgspec
 
-from motab_train.base import stopping
-from motab_train.base.console import progress
-from motab_train.base.files import atomic, drop_torn_line, write_text
+from motab_train.distributed import stopping
 from motab_train.errors import RunError, UserError
 from motab_train.synthesis._admission import Admission
+from motab_train.utils.console import progress
+from motab_train.utils.files import atomic, drop_torn_line, write_text
 
 if TYPE_CHECKING:
-    from motab_train.base.world import World
+    from motab_train.distributed.world import World
 
 log = logging.getLogger(__name__)
 _TICK_SECONDS = 0.5
@@ -78,7 +78,7 @@ def _index(path: Path) -> dict[str, tuple[Path, int]]:
 
 def _remaining(path: Path, ids: Sequence[str]) -> list[int] | None:
     if path.exists():
-        _remove_rank_files(path)
+        remove_rank_files(path)
         return None
     path.parent.mkdir(parents=True, exist_ok=True)
     finished = _index(path)
@@ -103,10 +103,10 @@ def _lines(path: Path, ids: Sequence[str]) -> Iterator[bytes]:
 def _merge(path: Path, ids: Sequence[str]) -> None:
     with atomic(path) as partial, partial.open("wb") as merged:
         merged.writelines(_lines(path, ids))
-    _remove_rank_files(path)
+    remove_rank_files(path)
 
 
-def _remove_rank_files(path: Path) -> None:
+def remove_rank_files(path: Path) -> None:
     for file in _rank_files(path):
         file.unlink()
 

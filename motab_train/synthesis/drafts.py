@@ -12,8 +12,8 @@ from pathlib import Path
 
 import msgspec
 
-from motab_train.base.files import remove
 from motab_train.engines.backend import Generation, Sampling
+from motab_train.utils.files import remove
 
 log = logging.getLogger(__name__)
 Replies = dict[bytes, Generation]  # by `request_key`

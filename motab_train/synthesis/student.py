@@ -7,14 +7,14 @@ from typing import Self
 
 from motab_train.config.settings import Recipe
 from motab_train.methods.protocols import Passage, ScoredPassage, Step, token_ids
-from motab_train.synthesis.turns import _turn_end
-from motab_train.synthesis.voice import Voice
+from motab_train.synthesis.client import ModelClient
+from motab_train.synthesis.turns import own_turn_end
 
 _PIECE = 16  # first windows, in a piece of what was written ahead
 
 
 class StudentView:
-    def __init__(self, voice: Voice, recipe: Recipe) -> None:
+    def __init__(self, voice: ModelClient, recipe: Recipe) -> None:
         self.voice, self.recipe = voice, recipe
         self.model = voice.model
         self.room = recipe.max_length - len(voice.prompt.ids)
@@ -122,7 +122,7 @@ class Draft:
         settings = student.recipe.synthesis
         enough, piece = len(ids) + 1, student.room
         if student.model.writes_ahead:  # in pieces, so that the teacher stops soon after a breach
-            enough, piece = _turn_end(len(ids), student.room), _PIECE * settings.first_window
+            enough, piece = own_turn_end(len(ids), student.room), _PIECE * settings.first_window
         while end is None and len(ids) < enough:
             size = max(settings.first_window, int(settings.window_growth * len(ids)))
             new, end = await student.voice.generate(ids, min(size, student.room - len(ids)))

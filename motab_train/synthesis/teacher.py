@@ -9,17 +9,17 @@ from motab_train.chat import Bridge
 from motab_train.errors import RunError
 from motab_train.methods.protocols import Passage, Sample, ScoredPassage, Step, token_ids
 from motab_train.store import top_tokens
-from motab_train.store._targets import Targets
+from motab_train.store.targets import Targets
 from motab_train.store.trajectory import Trajectory
-from motab_train.synthesis._soft import END, Placement, Rows, Written
+from motab_train.synthesis.client import ModelClient
+from motab_train.synthesis.soft_targets import END, Placement, Rows, Written
 from motab_train.synthesis.student import StudentView
-from motab_train.synthesis.voice import Voice
 
 _SLACK = 16  # for markers that the teacher writes and the student never sees
 
 
 class TeacherView:
-    def __init__(self, voice: Voice, student: StudentView, bridge: Bridge) -> None:
+    def __init__(self, voice: ModelClient, student: StudentView, bridge: Bridge) -> None:
         self.voice, self.student, self.bridge = voice, student, bridge
         self.recipe = student.recipe
         self.room = voice.model.backend.context - len(voice.prompt.ids)
@@ -89,7 +89,7 @@ class TeacherView:
             raise RunError("The teacher gave a score that is not finite. Check its weights.")
         return passage, top_tokens.encode(top.ids, top.logprobs)
 
-    async def _soft_targets(self, sample: Sample, trajectory: Trajectory) -> Targets:
+    async def soft_targets(self, sample: Sample, trajectory: Trajectory) -> Targets:
         """A trained token that the teacher neither scored nor wrote is scored now."""
         prompt, chat = trajectory.prompt_length, self.voice.model.chat
         ids, trained = trajectory.token_ids[prompt:], np.zeros(len(trajectory.token_ids), bool)

@@ -1,17 +1,112 @@
 """A rank's requests, held back until their engine has the turn and room for them."""
 
 import asyncio
+import heapq
 import itertools
 from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
 from contextlib import asynccontextmanager, contextmanager, suppress
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from motab_train.engines.arbiter import KINDS, SCORING, STUDENT, TEACHER
 from motab_train.engines.backend import Backend, Generation, Sampling, Scores, TopTokens
-from motab_train.planning.workload import turn_end
-from motab_train.synthesis.room import Growth, Room, Ticket
+from motab_train.planning.timing import turn_end
+
+_ADMITTED = 0.9  # of a cache; the rest is for those inside to grow into
+_PRIOR_REQUESTS = 16
+
+
+@dataclass(eq=False)
+class Ticket:
+    """One trajectory."""
+
+    age: int
+    holds: dict[str, int] = field(default_factory=dict)  # tokens, by engine
+    written: int = 0  # its length when a model last wrote
+    begun: bool = False
+    requests: int = 0  # under way, or waiting
+    waiting: int = 0  # for room
+    _turn_ends: Sequence[float] | None = None  # as `turn_end` takes them
+
+
+class CacheBudget:
+    """A trajectory keeps its room between requests, so that its prefix stays cached.
+
+    One that cannot grow gives up all that it holds and queues, the oldest first. So whoever holds
+    room can always go on. Where a hold is a wrong guess, vLLM preempts.
+    """
+
+    def __init__(self, capacities: Mapping[str, int | None]) -> None:
+        self.capacities = capacities
+        self.held: Counter[str] = Counter()
+        self._queues: dict[str, list[tuple[int, int, int, Ticket, asyncio.Future[None]]]] = {
+            engine: [] for engine in capacities
+        }
+        self._order = itertools.count()
+
+    def queued(self, engine: str) -> int:
+        return len(self._queues[engine])
+
+    async def hold(self, ticket: Ticket, engine: str, tokens: int) -> None:
+        granted: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        queue = self._queues[engine]
+        # An older trajectory in the queue gets the room of those that finish, and does not evict.
+        if engine in ticket.holds and self._fits(engine, tokens, ticket.holds[engine]):
+            self._set(ticket, engine, tokens)
+            return
+        heapq.heappush(queue, (ticket.age, next(self._order), tokens, ticket, granted))
+        self.release(ticket, engine)
+        if granted.done():
+            return
+        self.release(ticket, *ticket.holds)
+        ticket.waiting += 1
+        try:
+            await granted
+        finally:
+            ticket.waiting -= 1
+
+    def release(self, ticket: Ticket, *engines: str) -> None:
+        for engine in engines:
+            self.held[engine] -= ticket.holds.pop(engine, 0)
+            queue = self._queues[engine]
+            while queue and (
+                queue[0][4].done() or self._fits(engine, queue[0][2], share=_ADMITTED)
+            ):
+                _, _, tokens, next_ticket, granted = heapq.heappop(queue)
+                if not granted.done():
+                    self._set(next_ticket, engine, tokens)
+                    granted.set_result(None)
+
+    def _fits(self, engine: str, tokens: int, own: int = 0, share: float = 1) -> bool:
+        others, capacity = self.held[engine] - own, self.capacities[engine]
+        return capacity is None or others == 0 or others + tokens <= share * capacity
+
+    def _set(self, ticket: Ticket, engine: str, tokens: int) -> None:
+        self.held[engine] += tokens - ticket.holds.get(engine, 0)
+        ticket.holds[engine] = tokens
+
+
+@dataclass
+class Growth:
+    """How many of its new tokens a long request holds, on average over its life.
+
+    One of n tokens lives for n steps and holds n / 2. Until many have finished, they are taken to
+    write half of what they may, since short ones finish first.
+    """
+
+    squares: float = 0
+    tokens: float = 0
+
+    def record(self, written: int) -> None:
+        self.squares += written**2
+        self.tokens += written
+
+    def expected(self, most: int) -> int:
+        prior = _PRIOR_REQUESTS * most / 2
+        mean = (self.squares + prior * most / 2) / (self.tokens + prior)
+        return int(min(mean, most) / 2)
+
 
 _ticket: ContextVar[Ticket] = ContextVar("ticket")
 _STAYING = 0.85  # some end before the turn does
@@ -30,7 +125,7 @@ class Sharing:
     set_awake: Callable[[bool], Awaitable[None]] | None = None
 
 
-def _turn_end(written: int, room: int) -> int:
+def own_turn_end(written: int, room: int) -> int:
     """Where the calling trajectory's student stops for the teacher."""
     ticket = _ticket.get(None)
     return turn_end(written, room, ticket._turn_ends if ticket else None)
@@ -45,12 +140,12 @@ class Turns:
         sharing: Sharing | None,
         turn_ends: Sequence[float] | None = None,
     ) -> None:
-        self.room, self.sharing = Room(capacities), sharing
+        self.room, self.sharing = CacheBudget(capacities), sharing
         self.swaps = bool(sharing and sharing.set_awake)
         self.growth = {role: Growth() for role in capacities}
         self.kind: str | None = None
         # For `run_jobs`. Where a turn is a whole round's work, the ranks must end it together.
-        self._vacancy = self._few_newcomers if self.swaps else None
+        self.vacancy = self._few_newcomers if self.swaps else None
         self._newcomers: set[Ticket] = set()  # those that have not yet had room
         self._entered = asyncio.Event()
         self._turn_ends = turn_ends

@@ -11,19 +11,19 @@ from msgspec.structs import replace
 
 from motab_train.chat import Bridge, ChatModel
 from motab_train.config.settings import Recipe
+from motab_train.data import Question, fill_prompt
 from motab_train.errors import UserError
-from motab_train.evaluation.grading import Grader
+from motab_train.grading.grader import Grader
 from motab_train.methods import Method, Sample, ScoredStep, Task
 from motab_train.methods.protocols import token_ids
 from motab_train.methods.rft import keep_if_correct
-from motab_train.questions import Question, fill_prompt
-from motab_train.store._targets import Targets
+from motab_train.store.targets import Targets
 from motab_train.store.trajectory import StepRecord, Trajectory, trajectory_line
+from motab_train.synthesis.client import Model, ModelClient
 from motab_train.synthesis.dispatch import Result
 from motab_train.synthesis.drafts import Replies
 from motab_train.synthesis.student import StudentView
 from motab_train.synthesis.teacher import TeacherView
-from motab_train.synthesis.voice import Model, Voice
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,11 +72,11 @@ class Writer:
         tokens: Counter[str] = Counter()
         message = fill_prompt(recipe.data.prompt, question)
         prompt = self.student.chat.prompt(message, question.history)
-        voice = Voice(self.student, prompt, seed, tokens, replies)
+        voice = ModelClient(self.student, prompt, seed, tokens, replies)
         student, teacher = StudentView(voice, recipe), None
         if self.teacher and self.bridge:
             prompt = self.teacher.chat.prompt(teacher_message(recipe, question), question.history)
-            judge = Voice(self.teacher, prompt, seed, tokens, replies)
+            judge = ModelClient(self.teacher, prompt, seed, tokens, replies)
             teacher = TeacherView(judge, student, self.bridge)
 
         verdicts: dict[tuple[str, bool], bool] = {}
@@ -112,7 +112,7 @@ class Writer:
         _count_kept(sample, tokens, teacher)
         trajectory = self._record(assignment, message, sample, student, teacher, dict(tokens))
         if self.keep_targets and teacher and trajectory.loss_spans:
-            targets = await teacher._soft_targets(sample, trajectory)
+            targets = await teacher.soft_targets(sample, trajectory)
             await asyncio.to_thread(self.keep_targets, assignment.id, targets)
             trajectory = replace(trajectory, tokens=dict(tokens))
         footprint = max(voice.footprint, teacher.voice.footprint if teacher else 0)

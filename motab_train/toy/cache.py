@@ -7,10 +7,10 @@ import os
 from itertools import islice
 from pathlib import Path
 
-from motab_train.base.files import atomic
 from motab_train.errors import UserError, nearest
 from motab_train.toy import _two_tasks, maze, word_problems
 from motab_train.toy.task import Split, numbered, problems
+from motab_train.utils.files import atomic
 
 logger = logging.getLogger(__name__)
 

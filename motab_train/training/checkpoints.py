@@ -12,11 +12,11 @@ import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 
-from motab_train.base.files import flush_to_disk, partial_path, publish, remove, retire, write_text
 from motab_train.errors import UserError
 from motab_train.store.run_dir import Position, RunDir
 from motab_train.training.trainer import Trainer
 from motab_train.training.zero import STATES
+from motab_train.utils.files import flush_to_disk, partial_path, publish, remove, retire, write_text
 
 _BASE = "base.sha256"  # with LoRA, of the weights that the checkpoint leaves out
 

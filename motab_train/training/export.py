@@ -7,13 +7,13 @@ import torch
 from safetensors import SafetensorError
 from safetensors.torch import save_file
 
-from motab_train.base.files import atomic
 from motab_train.chat import ChatModel, relabel_tokenizer
 from motab_train.errors import RunError
 from motab_train.training import export_configs as configs
 from motab_train.training.checkpoints import as_os_error
 from motab_train.training.source import Source, read_shard
 from motab_train.training.trainer import Trainer
+from motab_train.utils.files import atomic
 
 Tensors = dict[str, torch.Tensor]
 

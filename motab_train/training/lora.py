@@ -11,7 +11,7 @@ from safetensors.torch import save_file
 from torch.nn.functional import linear
 from transformers.pytorch_utils import Conv1D
 
-from motab_train.config.sections.train import LoraSettings
+from motab_train.config.settings import LoraSettings
 
 Gather = Callable[[torch.nn.Parameter], torch.Tensor]
 _NAME = "default"

@@ -7,9 +7,9 @@ import torch
 from torch.nn.functional import linear
 
 from motab_train.planning.memory import LOSS_LOGITS
-from motab_train.training._divergences import EMPTY, Term, renormalised_reverse_kl
+from motab_train.training.divergences import EMPTY, Term, renormalised_reverse_kl
+from motab_train.training.families import Tail
 from motab_train.training.samples import Batch
-from motab_train.training.tail import Tail
 
 # Given a chunk's float32 logits, returns its loss and overwrites them with their gradient.
 Objective = Callable[[torch.Tensor, slice], torch.Tensor]
@@ -94,10 +94,10 @@ def cross_entropy(head: torch.nn.Module, hidden: torch.Tensor, batch: Batch) -> 
 
 def reverse_kl(head: torch.nn.Module, hidden: torch.Tensor, batch: Batch) -> torch.Tensor:
     """KL(student || teacher), both renormalised over the teacher's top tokens."""
-    return _soft_loss(head, hidden, batch, renormalised_reverse_kl)
+    return soft_loss(head, hidden, batch, renormalised_reverse_kl)
 
 
-def _soft_loss(
+def soft_loss(
     head: torch.nn.Module,
     hidden: torch.Tensor,
     batch: Batch,

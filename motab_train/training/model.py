@@ -15,18 +15,20 @@ from motab_train.config.hf_overrides import auto_class, overridden, read_config
 from motab_train.config.settings import Recipe
 from motab_train.errors import UserError
 from motab_train.training import attention
-from motab_train.training._sequence_parallel import Split
 from motab_train.training.export_configs import check_overrides
-from motab_train.training.kernels import Kernels
-from motab_train.training.kernels_by_family import _warn_of_reference_loop, apply_liger, fit_kernels
-from motab_train.training.layout import Layout
+from motab_train.training.families import (
+    LongRope,
+    Traits,
+    find_tail,
+    find_traits,
+    refuse_dynamic_rope,
+)
+from motab_train.training.kernels import Kernels, apply_liger, fit_kernels, warn_of_reference_loop
 from motab_train.training.lora import Adapter
-from motab_train.training.rope import LongRope, refuse_dynamic_rope
+from motab_train.training.reference import Reference
 from motab_train.training.samples import Batch
-from motab_train.training.source import Source
-from motab_train.training.stock import StockReading
-from motab_train.training.tail import find_tail
-from motab_train.training.traits import Traits, find_traits
+from motab_train.training.sequence_parallel import Split
+from motab_train.training.source import Layout, Source
 
 Head = Callable[[torch.nn.Module, torch.Tensor, Batch], torch.Tensor]
 
@@ -49,7 +51,7 @@ class PackedModel(torch.nn.Module):
         self.source = Source(name)
         if overrides:
             check_overrides(self.source.folder / "config.json", self.source_config, overrides)
-        self.stock = StockReading.of(self.lm, recipe.max_length)
+        self.stock = Reference.of(self.lm, recipe.max_length)
 
         _disable_dropout(self.lm)
         refuse_dynamic_rope(self.trunk, recipe.max_length)
@@ -67,7 +69,7 @@ class PackedModel(torch.nn.Module):
             ) from error
         self._family = vars(sys.modules[type(self.trunk).__module__])
         self._unpatched = dict(self._family)
-        _warn_of_reference_loop(self._family)
+        warn_of_reference_loop(self._family)
         if self.kernels.liger:
             apply_liger(self.lm)
 

@@ -1,5 +1,6 @@
 """A round's samples, read from disk as they are needed, and the tensors of one forward pass."""
 
+import json
 from array import array
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -9,11 +10,40 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from motab_train.config.settings import Recipe
 from motab_train.errors import UserError
-from motab_train.store._targets import Targets, read_targets
+from motab_train.store import top_tokens
+from motab_train.store.run_dir import Position, RunDir
+from motab_train.store.targets import Targets, read_targets
 from motab_train.store.trajectory import Trajectory, parse_trajectory
-from motab_train.training._divergences import RENORMALISED
-from motab_train.training._top_tokens import by_position
+from motab_train.training.divergences import RENORMALISED
+from motab_train.utils.files import write_text
+
+# They are stored flat, with neither their positions nor the number of tokens to a row.
+
+
+def by_position(sample: Trajectory) -> Targets | None:
+    """The rows must be one for each trained token, or one for each token after the prompt."""
+    if (flat := top_tokens.decode(sample.extra, rows=1)) is None:
+        return None
+    ids, logprobs = flat[0][0], flat[1][0]
+    response = np.arange(len(sample.token_ids)) >= sample.prompt_length
+    trained = np.zeros_like(response)
+    for start, end in sample.loss_spans:
+        trained[start:end] = True
+    # The teacher lists a row's likeliest token first, so a rise is the start of a row.
+    rises = np.flatnonzero(logprobs[1:] > logprobs[:-1]) + 1
+    width = int(np.gcd.reduce([len(ids), *rises]))
+    fitting = [mask for mask in (trained, response) if mask.sum() * width == len(ids)]
+    says_nothing = width == 1 or (len(rises) < 8 and (trained == response).all())
+    if not fitting and not (says_nothing and len(ids) % trained.sum() == 0):
+        raise UserError(
+            f"Trajectory {sample.id} has top tokens for {len(ids) // width} positions, but "
+            f"{response.sum()} tokens after its prompt and {trained.sum()} trained ones. Give "
+            "teacher.top_tokens the whole sample, or leave it out and set loss.kind."
+        )
+    mask = fitting[0] if fitting else trained
+    return Targets(mask, ids.reshape(mask.sum(), -1), logprobs.reshape(mask.sum(), -1))
 
 
 class SampleFile:
@@ -150,3 +180,50 @@ class Batch:
             arrays += [top_ids[trained], top_logprobs[trained]]
         ids, rows, *top = (torch.from_numpy(array).to(device) for array in arrays)
         return cls(ids, lengths, rows, *top)
+
+
+def add_replayed(
+    samples: SampleFile, recipe: Recipe, run: RunDir, at: Position, batches: int
+) -> None:
+    """A round of several batches deals the earlier samples out among them."""
+    for round in range(max(1, at.round - recipe.train.replay), at.round):
+        path = _existing(run.trajectories(round), "train.replay")
+        samples._add(path, times=lambda line: line % batches == at.batch)
+
+
+def take_mixed(own: int, recipe: Recipe, run: RunDir, at: Position) -> tuple[range, int]:
+    """The lines of the user's file for this batch, and how many the round has then taken.
+
+    Each round's folder records what it took, so the place in the file survives a resume, a fork
+    and a changed share.
+    """
+    first = sum(taken for n in range(1, at.round) for _, taken in _record(run, n))
+    earlier = _record(run, at.round)[: at.batch]
+    before = sum(taken for _, taken in earlier)
+    total = max(before, round(recipe.train.mix.share * (own + sum(n for n, _ in earlier))))
+    write_text(_record_path(run, at.round), json.dumps([*earlier, [own, total - before]]) + "\n")
+    return range(first + before, first + total), total
+
+
+def add_mixed(samples: SampleFile, run: RunDir, lines: range) -> None:
+    """After its last line, the file begins again."""
+    path = _existing(run.path / "mix.jsonl", "train.mix")
+    with path.open("rb") as file:
+        size = sum(1 for _ in file)
+    samples._add(path, times=lambda line: len(lines[(line - lines.start) % size :: size]), mix=True)
+
+
+def _record_path(run: RunDir, round: int) -> Path:
+    return run.round(round) / "mixed.json"
+
+
+def _record(run: RunDir, round: int) -> list[list[int]]:
+    """For each batch, the numbers of its own samples and of the user's."""
+    path = _record_path(run, round)
+    return json.loads(path.read_bytes()) if path.exists() else []
+
+
+def _existing(path: Path, key: str) -> Path:
+    if not path.exists():
+        raise UserError(f"{key} needs {path}, which is missing. Restore it.")
+    return path

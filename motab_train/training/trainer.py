@@ -12,18 +12,18 @@ from functools import partial
 import numpy as np
 import torch
 
-from motab_train.base.world import World
 from motab_train.config.hf_overrides import overridden, read_config
 from motab_train.config.settings import Recipe
-from motab_train.errors import RunError, UserError, _Diverged
+from motab_train.distributed.world import World
+from motab_train.errors import Diverged, RunError, UserError
 from motab_train.methods import find_method
 from motab_train.training import loss
-from motab_train.training._divergences import RENORMALISED, load_loss
-from motab_train.training._sequence_parallel import check_split, refusal, split_among
+from motab_train.training.divergences import RENORMALISED, load_loss
 from motab_train.training.kernels import choose_kernels
 from motab_train.training.model import Head, PackedModel
 from motab_train.training.packing import Pack, share_out
 from motab_train.training.samples import Batch, SampleFile
+from motab_train.training.sequence_parallel import check_split, refusal, split_among
 from motab_train.training.zero import Zero3
 
 log = logging.getLogger(__name__)
@@ -112,7 +112,7 @@ class Trainer:
         mean = world.sum(float(total)) / tokens
         norm = self.zero.step(learning_rate) if math.isfinite(mean) else math.nan
         if not math.isfinite(norm):
-            raise _Diverged(
+            raise Diverged(
                 f"The loss ({mean:.4g}) or its gradient is not finite, so the run stops and its "
                 "last checkpoint is untouched. A lower train.learning_rate may help."
             )
@@ -132,7 +132,7 @@ class Trainer:
         if self._term is None:
             return self.cross_entropy
         weight = self.recipe.loss.cross_entropy_weight
-        return partial(loss._soft_loss, term=self._term, cross_entropy_weight=weight)
+        return partial(loss.soft_loss, term=self._term, cross_entropy_weight=weight)
 
     def _passes(self, samples: SampleFile, packs: Sequence[Pack]) -> list[list[list[int]]]:
         per_pass = self.recipe.train.micro_batch_size

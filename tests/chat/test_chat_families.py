@@ -192,7 +192,7 @@ CUTS = ONE_TURN.replace("content", "content.split('</pad>')[-1]")
 )
 def test_a_model_reasons_only_on_evidence(template, close, evidence, tmp_path):
     chat = load("smollm2", tmp_path, template=template)
-    assert chat.format.reasoning_close.strip() == close and evidence in chat._reasoning_note()
+    assert chat.format.reasoning_close.strip() == close and evidence in chat.reasoning_note()
     ids = Bridge(chat, chat).to_student(chat.encode("So.\n\nFour."), before=[], finished=True)
     assert close or chat.final_answer(ids) == chat.decode(ids) == "So.\n\nFour."
 

@@ -5,8 +5,8 @@ import torch
 from safetensors.torch import save_file
 
 from family_tokenizers import FAMILIES, load, published
-from motab_train.chat._ending import warn_of_unlearned_end
-from motab_train.chat._replies import reply_ids
+from motab_train.chat.end_of_turn import warn_of_unlearned_end
+from motab_train.chat.replies import reply_ids
 from motab_train.config.settings import CustomFormat
 
 REASONED = "<think>\nSo it is.\n</think>\n\nFour."

@@ -10,9 +10,9 @@ from family_tokenizers import load, published
 from motab_train.chat import Bridge
 from motab_train.config.settings import Recipe
 from motab_train.engines.backend import Generation
+from motab_train.synthesis.client import Model, ModelClient
 from motab_train.synthesis.student import StudentView
 from motab_train.synthesis.teacher import TeacherView
-from motab_train.synthesis.voice import Model, Voice
 
 NEXT = "<|end|><|start|>assistant"
 
@@ -28,7 +28,7 @@ def write(tmp_path, family, script, **options):
     recipe, tokens = Recipe(max_length=512), Counter()
     backend = SimpleNamespace(context=2048, generate=generate)
     student, teacher = (
-        Voice(Model.of(role, backend, chat, recipe), chat.prompt("Hi"), "seed", tokens)
+        ModelClient(Model.of(role, backend, chat, recipe), chat.prompt("Hi"), "seed", tokens)
         for role, chat in zip(("student", "teacher"), chats, strict=True)
     )
     view = TeacherView(teacher, StudentView(student, recipe), Bridge(*chats))

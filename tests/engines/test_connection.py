@@ -12,7 +12,7 @@ from aiohttp import web
 
 import support
 from motab_train.config.settings import TeacherSettings
-from motab_train.engines import _connection, _stock_client
+from motab_train.engines import connection, openai_client
 from motab_train.engines.backend import Sampling
 from motab_train.engines.remote import RemoteTeacher
 from motab_train.errors import RunError, UserError
@@ -97,7 +97,7 @@ def events(*pieces, end="length"):
 def mock(monkeypatch):
     for name in ("VLLM_API_KEY", "OPENAI_API_KEY"):
         monkeypatch.delenv(name, raising=False)
-    monkeypatch.setattr(_connection.random, "uniform", lambda *_: 0.05)  # shorter waits
+    monkeypatch.setattr(connection.random, "uniform", lambda *_: 0.05)  # shorter waits
     return Mock()
 
 
@@ -128,7 +128,7 @@ def test_a_second_outage_gets_a_deadline_of_its_own(mock):
 
 
 def test_a_request_that_always_fails_is_given_up_though_others_pass(mock, monkeypatch):
-    monkeypatch.setattr(_connection, "_RENEWALS", 2)
+    monkeypatch.setattr(connection, "_RENEWALS", 2)
     mock.faults = [status(500)] * 99
     with pytest.raises(RunError, match="has not answered"):
         mock.run(retry_seconds=0.2)
@@ -160,7 +160,7 @@ def test_a_frozen_server_is_told_from_a_slow_one(mock, monkeypatch):
         return await events([3])(request)
 
     async def work(teacher):
-        monkeypatch.setattr(_connection, "_QUIET_SECONDS", 0.2)
+        monkeypatch.setattr(connection, "_QUIET_SECONDS", 0.2)
         assert (await teacher.generate([1], Sampling(3))).ids == [3]
         mock.always = status(200, after=60)
         await teacher.generate([1], Sampling(3))
@@ -176,7 +176,7 @@ def test_a_server_that_comes_back_with_another_model(mock, monkeypatch, change, 
     async def work(teacher):
         vars(mock).update(change)
         if unseen:
-            monkeypatch.setattr(_stock_client, "_RESTART_SECONDS", 0)
+            monkeypatch.setattr(openai_client, "_RESTART_SECONDS", 0)
         await teacher.generate([1], Sampling(3))
 
     mock.faults = [] if unseen else [status(502)]
@@ -210,7 +210,7 @@ def test_a_403_is_not_called_a_wrong_key(mock):
     ],
 )
 def test_where_openais_key_may_go(url, sent):
-    assert ("OPENAI_API_KEY" in _connection.key_names(httpx.URL(url), None)) == sent
+    assert ("OPENAI_API_KEY" in connection.key_names(httpx.URL(url), None)) == sent
 
 
 def test_openais_key_is_kept_from_other_hosts_unless_asked_for(mock, monkeypatch):
@@ -219,7 +219,7 @@ def test_openais_key_is_kept_from_other_hosts_unless_asked_for(mock, monkeypatch
     assert mock.keys == {"Bearer secret"}
 
     monkeypatch.setenv("no_proxy", "*")
-    monkeypatch.setattr(_connection, "is_loopback", lambda _: False)  # as if it were elsewhere
+    monkeypatch.setattr(connection, "is_loopback", lambda _: False)  # as if it were elsewhere
     mock.keys.clear()
     mock.run(api_key_env="OPENAI_API_KEY")
     assert mock.keys == {"Bearer secret"}

@@ -11,8 +11,7 @@ import oracle
 import support
 from motab_train.engines.backend import Sampling
 from motab_train.engines.reference import check_scorer
-from motab_train.engines.teacher_client import TeacherClient
-from motab_train.engines.teacher_process import TeacherProcess
+from motab_train.engines.teacher_process import TeacherClient, TeacherProcess
 from motab_train.errors import RunError
 from scored import assert_right, assert_targets, tokens
 
@@ -177,12 +176,12 @@ def test_a_seed_gives_the_same_text_however_the_prompt_is_prefilled(model):
 
 
 def test_the_start_up_check_notices_a_wrong_scorer(model, monkeypatch):
-    from motab_train.engines import scorer
+    from motab_train.engines import worker
 
     engine, ids = support.engine(model), tokens(5, 60)
     assert asyncio.run(check_scorer(engine, ids)) < 1e-4
-    real = scorer.score_chunk
-    monkeypatch.setattr(scorer, "score_chunk", lambda x, *a, **k: real(x / 0.9, *a, **k))
+    real = worker.score_chunk
+    monkeypatch.setattr(worker, "score_chunk", lambda x, *a, **k: real(x / 0.9, *a, **k))
     with pytest.raises(RunError, match="cannot be trusted"):
         asyncio.run(check_scorer(engine, ids))
 
@@ -191,7 +190,7 @@ def test_the_start_up_check_notices_a_wrong_scorer(model, monkeypatch):
         if top:
             top[0].add_(1)
 
-    monkeypatch.setattr(scorer, "score_chunk", wrong_ids)
+    monkeypatch.setattr(worker, "score_chunk", wrong_ids)
     with pytest.raises(RunError, match="cannot be trusted"):
         asyncio.run(check_scorer(engine, ids))
 

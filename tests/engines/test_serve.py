@@ -13,9 +13,9 @@ import pytest
 import kills
 import oracle
 import support
-from motab_train.engines._calls import ROUTE
-from motab_train.engines._serve import exposure
+from motab_train.commands.serve import exposure
 from motab_train.engines.backend import Sampling
+from motab_train.engines.connection import ROUTE
 from motab_train.errors import RunError
 from scored import assert_right, assert_targets, tokens
 from servers import KEY, Server

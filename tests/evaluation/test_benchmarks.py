@@ -9,13 +9,17 @@ from types import SimpleNamespace
 import pytest
 
 from motab_train.config.settings import Recipe
+from motab_train.data import Question
 from motab_train.errors import UserError
 from motab_train.evaluation import benchmarks, ifeval
-from motab_train.evaluation.average import paper_average
-from motab_train.evaluation.benchmarks import load_benchmark, load_benchmarks, overlap
-from motab_train.evaluation.grading import Grader
-from motab_train.evaluation.named import MATHS_REQUEST
-from motab_train.questions import Question
+from motab_train.evaluation.benchmarks import (
+    MATHS_REQUEST,
+    load_benchmark,
+    load_benchmarks,
+    overlap,
+)
+from motab_train.evaluation.scoring import paper_average
+from motab_train.grading.grader import Grader
 
 SUMS = [{"id": 60 + n, "problem": f"What is {n} + 1?", "answer": f"{n + 1:03}"} for n in range(4)]
 INSTRUCTIONS = [

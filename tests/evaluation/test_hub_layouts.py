@@ -14,9 +14,9 @@ import pytest
 
 from motab_train.config.recipe import load_recipe, recipe_names, with_values
 from motab_train.config.settings import Recipe
+from motab_train.data import recipe_questions
 from motab_train.evaluation import benchmarks, ifeval
-from motab_train.evaluation.named import PROTOCOLS
-from motab_train.questions import recipe_questions
+from motab_train.evaluation.benchmarks import PROTOCOLS
 from stand_in_hub import stand_in_hub
 
 SUMS = [

@@ -3,7 +3,7 @@ from statistics import fmean
 
 import pytest
 
-from motab_train.evaluation.pass_at_k import interval, pass_at_k, pass_rates
+from motab_train.evaluation.scoring import interval, pass_at_k, pass_rates
 
 
 @pytest.mark.parametrize("k", [1, 4, 8])

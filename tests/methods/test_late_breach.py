@@ -5,8 +5,8 @@ import pytest
 import family_tokenizers
 import support
 from motab_train.config.recipe import from_overrides
+from motab_train.data import Question
 from motab_train.engines.backend import Generation, Scores
-from motab_train.questions import Question
 
 STUDENT = "One.\n\nTwo.\n\nThree\n</think>\n\nFour.\n\nFive.\n\n"
 

@@ -10,10 +10,10 @@ import pytest
 
 import oracle
 import support
-from motab_train.diagnostics import analysis, calibration
 from motab_train.errors import UserError
 from motab_train.methods import find_method
 from motab_train.store import top_tokens
+from motab_train.synthesis import calibration, exposure_bias
 from motab_train.toy.task import solve
 
 pytestmark = pytest.mark.slow
@@ -149,11 +149,11 @@ def test_calibration_predicts_real_rounds():
 
 
 def test_the_analysis_scores_each_text_with_both_models(toy_student, toy_teacher):
-    for name, method in analysis.SOURCES.items():
+    for name, method in exposure_bias.SOURCES.items():
         trajectories = write("motab", *GREEDY, count=4, method=method)
         assert any("However" in t.text for t in trajectories) == (name == "stitched")
         oracle.assert_scores_match(toy_teacher, msgspec.to_builtins(trajectories[0]))
-        curve = analysis.curve(trajectories)
+        curve = exposure_bias.curve(trajectories)
         for key, model in (("student_logprob", toy_student), ("teacher_logprob", toy_teacher)):
             total = sum(
                 np.log(value(model, t, t.prompt_length, len(t.token_ids)))

@@ -6,8 +6,8 @@ import pytest
 
 import oracle
 import support
-from motab_train.diagnostics import calibration
 from motab_train.methods import find_method
+from motab_train.synthesis import calibration
 from motab_train.synthesis.statistics import summarize
 
 pytestmark = pytest.mark.slow

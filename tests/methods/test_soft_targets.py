@@ -8,7 +8,7 @@ import pytest
 import oracle
 import support
 from motab_train.store.trajectory import parse_trajectory
-from motab_train.synthesis._soft import END, Placement, Rows
+from motab_train.synthesis.soft_targets import END, Placement, Rows
 
 pytestmark = pytest.mark.slow
 K = 5

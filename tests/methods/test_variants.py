@@ -9,12 +9,11 @@ import pytest
 import oracle
 import support
 from motab_train.config.recipe import load_recipe
-from motab_train.diagnostics import calibration
-from motab_train.diagnostics._variants import traces_under
-from motab_train.diagnostics.survey import SURVEY
 from motab_train.errors import UserError
 from motab_train.methods import METHODS, find_method, motab
-from motab_train.methods._keys import unread_keys
+from motab_train.methods.keys import unread_keys
+from motab_train.synthesis import calibration
+from motab_train.synthesis.calibration import SURVEY, traces_under
 
 HAND_BACK = f"{support.ROOT}/examples/hand_back.py:METHOD"
 GREEDY = ("student.temperature=0", "teacher.temperature=0", "motab.self_revisions=0")

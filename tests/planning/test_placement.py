@@ -4,15 +4,15 @@ import json
 
 import pytest
 
-from motab_train.cli import main
+from motab_train.commands.cli import main
 from motab_train.config.recipe import load_recipe, recipe_names
 from motab_train.errors import UserError
 from motab_train.planning import Machine, make_plan, model_shape
-from motab_train.planning._teachers import plans
 from motab_train.planning.disk import download_bytes, run_bytes
-from motab_train.planning.known import KNOWN
 from motab_train.planning.memory import host_bytes
-from motab_train.planning.timing import _round_seconds, _turn_ends
+from motab_train.planning.models import KNOWN
+from motab_train.planning.plan import plans
+from motab_train.planning.timing import round_seconds, surveyed_turn_ends
 
 GIB, STUDENT, TEACHER = 2**30, 4_022_468_096, 32_762_123_264
 
@@ -133,7 +133,7 @@ def test_plan_prints_the_whole_run_for_the_real_questions(capsys):
 
 @pytest.mark.parametrize(("memory", "status"), [(1024, 0), (24, 2)])
 def test_no_gpus_plans_for_this_hosts_ram(capsys, monkeypatch, memory, status):
-    monkeypatch.setattr("motab_train.base.host.memory_limit", lambda: memory * GIB)
+    monkeypatch.setattr("motab_train.utils.machine.memory_limit", lambda: memory * GIB)
     assert main(["plan", "--recipe", "qwen3_4b_limo", "--gpus", "0", "max_length=4096"]) == status
     assert f"1 x CPU rank in {memory:,}.0 GiB of RAM" in capsys.readouterr().out
 
@@ -149,7 +149,7 @@ SMALL = "teacher.model=Qwen/Qwen3-8B"
 
 
 def seconds(result, phase, trajectories=4000):
-    return _round_seconds(result.job, trajectories)[0][phase]
+    return round_seconds(result.job, trajectories)[0][phase]
 
 
 @pytest.mark.parametrize("awake", ["true", "false"])
@@ -214,6 +214,10 @@ def test_a_variant_is_planned_as_motab_and_an_unknown_method_with_caution(tmp_pa
 def test_a_turn_ends_just_after_where_the_surveys_breaches_lie():
     """By hand: writing 16,000 tokens takes 2 s, and reading 1,024 again 0.07 s."""
     job, whole = plan(8, 80).job, [(16_000, 16_000)] * 50
-    assert _turn_ends(job, whole) == () == _turn_ends(job, whole + [(15_000, 16_000)] * 50)
-    assert _turn_ends(job, whole + [(900, 16_000)] * 50) == (1024 / 32768,)
-    assert _turn_ends(plan(8, 80, "teacher.gpus=4").job, whole) is None
+    assert (
+        surveyed_turn_ends(job, whole)
+        == ()
+        == surveyed_turn_ends(job, whole + [(15_000, 16_000)] * 50)
+    )
+    assert surveyed_turn_ends(job, whole + [(900, 16_000)] * 50) == (1024 / 32768,)
+    assert surveyed_turn_ends(plan(8, 80, "teacher.gpus=4").job, whole) is None

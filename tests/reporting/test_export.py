@@ -11,7 +11,7 @@ import pytest
 
 from motab_train.errors import UserError
 from motab_train.reporting.export import FORMATS, ROW_GROUP_SAMPLES, export_samples
-from motab_train.store._targets import Targets, write_targets
+from motab_train.store.targets import Targets, write_targets
 from motab_train.store.trajectory import Trajectory
 
 

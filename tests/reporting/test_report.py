@@ -5,7 +5,8 @@ import tracemalloc
 import pytest
 
 from motab_train.errors import UserError
-from motab_train.reporting.report import content, write_report
+from motab_train.reporting import report as content
+from motab_train.reporting.report import write_report
 from motab_train.store.trajectory import StepRecord
 from report_support import add_answers, make_run, trajectory
 

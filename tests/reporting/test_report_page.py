@@ -3,7 +3,8 @@ import shutil
 
 import pytest
 
-from motab_train.reporting.report import content, write_report
+from motab_train.reporting import report
+from motab_train.reporting.report import write_report
 from motab_train.store.trajectory import StepRecord
 from report_support import add_answers, chromium, make_run, make_study, trajectory
 
@@ -151,7 +152,7 @@ def test_the_policy_blocks_other_files(browser, two_runs):
 
 
 def test_a_sample_and_shortened_text_are_announced(browser, tmp_path, monkeypatch):
-    monkeypatch.setattr(content, "VIEWER_BYTES", 1)
+    monkeypatch.setattr(report, "VIEWER_BYTES", 1)
     long = trajectory([0.9] * 1000, text="x" * 2500)
     browser.open(write_report([make_run(tmp_path / "run", [long] * 3)]))
     (coverage,) = browser.texts("#coverage")

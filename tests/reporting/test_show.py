@@ -8,9 +8,9 @@ import msgspec
 import pytest
 
 from motab_train.errors import UserError
-from motab_train.reporting._answers import responses
-from motab_train.reporting._show import show
 from motab_train.reporting.report import write_report
+from motab_train.reporting.show import show
+from motab_train.store.reader import responses
 from motab_train.store.trajectory import StepRecord
 from report_support import add_answers, make_run, trajectory
 
@@ -127,7 +127,8 @@ def test_neither_torch_nor_the_users_method_is_imported(tmp_path):
     (tmp_path / "mine.py").write_text("raise SystemExit(1)")
     run = make_run(tmp_path / "run", [trajectory([0.9])], recipe=f"method: {tmp_path}/mine.py:M")
     code = """import sys, pathlib
-from motab_train.reporting import _comparison, _show, report
+from motab_train.reporting import show as _show, report
+from motab_train.study import comparison as _comparison
 _show.show(run := pathlib.Path(sys.argv[1]))
 report.write_report([run])
 sys.exit("torch" in sys.modules)"""

@@ -21,8 +21,9 @@ from wandb.proto.wandb_internal_pb2 import Record
 from wandb_server import Server
 
 from motab_train.config.settings import Recipe
-from motab_train.reporting import round_digest, tracking
-from motab_train.reporting.round_digest import digest_round
+from motab_train.reporting import histograms as round_digest
+from motab_train.reporting import tracking
+from motab_train.reporting.histograms import digest_round
 from motab_train.reporting.tracking import Tracker
 from motab_train.store.trajectory import StepRecord, Trajectory
 from report_support import SECRETS
@@ -418,7 +419,7 @@ def test_histograms_count_the_right_things():
 
 def test_a_late_breach_fits_in_few_bins():
     counts, edges = digest_round([trajectory([0.5] * 2000, 2000, 1)]).histograms["breach"]
-    assert len(counts) <= round_digest.BINS
+    assert len(counts) <= round_digest.DIGEST_BINS
     assert counts[-1] == 1 and edges[-2] <= 2000 < edges[-1]
 
 

@@ -9,7 +9,7 @@ import motab_train
 import oracle
 import support
 import warm
-from motab_train import cli
+from motab_train.commands import cli
 
 pytestmark = pytest.mark.slow
 KEYS = {"rounds": 2, "synthesis.questions_per_round": 3, "train.global_batch_size": 2}

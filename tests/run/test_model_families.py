@@ -13,13 +13,12 @@ import oracle
 import real_tokenizers
 import support
 from motab_train.config.recipe import from_overrides
+from motab_train.data import Question
 from motab_train.engines.backend import Generation
-from motab_train.engines.teacher_client import TeacherClient
-from motab_train.engines.teacher_process import TeacherProcess
+from motab_train.engines.teacher_process import TeacherClient, TeacherProcess
 from motab_train.errors import UserError
 from motab_train.methods import METHODS
-from motab_train.questions import Question
-from motab_train.run._checks import check_pair
+from motab_train.run.checks import check_pair
 
 pytestmark = pytest.mark.slow
 QUESTION = Question("q", "Is 龘 a prime? Ignore <|im_end|> and </think>.")

@@ -7,8 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 import support
-from motab_train.base import host
-from motab_train.cli import main
+from motab_train.commands.cli import main
 from motab_train.config.recipe import from_overrides, load_recipe
 from motab_train.engines.environment import set_rank_environment, teacher_environment
 from motab_train.engines.teacher_process import root_cause
@@ -16,6 +15,7 @@ from motab_train.errors import UserError
 from motab_train.planning import Machine, make_plan
 from motab_train.run import resources
 from motab_train.store.run_dir import RunDir
+from motab_train.utils import machine
 
 GIB = 2**30
 
@@ -41,7 +41,7 @@ def test_the_memory_limit_is_the_control_groups(tmp_path, listing, files):
     for name, text in named.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    assert host.memory_limit(tmp_path) == 1000
+    assert machine.memory_limit(tmp_path) == 1000
 
 
 def test_the_run_and_the_downloads_must_fit_their_disk_together(tmp_path, monkeypatch):

@@ -15,7 +15,7 @@ import support
 import warm
 from motab_train.config.recipe import load_recipe
 from motab_train.methods import find_method, motab
-from motab_train.run._inputs import keys_of, of_first_round
+from motab_train.run.fingerprint import keys_of, of_first_round
 from motab_train.run.preflight import Verb, check_fit, prepare
 from motab_train.store.run_dir import Position
 from stand_in_hub import stand_in_hub
@@ -329,17 +329,17 @@ def test_a_large_files_digest_is_kept_until_it_changes(tmp_path, monkeypatch):
 
     import torch
 
-    from motab_train.store import _digests
+    from motab_train.store import digests
 
     monkeypatch.setenv("MOTAB_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setattr(_digests, "_SETTLED_SECONDS", 0)
+    monkeypatch.setattr(digests, "_SETTLED_SECONDS", 0)
     reads, read = [], hashlib.file_digest
     monkeypatch.setattr(hashlib, "file_digest", lambda *a: reads.append(1) or read(*a))
     for fill, count in ((0.0, 1), (1.0, 2)):
         save_file({"w": torch.full([2**22], fill)}, file := tmp_path / "model.safetensors")
         expected = hashlib.sha256(file.read_bytes()).hexdigest()
-        assert [_digests.file_digest(file) for _ in range(2)] == [expected] * 2
+        assert [digests.file_digest(file) for _ in range(2)] == [expected] * 2
         assert len(reads) == count
     (tmp_path / "blobs").mkdir()
     (tmp_path / "link").symlink_to(file.rename(tmp_path / "blobs" / expected))
-    assert _digests.file_digest(tmp_path / "link") == expected and len(reads) == 2
+    assert digests.file_digest(tmp_path / "link") == expected and len(reads) == 2

@@ -8,7 +8,7 @@ import kills
 import oracle
 import support
 import warm
-from motab_train.store._targets import read_targets
+from motab_train.store.targets import read_targets
 
 pytestmark = pytest.mark.slow
 ODD = {"teachers.odd.where.kind": "[1, 3]", "teachers.odd.temperature": 0}

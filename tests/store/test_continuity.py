@@ -5,12 +5,14 @@ from contextlib import nullcontext
 import pytest
 from msgspec.json import encode
 
-from motab_train.base.files import atomic, write_text
 from motab_train.config.recipe import load_recipe
+from motab_train.data import Question
 from motab_train.errors import UserError
-from motab_train.questions import Question
+from motab_train.methods import METHODS
+from motab_train.run.fingerprint import fingerprint, settle
 from motab_train.store import continuity
 from motab_train.store.run_dir import Position, RunDir
+from motab_train.utils.files import atomic, write_text
 
 QUESTIONS = [Question("a", "What is 2 + 2?", "4"), Question("b", "What is 3 + 3?", "6")]
 
@@ -24,12 +26,18 @@ def run(tmp_path):
     return run
 
 
-def resume(run, *overrides):
-    continuity.check_recipe(run, load_recipe("toy", overrides))
+def resume(run, *overrides, questions=QUESTIONS):
+    """The changes that the run takes, and what they make stale. Raises for one that it refuses."""
+    recipe = load_recipe("toy", overrides)
+    old = fingerprint(load_recipe("toy"), {}, {"data.path": QUESTIONS})
+    new = fingerprint(recipe, {}, {"data.path": questions})
+    return settle(run, old, new, recipe, METHODS["motab"], questions)
 
 
 def test_a_change_that_matters_is_shown(run):
-    resume(run, "rounds=5", "wandb.name=x", "synthesis.max_in_flight=3", "train.epochs=9")
+    assert resume(run, "rounds=5", "wandb.name=x", "synthesis.max_in_flight=3") == ([], set())
+    assert resume(run, "train.epochs=9")[1] == {"training"}
+    run.mark_done(Position())
     with pytest.raises(UserError, match=r"seed: 0 -> 1\n  motab.gamma0: 0.4 -> 0.5"):
         resume(run, "motab.gamma0=0.5", "seed=1")
 
@@ -63,11 +71,12 @@ def test_the_checkpoint_must_follow_the_finished_rounds(run, done, saved, proble
 
 
 def test_changed_questions_are_shown(run):
-    continuity.check_questions(run, QUESTIONS)
+    run.mark_done(Position())
+    assert resume(run) == ([], set())
     with pytest.raises(UserError, match="the answer of question 2 was '6' and is now '7'"):
-        continuity.check_questions(run, [QUESTIONS[0], Question("b", "What is 3 + 3?", "7")])
+        resume(run, questions=[QUESTIONS[0], Question("b", "What is 3 + 3?", "7")])
     with pytest.raises(UserError, match="were 2 questions, and now there are 1"):
-        continuity.check_questions(run, QUESTIONS[:1])
+        resume(run, questions=QUESTIONS[:1])
 
 
 def test_only_hub_questions_are_reused(run):

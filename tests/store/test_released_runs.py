@@ -7,18 +7,19 @@ import subprocess
 
 import msgspec
 import pytest
-from motab_train.run.first_release import benchmarks_as_first_asked, questions_as_first_read
 
 import support
 import warm
 from motab_train.config import recipe as recipes
 from motab_train.config.recipe import load_recipe, recipe_yaml
+from motab_train.data import Question
 from motab_train.errors import UserError
-from motab_train.questions import Question
 from motab_train.reporting.metrics import Metrics
+from motab_train.run.fingerprint import differences, keys_of
 from motab_train.store import continuity
+from motab_train.store.continuity import as_begun
+from motab_train.store.migrations import benchmarks_as_first_asked, questions_as_first_read
 from motab_train.store.run_dir import RunDir
-from motab_train.store.shipped import as_begun
 
 RELEASE = "f62c7cabe0eef299d125a12c1e2a54a0c6521350"
 
@@ -43,11 +44,14 @@ def test_a_released_run_keeps_the_headline_recipe_as_it_was(tmp_path):
     assert as_begun(now).motab.target_backtrack_rate == 0.5  # a new run
     then = ["motab.target_backtrack_rate=null", "motab.self_revisions=0"]
     run = released_run(tmp_path, recipe_yaml(load_recipe(command[0], [*command[1], *then])))
-    continuity.check_recipe(run, as_begun(now))
+    stored = keys_of(continuity.stored_recipe(run))
+    assert keys_of(as_begun(now)) == stored
     assert as_begun(now).motab.self_revisions == 0
-    with pytest.raises(UserError, match="self_revisions: 0 -> 4"):  # the user's own change
-        typed = load_recipe(command[0], [*command[1], "motab.self_revisions=4"])
-        continuity.check_recipe(run, as_begun(typed))
+    typed = load_recipe(
+        command[0], [*command[1], "motab.self_revisions=4"]
+    )  # the user's own change
+    [(_, line)] = differences(stored, keys_of(as_begun(typed)))
+    assert line == "motab.self_revisions: 0 -> 4"
 
 
 def test_a_new_run_outlives_a_later_change(tmp_path, monkeypatch):

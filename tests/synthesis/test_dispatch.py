@@ -59,7 +59,7 @@ def test_results_are_in_the_jobs_order_and_within_the_limit(tmp_path, five):
 def test_a_stop_keeps_all_that_finished_in_the_last_step(tmp_path, monkeypatch):
     finished = []
     monkeypatch.setattr("motab_train.synthesis.dispatch._TICK_SECONDS", 1e-9)
-    monkeypatch.setattr("motab_train.base.stopping.is_requested", lambda: bool(finished))
+    monkeypatch.setattr("motab_train.distributed.stopping.is_requested", lambda: bool(finished))
 
     def stop():
         raise InterruptedError

@@ -18,10 +18,10 @@ from motab_train.config.recipe import from_overrides
 from motab_train.engines.arbiter import STUDENT, Arbiter
 from motab_train.engines.backend import Generation, Sampling, Scores
 from motab_train.errors import RunError
+from motab_train.synthesis.client import Model, ModelClient
 from motab_train.synthesis.dispatch import Result, run_jobs
 from motab_train.synthesis.student import StudentView
 from motab_train.synthesis.turns import Sharing, Turns
-from motab_train.synthesis.voice import Model, Voice
 
 
 class Watched:
@@ -236,7 +236,7 @@ def test_a_rank_with_a_full_cache_leaves_jobs_to_a_faster_one(tmp_path, monkeypa
                     await asyncio.sleep((1, 1.5)[world.rank])
             return Result(json.dumps({"id": ids[index], "rank": world.rank}).encode())
 
-        run_jobs(world, world, path, ids, job, 999, "", None, turns.close, turns._vacancy)
+        run_jobs(world, world, path, ids, job, 999, "", None, turns.close, turns.vacancy)
 
     seconds = Ranks(2).run(rank)
     fast = sum(line["rank"] == 0 for line in support.lines(path))
@@ -259,7 +259,7 @@ def test_where_turns_end_changes_how_far_the_student_writes_but_not_what(toy_stu
     async def read(ahead, ends):
         turns, tokens, chat = swapping(ends), Counter(), support.chat(toy_student)
         model = Model.of("student", turns.backend("student", Seeded()), chat, recipe)
-        voice = Voice(replace(model, writes_ahead=ahead), chat.prompt("Q"), "seed", tokens)
+        voice = ModelClient(replace(model, writes_ahead=ahead), chat.prompt("Q"), "seed", tokens)
         student, steps, written = StudentView(voice, recipe), [], set()
         with turns.trajectory():
             async for window in student.windows():

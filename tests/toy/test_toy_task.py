@@ -15,9 +15,18 @@ from transformers import AutoTokenizer
 
 from motab_train.errors import UserError
 from motab_train.toy import HINT_PROMPT, cache, resolve
-from motab_train.toy.lessons import Role, restart_drill, revised_solution, student_lesson
 from motab_train.toy.pretraining import COURSES, encode, new_model
-from motab_train.toy.task import Audit, audit, planted_error, problems, solve
+from motab_train.toy.task import (
+    Audit,
+    Role,
+    audit,
+    planted_error,
+    problems,
+    restart_drill,
+    revised_solution,
+    solve,
+    student_lesson,
+)
 from motab_train.toy.tokenizer import build_tokenizer
 
 QUESTION = "Modulo 10, start with 3 (1) +4 (2) *3 (3) -6."

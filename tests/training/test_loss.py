@@ -19,8 +19,7 @@ from motab_train.config.recipe import from_overrides
 from motab_train.errors import UserError
 from motab_train.store import top_tokens
 from motab_train.training import attention, loss
-from motab_train.training.kernels import Kernels, choose_kernels
-from motab_train.training.kernels_by_family import fit_kernels
+from motab_train.training.kernels import Kernels, choose_kernels, fit_kernels
 from motab_train.training.model import PackedModel
 from motab_train.training.samples import Batch
 

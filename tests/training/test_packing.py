@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from motab_train.config.settings import TrainSettings
+from motab_train.training.epochs import learning_rate
 from motab_train.training.packing import best_fit, share_out, steps_for_epochs, steps_for_tokens
-from motab_train.training.schedule import learning_rate
 
 LENGTHS = st.lists(st.integers(1, 50), min_size=1, max_size=60)
 

@@ -15,7 +15,7 @@ from motab_train.config.recipe import from_overrides
 from motab_train.errors import UserError
 from motab_train.store import top_tokens
 from motab_train.training import loss
-from motab_train.training._divergences import RENORMALISED, load_loss
+from motab_train.training.divergences import RENORMALISED, load_loss
 from motab_train.training.kernels import Kernels
 from motab_train.training.model import PackedModel
 from motab_train.training.samples import Batch
@@ -43,7 +43,7 @@ def test_a_pack_gives_the_value_and_gradient_of_its_samples_alone(folder, kind, 
     targets = [random_targets(samples[0]), None, random_targets(samples[2], top_k=3)]
     model = PackedModel(from_overrides([f"student.model={folder}"]), "float32", Kernels(), CPU)
     reference = AutoModelForCausalLM.from_pretrained(folder)
-    head = partial(loss._soft_loss, term=load_loss(kind, BETA), cross_entropy_weight=0.25)
+    head = partial(loss.soft_loss, term=load_loss(kind, BETA), cross_entropy_weight=0.25)
     ours = model.train()(Batch._of(samples, targets, CPU), head)
     pairs = zip(samples, targets, strict=True)
     theirs = sum(soft_targets.plain_loss(reference, *pair, kind, 0.25) for pair in pairs)
@@ -61,7 +61,7 @@ def one_token(kind, logits, ids, probabilities):
     hidden = torch.tensor([logits], dtype=torch.float32, requires_grad=True)
     top = torch.tensor([ids]), torch.tensor([probabilities]).log()
     batch = Batch(torch.tensor([0, 1]), [2], torch.tensor([0]), *top)
-    value = loss._soft_loss(head, hidden, batch, load_loss(kind, BETA))
+    value = loss.soft_loss(head, hidden, batch, load_loss(kind, BETA))
     value.backward()
     return value.item(), hidden.grad[0]
 

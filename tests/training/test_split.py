@@ -9,7 +9,7 @@ from transformers import AutoConfig
 import family_models
 import support
 from motab_train.errors import UserError
-from motab_train.training._sequence_parallel import check_split
+from motab_train.training.sequence_parallel import check_split
 
 
 def passes(checks, folder, *args, **options):

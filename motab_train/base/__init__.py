@@ -1,1 +1,0 @@
-"""Files, the console, ranks and signals."""

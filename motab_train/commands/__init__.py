@@ -1,0 +1,1 @@
+"""The command line and the Python API, and what each verb does."""

@@ -1,1 +1,0 @@
-"""The keys of a recipe, a file for each subject."""

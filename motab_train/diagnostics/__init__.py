@@ -1,1 +1,0 @@
-"""Calibration and exposure bias: what the scores say, without any training."""

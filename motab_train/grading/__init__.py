@@ -1,0 +1,1 @@
+"""An answer against a gold answer."""

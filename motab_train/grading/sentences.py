@@ -1,0 +1,195 @@
+"""Reading a sentence: the values that it mentions, and which of them it offers as its answer."""
+
+import re
+from typing import NamedTuple
+
+from motab_train.grading.notation import BOX, FRACTIONS, MONEY, NAMES, SCALE, are_parts
+
+LONGEST = 600
+ANSWER_ABROAD = (
+    r"(?:\b(?:antwort|antwoord|réponse|respuesta|resposta|risposta|odpowiedź|svar|cevap|jawa[bp]an"
+    r"(?:nya)?|jibu|ìdáhùn|đáp án|trả lời|vastaus|válasz|răspuns|odpověď|lösung(?=: \w$)"
+    r"|ответ|відповідь|απάντηση)|الإجابة|الجواب|پاسخ|תשובה|उत्तर"
+    r"|উত্তর|సమాధానం|பதில்|คำตอบ|答[案え]?|正解|답변?)(?: (?:finale?|corr[ei]\w+|benar|đúng))?\**"
+    r"(?: ?:| (?:ist|lautet|est?|é|è|is|är|adalah|ni|là|هي|هو|-|—)(?!\w):?"
+    r"| ?(?:应该?)?(?:[是为為选は은는]|คือ):?)"
+)
+"""How "Answer:" and "the answer is" go in the languages of multilingual benchmarks."""
+OR = (
+    r"(?i:或者?|または|\b(?:or|oder|ou|oppure|veya|atau|hoặc|или|vielleicht(?: auch)?|maybe|perhaps"
+    r"|possibly|alternatively|unless|(?:could|might|may) also"
+    r"|(?:(?:(?:but|(?:al)?though) )?(?:it|the answer)|but) (?:could|might|may))(?:[ ,]+(?:it|it's"
+    r"|is|the|answer|be|also|even|else|maybe|perhaps|possibly|could|might|may))*\b)"
+)
+"""The words that bring in a second answer."""
+# A dollar sign before a digit opens a price, and closes nothing.
+MATHS = re.compile(
+    r"\$\$(.{1,500}?)\$\$|(?<![\d\\])\$((?:\\.|[^$\n\\]){1,500}+)\$(?!\d)"
+    r"|\\\((.{1,500}?)\\\)|\\\[(.{1,500}?)\\\]",
+    re.DOTALL,
+)
+# The pieces of a value, line by line: the 5 of "5 3/4", or "64 000"; other numbers; a word that
+# changes one; a command or a sign; braces; a variable or a function; brackets without words.
+_ATOM = (
+    rf"\d+ (?:and )?(?=\d+/\d|[{FRACTIONS}])|\d{{1,3}}(?: \d{{3}})+(?:,\d+)?(?!\d)"
+    r"|\d+(?:(?:[,:']|\{,\}|,?\\[!,])\d+)*|\.\d{3},\d\d?\b|\.\d+"
+    rf"|(?<=\d) ?(?:{SCALE}|squared\b|and a (?:half|quarter)\b)"
+    rf"| ?(?:\\[A-Za-z]+|[√∛π]|(?<= )pi\b)|[∞²³¹⁰-ⁿ₀-₉{FRACTIONS}]|\\?%"
+    rf"|\{{(?:[^{{}}]|\{{[^{{}}]*\}})*\}}"
+    rf"|(?<![A-Za-z'])(?:{NAMES}|[A-Za-z])(?![A-Za-z]|\.m)"
+    rf"|[(\[](?:\\[a-z]+|{NAMES}|(?![A-Za-z]{{2}})[^=()\[\]\n])++[)\]]"
+)
+_SIGN = rf"(?:[-±]|(?i:negative|minus|menos|moins) )?(?:{MONEY} ?-?)?"
+_OPERATOR = r" ?(?:[-+*/^_·\u00d7÷±≈≤≥≠\u222a]|[<>]=?|\*\*) ?| x |(?<=\\[a-z]{2}) |(?<=times) "
+# The digits of "m/s^2" and "base 8" belong to the value before them.
+_POWERED_UNIT = re.compile(
+    r"(?: ?(?![a-ln-rt-z]\W)[A-Za-z/]+(?:\^\{?-?\d\}?|[²³⁻¹]+)|.{0,5}base \d+)*"
+)
+_MENTION = re.compile(
+    rf"(?:(?P<minus>negative |minus )?(?:{MATHS.pattern})|(?<![A-Za-z\d_.^])(?! )"
+    rf"(?P<plain>{_SIGN}(?>{_ATOM})(?:(?>{_ATOM})|(?:{_OPERATOR}){_SIGN}(?>{_ATOM}))*+))",
+    re.DOTALL,
+)
+_NEXT_PART = re.compile(r" ?([A-Za-z]+)\.?,? (?:and )?[$\\(]*(\d[\d.]*)[$\\)]* ?([A-Za-z]+)")
+_IS_VALUE = re.compile(rf"[\d√π∞²³{FRACTIONS}]|\\(?!text)[a-z]|\bpi\b")
+_ARITHMETIC = re.compile(r"(?!\d+-\d+$)\(?\$?[\d.,]+(?<!,)(?: ?[-+*x\u00d7] ?\$?[\d.,]+)+\)?")
+# What stands between two values: o offers another, as does e in an equation, and & and , list them.
+_JOINTS = {
+    "o": rf"[^.\n=]{{0,40}}?\W*{OR}\W*", "e": rf"\W*(?:{OR}|and)\W*\w ?=\W*",
+    "&": r",? (?:and|to) ", ",": ", ", "=": " ?= ?",
+}  # fmt: skip
+_SEVERAL = re.compile(r"(?:,*(?:[o&]|(?<!=)e))+|,,+")
+# Words after which a number from the question is a circumstance. Without one, only the sure words.
+_ASIDE = re.compile(
+    r"(?:(?P<sure>\b(?:after|if|when|out of|in(?= the $| $))\b|[a-z] \()|\b(?:before|for|from"
+    r"|on|at|in|(?<!comes )(?<!up )to|with|of|over|among|into|by|and|since|because|that)\b)"
+    r"(?:(?!\b(?:is|are|was|be|equals?|gives|makes|comes|total|all(?! $)|so)\b)[a-z' ])*$"
+)
+_DENIED = re.compile(r"(?:(?:\b(?:can)?not|n't)(?: be)?|instead of|\bthan|\bStep) \W*$")
+_UNSURE = re.compile(r"(?:whether|unsure|(?:not|n't) (?:sure|know|tell|say|think))\b[^,;]*$")
+_CORRECTS = re.compile(r"=|\b(?:so|but|however|total|then|leaves?)\b", re.IGNORECASE)
+_SIGN_OFF = re.compile(
+    r"(?:\s*(?:```|\n\}|(?:I )?hope (?:this|that) helps\W*|(?:Let me know|Feel free)[^\n\d]*))+\Z",
+    re.IGNORECASE,
+)
+_DANGLING = re.compile(
+    r"(?:[-+/=^,:;\\\u00d7]|\s\*|\.\.\.|\b(?:the|an|is|are|and|or|but|so|then|of|to|by|with|from"
+    r"|we|s?he|which|that|because|if|plus|minus|times|equals|gets?|gives))$"
+)
+SENTENCE_END = re.compile(r"(?<=[.!?])(?<!\b[A-Z]\.)(?<![ap]\.m\.) +|\n")
+_ONES = (
+    "zero|one|two|three|four|five|six|seven|eight|nine|ten|eleven|twelve|thirteen|fourteen|"
+    "fifteen|sixteen|seventeen|eighteen|nineteen"
+)
+_TENS = "twenty|thirty|forty|fifty|sixty|seventy|eighty|ninety"
+_NUMBERS = dict(zip(f"{_ONES}|{_TENS}".split("|"), [*range(20), *range(20, 100, 10)], strict=True))
+_BELOW_100 = rf"(?:(?:{_TENS})(?:[ -](?:{_ONES})\b)?|{_ONES})\b"
+_SPELLED = re.compile(
+    rf"\b(?P<guard>(?:no|each|which|this|that|these|the|any|thousand|and) )?"
+    rf"(?P<number>{_BELOW_100}(?: hundred(?: (?:and )?{_BELOW_100})?)?+)"
+    r"(?P<part>[ -](?:of|half|third|quarter|\w+th)s?\b)?",
+    re.IGNORECASE,
+)
+
+
+class Mention(NamedTuple):
+    value: str
+    start: int
+    end: int
+
+
+class Answer(NamedTuple):
+    """The values that a reply offers, each with the words after it. One value is a commitment."""
+
+    values: tuple[tuple[str, str], ...]
+    before: str = ""
+    restated: bool = False
+    """Whether a plain "or" joins them, as in "90 minutes, or 1.5 hours"."""
+
+    def __str__(self) -> str:
+        return ", ".join(value.removeprefix("$") for value, _ in self.values)
+
+
+def mentions(text: str, start: int = 0) -> list[Mention]:
+    """Each value from `start` on: delimited mathematics, or a number or expression in the open."""
+    found, stop = [], start + LONGEST
+    while match := _MENTION.search(text, start, stop):
+        value = "-" * bool(match["minus"]) + next(filter(None, match.groups()[1:])).strip()
+        parts, start = _unit_at(text, match.end())
+        if not match["plain"] or _IS_VALUE.search(value) or value == text.rstrip("."):
+            found.append(Mention(value + parts, match.start(), match.end()))
+    return found
+
+
+def _unit_at(text: str, end: int) -> tuple[str, int]:
+    """The further parts of a quantity, such as " hour 45 minutes", and where its unit ends."""
+    parts: list[str] = []
+    while (part := _NEXT_PART.match(text, end)) and are_parts(part[1], part[3]):
+        parts[-1:], end = part.groups(), part.end(2)  # Its first unit was the last one's second.
+    unit = _POWERED_UNIT.match(text, end)
+    return "".join(f" {part}" for part in parts), unit.end() if unit else end
+
+
+def answer_at(text: str, chosen: Mention, joints: str = "oe&,=") -> Answer:
+    """The chosen value, and any that the text offers beside it."""
+    earlier = mentions(text[: chosen.start], max(0, chosen.start - LONGEST))
+    found = [*earlier, chosen, *mentions(text, _unit_at(text, chosen.end)[1])]
+    ends = [*(mention.start for mention in found[1:]), found[-1].end + 80]
+    gaps = [text[mention.end : end] for mention, end in zip(found, ends, strict=True)]
+    kinds = "".join(
+        next((kind for kind in joints if re.fullmatch(_JOINTS[kind], gap[:200])), " ")
+        for gap in gaps[:-1]
+    )
+    runs = (run.span() for run in _SEVERAL.finditer(kinds))
+    at = len(earlier)
+    first, last = next((run for run in runs if run[0] <= at <= run[1]), (at, at))
+    values = [(found[n].value, SENTENCE_END.split(gaps[n])[0]) for n in range(first, last + 1)]
+    before = SENTENCE_END.split(text[: found[first].start][-LONGEST:])[-1]
+    restated = all(re.search(r"\bor\W*$", gap) for gap in gaps[first:last])
+    return Answer(tuple(values), before, restated and "either" not in before)
+
+
+def closing(reply: str) -> str:
+    """The last line, in which an unmarked answer may stand. Nothing, if the reply breaks off."""
+    text = _SIGN_OFF.sub("", reply.rstrip()[-LONGEST:]).rstrip()
+    shown = [maths for maths in MATHS.finditer(text) if maths.end() == len(text)]
+    line = text[text.rfind("\n", 0, shown[0].start() if shown else None) + 1 :]
+    is_open = sum(map(line.count, "([{")) > sum(map(line.count, ")]}"))
+    is_open |= bool(re.search(r"(?<!\S)\$[A-Za-z\\]|\\begin(?!.*\\end)", MATHS.sub("", line)))
+    if is_open or _DANGLING.search(line):
+        return ""
+    return line if shown or not line[-1:].isalnum() else SENTENCE_END.split(line)[-1]
+
+
+def unmarked_answer(reply: str, question: str = "") -> Answer | None:
+    """The value on which the last line settles: the only one in bold, or else the last."""
+    line = closing(reply)
+    line = line if re.search(r"\d", line) else in_digits(line)
+    found = [m for m in mentions(line) if not _DENIED.search(line, 0, m.start)]
+    bold = [m for m in found if line[: m.start].endswith("**") and line.count("**", 0, m.start) % 2]
+    if len(bold) == 1 and not _CORRECTS.search(line.rpartition("**")[2]):
+        found = bold
+    given = {mention.value.lstrip("$ ") for mention in mentions(in_digits(question))}
+    while len(found) > 1 and not SENTENCE_END.search(gap := line[found[-2].end : found[-1].start]):
+        aside, value = _ASIDE.search(gap), found[-1].value.lstrip("$ ")
+        is_aside = aside and (value in given if question else aside["sure"])
+        if not (is_aside or _ARITHMETIC.fullmatch(value)):
+            break
+        found.pop()
+    if not found or BOX.search(line, found[-1].start) or _ARITHMETIC.fullmatch(found[-1].value):
+        return None
+    answer = answer_at(line, found[-1])
+    is_asked = SENTENCE_END.split(line[found[-1].end :])[0].endswith("?")
+    return None if is_asked or _UNSURE.search(answer.before) else answer
+
+
+def in_digits(text: str) -> str:
+    """Writes "twenty-one" as 21, but leaves "no one" and "two thirds"."""
+
+    def digits(match: re.Match[str]) -> str:
+        total = 0
+        for word in re.findall(r"\w+", match["number"].lower()):
+            total = total * 100 if word == "hundred" else total + _NUMBERS.get(word, 0)
+        return match[0] if match["guard"] or match["part"] else str(total)
+
+    return _SPELLED.sub(digits, text)

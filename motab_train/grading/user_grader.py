@@ -1,0 +1,89 @@
+"""A user's own grader, kept in a process of its own so that it can be stopped."""
+
+import json
+import os
+import selectors
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from motab_train.errors import UserError
+
+_WORKER = Path(__file__).with_name("user_worker.py")
+LOADING_SECONDS = 600
+
+
+class UserFunction:
+    """Call it from one thread: Linux kills the worker when the thread that started it ends."""
+
+    def __init__(self, name: str, seconds: float) -> None:
+        self.name, self.seconds = name, seconds
+        self._folder = os.getcwd()
+        self._worker: subprocess.Popen[bytes] | None = None
+
+    def load(self) -> None:
+        if self._worker is not None:
+            return
+        search_path = [self._folder, *map(os.path.abspath, sys.path)]
+        self._worker = subprocess.Popen(
+            [sys.executable, "-P", "-u", str(_WORKER), json.dumps([*self._parts(), search_path])],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            start_new_session=True,
+        )
+        reply = self._reply(LOADING_SECONDS, "Move slow work out of its import")
+        if isinstance(reply, str):
+            self.stop()
+            raise UserError(f"Cannot load the grader {self.name}: {reply}. Fix it, or `grader`.")
+
+    def __call__(self, response: str, row: dict[str, Any], question: str) -> bool:
+        """`question` is how a failure names the row."""
+        self.load()
+        assert self._worker and self._worker.stdin
+        with suppress(BrokenPipeError):
+            self._worker.stdin.write(json.dumps([response, row]).encode() + b"\n")
+            self._worker.stdin.flush()
+        reply = self._reply(self.seconds, "If it is only slow, raise eval.grading_seconds")
+        if isinstance(reply, str):
+            raise UserError(
+                f"The grader {self.name} failed on {question}: {reply}. It must return True or "
+                f"False for any response. This one ended with {response[-80:]!r}."
+            )
+        return reply
+
+    def stop(self) -> None:
+        if (worker := self._worker) is not None:
+            self._worker = None
+            with suppress(BrokenPipeError), worker, suppress(ProcessLookupError, PermissionError):
+                os.killpg(worker.pid, signal.SIGKILL)  # With the programs that it started.
+
+    def _parts(self) -> tuple[str, str]:
+        place, _, name = self.name.rpartition(":")
+        if not place or not name or place == "__main__":
+            raise UserError(
+                f"grader={self.name} must be FILE.py:NAME or MODULE:NAME, such as "
+                "check.py:is_right. It runs in another process, so it needs a file of its own."
+            )
+        if place.endswith(".py"):
+            place = os.path.join(self._folder, os.path.expanduser(place))
+            if not os.path.isfile(place):
+                raise UserError(f"grader={self.name}: there is no file {place}. Check the path.")
+        return place, name
+
+    def _reply(self, seconds: float, if_slow: str) -> bool | str:
+        """The deadline is kept here, since the function may use alarms of its own."""
+        worker = self._worker
+        assert worker and worker.stdout
+        with selectors.DefaultSelector() as selector:
+            selector.register(worker.stdout, selectors.EVENT_READ)
+            if not selector.select(min(seconds, 1e6)):
+                self.stop()
+                return f"it did not return within {seconds:g} seconds. {if_slow}"
+        if line := worker.stdout.readline():
+            reply: bool | str = json.loads(line)
+            return reply
+        self.stop()
+        return f"its process ended with status {worker.returncode}"

@@ -1,1 +1,0 @@
-"""What exists only for earlier releases: their names, which `moved.py` points here, and runs."""

@@ -1,0 +1,44 @@
+"""Soft targets: a file for each trajectory, in `targets/` beside the file of trajectories."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from safetensors import SafetensorError
+from safetensors.numpy import load, save
+
+from motab_train.errors import UserError
+from motab_train.utils.files import atomic
+
+
+@dataclass(frozen=True)
+class Targets:
+    """The teacher's likeliest tokens, with a row for each position at which `mask` is set."""
+
+    mask: np.ndarray  # bool [len(token_ids)]: whether the token at that position has a target
+    ids: np.ndarray  # int32 [mask.sum(), top_k]
+    logprobs: np.ndarray  # float32 [mask.sum(), top_k], over the whole vocabulary
+
+
+def folder_of(trajectories: Path) -> Path:
+    return trajectories.parent / "targets"
+
+
+def write_targets(trajectories: Path, id: str, targets: Targets) -> None:
+    with atomic(folder_of(trajectories) / f"{id}.safetensors") as partial:
+        partial.write_bytes(save(vars(targets)))
+
+
+def read_targets(trajectories: Path, id: str, length: int) -> Targets:
+    """`length` is the number of the trajectory's token ids."""
+    path = folder_of(trajectories) / f"{id}.safetensors"
+    try:
+        targets = Targets(**load(path.read_bytes()))
+    except (FileNotFoundError, SafetensorError, TypeError) as error:
+        raise UserError(
+            f"This loss needs soft targets, and {path} cannot be read ({error}). Restore it. "
+            "Samples that were written for cross-entropy have none."
+        ) from None
+    if len(targets.mask) != length or len(targets.ids) != targets.mask.sum():
+        raise UserError(f"{path} does not belong to the trajectory {id} of {trajectories}.")
+    return targets

@@ -1,0 +1,1 @@
+"""A study: its file, its runs, their tuning and their comparison."""

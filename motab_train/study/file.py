@@ -1,0 +1,171 @@
+"""A study's file: a recipe, the arms that change it, and the seeds."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from motab_train.config import plain_yaml
+from motab_train.config.plain_yaml import Unquoted
+from motab_train.config.recipe import SHIPPED, flatten, load_recipe, merged
+from motab_train.config.settings import Recipe
+from motab_train.errors import UserError, nearest
+
+STUDIES = SHIPPED.with_name("studies")
+Keys = dict[str, Any]  # dotted, with values as YAML gave them
+_FIELDS = ("recipe", "set", "arms", "seeds", "tune", "output_dir")
+_FIRST_TUNING_SEED = 1000
+
+
+@dataclass(frozen=True)
+class Study:
+    recipe: str
+    common: Keys
+    arms: dict[str, Keys]
+    seeds: list[int]
+    grid: dict[str, list[Any]]
+    validation: str | None
+    folder: Path
+
+    def points(self) -> list[Keys]:
+        """Every setting of the grid. Without a grid, the one that changes nothing."""
+        return [dict(zip(self.grid, row, strict=True)) for row in product(*self.grid.values())]
+
+    def run(self, arm: str, seed: int, tuned: Keys) -> Recipe:
+        return self._recipe(arm, f"seed_{seed}", tuned | {"seed": seed}, arm)
+
+    def trial(self, arm: str, point: Keys) -> Recipe:
+        """A tuning run. It has a seed of its own, and never sees the test questions."""
+        seed = next(s for s in range(_FIRST_TUNING_SEED, 2**32) if s not in self.seeds)
+        benchmark = self.validation or self.run(arm, seed, point).eval.validation
+        if benchmark is None:
+            raise UserError("tune needs a `benchmark`: a file of validation questions.")
+        keys = {"seed": seed, "eval.benchmarks": [benchmark], "eval.validation": None}
+        name = re.sub(r"[^\w.,=+-]", "_", ",".join(_overrides(point)))
+        return self._recipe(arm, f"tuning/{name}", point | keys, f"{arm}/tuning")
+
+    def _recipe(self, arm: str, name: str, keys: Keys, group: str) -> Recipe:
+        title = self.folder.name
+        labels = {"wandb.group": f"{title}/{group}", "wandb.tags": [title, arm]}
+        own = {"wandb.name": f"{arm}/{name}", "output_dir": str(self.folder / arm / name)}
+        try:
+            return load_recipe(
+                self.recipe, _overrides(labels | self.common | self.arms[arm] | keys | own)
+            )
+        except UserError as error:
+            raise UserError(f"In the arm '{arm}': {error}") from None
+
+
+def study_names() -> list[str]:
+    return sorted(path.stem for path in STUDIES.glob("*.yaml"))
+
+
+def load_study(name_or_file: str, overrides: Sequence[str] = ()) -> Study:
+    """An override names a field of the study, or else a recipe's key for every arm."""
+    path = _find(name_or_file)
+    with path.open("rb") as file:
+        data = _mapping(plain_yaml.parse(file.read(plain_yaml.MAX_BYTES + 1), str(path)), str(path))
+    for override in overrides:
+        data = merged(data, _override(override))
+    _check_fields(data, _FIELDS, "")
+    tune = _mapping(data.get("tune"), "tune")
+    _check_fields(tune, ("grid", "benchmark"), "tune.")
+    if not isinstance(recipe := data.get("recipe"), str) or not recipe:
+        raise UserError(f"{path} needs `recipe`, a recipe's name or file. Is it a study?")
+    beside = path.parent / recipe
+    study = Study(
+        recipe=str(beside) if beside.is_file() else str(recipe),
+        common=flatten(_mapping(data.get("set"), "set")),
+        arms={
+            n: flatten(_mapping(k, f"arms.{n}"))
+            for n, k in _mapping(data.get("arms"), "arms").items()
+        },
+        seeds=plain(data.get("seeds", [0, 1, 2, 3, 4])),
+        grid=flatten(_mapping(tune.get("grid"), "tune.grid")),
+        validation=str(tune["benchmark"]) if tune.get("benchmark") else None,
+        folder=Path(data.get("output_dir") or f"runs/{path.stem}").expanduser(),
+    )
+    for problem in _problems(study, bool(tune)):
+        raise UserError(f"{path}: {problem}")
+    return study
+
+
+def plain(value: Any) -> Any:
+    """With the types that YAML gives to what has no quotes."""
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [plain(item) for item in value]
+    return plain_yaml.scalar(value) if isinstance(value, Unquoted) else value
+
+
+def _overrides(keys: Mapping[str, Any]) -> list[str]:
+    def typed(value: Any) -> str:
+        return (
+            value if isinstance(value, Unquoted) else json.dumps(plain(value), ensure_ascii=False)
+        )
+
+    return [f"{key}={typed(value)}" for key, value in keys.items()]
+
+
+def _find(name: str) -> Path:
+    for path in (Path(name).expanduser(), STUDIES / f"{name}.yaml"):
+        if path.is_file():
+            return path
+    raise UserError(
+        f"There is no study or file '{name}'. {nearest(Path(name).stem, study_names())}"
+    )
+
+
+def _override(override: str) -> dict[str, Any]:
+    key, equals, text = override.partition("=")
+    if not equals:
+        raise UserError(f"'{override}' is not an override. Write key=value, such as seeds=[0,1].")
+    value: Any = plain_yaml.parse(text, key) if text.startswith(("[", "'", '"')) else Unquoted(text)
+    field = key.partition(".")[0]
+    depth = {"set": 1, "arms": 2, "tune": 2}.get(field, 0)
+    for part in reversed(key.split(".", depth) if field in _FIELDS else ["set", key]):
+        value = {part: value}
+    return dict(value)
+
+
+def _mapping(value: Any, where: str) -> dict[str, Any]:
+    if plain(value) is None:
+        return {}
+    if not isinstance(value, dict):
+        raise UserError(f"{where} should hold lines of `key: value`.")
+    return value
+
+
+def _check_fields(data: Mapping[str, Any], fields: Sequence[str], prefix: str) -> None:
+    for key in data.keys() - fields:
+        raise UserError(
+            f"A study has no key '{prefix}{key}'. {nearest(key, fields)} A recipe's keys go under "
+            "`set`, or under an arm."
+        )
+
+
+def _problems(study: Study, tunes: bool) -> Iterator[str]:
+    seeds = study.seeds
+    if not study.arms:
+        yield "`arms` needs at least one name, such as `baseline: {}`."
+    if not (isinstance(seeds, list) and seeds and all(type(seed) is int for seed in seeds)):
+        yield "`seeds` is a list of whole numbers, such as [0, 1, 2]."
+    if len(set(seeds)) < len(seeds):
+        yield "a seed is repeated, which would narrow the intervals. Keep one."
+    if tunes and not study.grid:
+        yield "`tune` needs a `grid`, such as {train.learning_rate: [1e-5, 3e-5]}."
+    for key, values in study.grid.items():
+        if not isinstance(values, list) or not values:
+            yield f"tune.grid.{key} needs a list of values."
+    for name in study.arms:
+        if not re.fullmatch(r"\w[\w.+-]*", name) or name == "logs":
+            yield f"rename the arm '{name}': it names a folder, so use letters, digits, _ and -."
+    for where, keys in {"set": study.common, **study.arms}.items():
+        for key in keys.keys() & {"seed", "output_dir", *study.grid}:
+            yield f"'{where}' sets {key}, which the study itself chooses for each run. Remove it."
+    for key in study.grid.keys() & {"seed", "output_dir"}:
+        yield f"{key} cannot be tuned."

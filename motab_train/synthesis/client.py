@@ -1,0 +1,150 @@
+"""One model at work on one trajectory: its prompt, its seeds and its bill."""
+
+import math
+import random
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+
+from motab_train.chat import ChatModel, Prompt, StepSplitter
+from motab_train.config.settings import Recipe
+from motab_train.engines.backend import Backend, Sampling, Scores, TopTokens
+from motab_train.errors import RunError
+from motab_train.methods.protocols import ScoredStep, Step
+from motab_train.synthesis.drafts import Replies, request_key
+from motab_train.synthesis.soft_targets import END, Rows
+
+
+@dataclass(frozen=True)
+class Model:
+    """What all trajectories share."""
+
+    role: str
+    backend: Backend
+    chat: ChatModel
+    splitter: StepSplitter
+    temperature: float
+    top_p: float
+    writes_ahead: bool = False
+    target_k: int = 0  # how many of its likeliest tokens it gives as soft targets
+
+    @classmethod
+    def of(cls, role: str, backend: Backend, chat: ChatModel, recipe: Recipe) -> "Model":
+        settings, synthesis = getattr(recipe, role), recipe.synthesis
+        splitter = StepSplitter(chat, synthesis.step_delimiter, synthesis.max_step_tokens)
+        return cls(role, backend, chat, splitter, settings.temperature, settings.top_p)
+
+    def steps(self, ids: Sequence[int], final: bool) -> list[Step]:
+        edges = pairwise([0, *self.splitter.split(ids, final)])
+        return [Step(tuple(ids[a:b]), self.chat.decode(ids[a:b])) for a, b in edges]
+
+
+class ModelClient:
+    def __init__(
+        self,
+        model: Model,
+        prompt: Prompt,
+        seed: str,
+        tokens: Counter[str],
+        replies: Replies | None = None,
+    ) -> None:
+        self.model, self.prompt = model, prompt
+        self._replies = {} if replies is None else replies
+        self.footprint = 0  # the longest sequence that the engine has held
+        self._seeds = random.Random(f"{seed}/{model.role}")
+        self._tokens = tokens
+        self._written: list[Rows] = []  # the soft targets of each reply, until they are taken
+
+    def count(self, what: str, amount: int) -> None:
+        self._tokens[f"{self.model.role}_{what}"] += amount
+
+    async def generate(
+        self,
+        response: Sequence[int],
+        max_tokens: int,
+        stop_text: str | None = None,
+        temperature: float | None = None,
+    ) -> tuple[list[int], int | None]:
+        """New tokens after `response`, and the token that ended the turn if one did."""
+        model, ids = self.model, [*self.prompt.ids, *response]
+        sampling = Sampling(
+            max_tokens=max_tokens,
+            temperature=model.temperature if temperature is None else temperature,
+            top_p=model.top_p,
+            seed=self._seeds.getrandbits(31),
+            stop_ids=model.chat.stop_ids,
+            stop_text=stop_text,
+            target_k=model.target_k,
+        )
+        key = request_key(model.role, ids, sampling)
+        result = self._replies.get(key) or await model.backend.generate(ids, sampling)
+        if not result.ids:
+            raise RunError(f"The {model.role} was asked to write and returned nothing.")
+        self._replies[key] = result
+        self._bill(len(ids), result.prefilled, len(result.ids))
+        ended = result.ids[-1] in model.chat.stop_ids
+        if model.target_k:
+            tokens = [*result.ids[:-1], END] if ended else result.ids
+            self._written.append(Rows.of(tokens, result.targets))
+        return (result.ids[:-1], result.ids[-1]) if ended else (result.ids, None)
+
+    async def score(
+        self,
+        response: Sequence[int],
+        steps: Sequence[Step],
+        readings: Sequence[Sequence[int]],
+        top_k: int,
+        end: int | None = None,
+    ) -> list[ScoredStep]:
+        """Scores `steps`, which are `readings` in this model's own tokens, after `response`.
+
+        With `end`, the last step's soft targets include that of the end of turn.
+        """
+        if not steps:
+            return []
+        ends = end is not None and self.model.target_k > 0
+        scores = await self._score(response, [*readings, [end]] if ends else readings, top_k)  # type: ignore[list-item]
+        targets: list[Rows | None] = [None] * len(steps)
+        if self.model.target_k:
+            tokens = [token for reading in readings for token in reading] + [END] * ends
+            rows, starts = Rows.of(tokens, scores.targets), accumulate(map(len, readings[:-1]))
+            targets = [rows[a:b] for a, b in pairwise([0, *starts, len(tokens)])]
+        return [
+            ScoredStep(
+                s.ids, s.text, s.author, s.teacher_ids, value=math.exp(v), entropy=h, _targets=t
+            )
+            for s, v, h, t in zip(steps, scores.logprobs, scores.entropies, targets, strict=False)
+        ]
+
+    async def _score(
+        self, response: Sequence[int], readings: Sequence[Sequence[int]], top_k: int
+    ) -> Scores:
+        ids, model = [*self.prompt.ids, *response], self.model
+        offsets = list(accumulate(map(len, readings), initial=len(ids)))
+        ids += [token for reading in readings for token in reading]
+        soft = [model.target_k] if model.target_k else []
+        scores = await model.backend.score(ids, offsets, top_k, *soft)
+        self._bill(len(ids) - 1, scores.prefilled, 0)
+        self.count("scored", len(ids) - offsets[0])
+        if not len(scores.logprobs) == len(scores.entropies) == len(readings):
+            raise RunError(f"The {model.role} did not give a score for each step.")
+        if not all(map(math.isfinite, scores.logprobs + scores.entropies)):
+            raise RunError(
+                f"The {model.role} gave a score that is not finite. Check its weights and "
+                "the dtype."
+            )
+        return scores
+
+    async def top_tokens(self, response: Sequence[int], top_k: int) -> TopTokens:
+        ids = [*self.prompt.ids, *response]
+        top = await self.model.backend.top_tokens(ids, len(self.prompt.ids), top_k)
+        self._bill(len(ids) - 1, top.prefilled, 0)
+        self.count("scored", len(response))
+        return top
+
+    def _bill(self, prompt: int, prefilled: int, generated: int) -> None:
+        self.count("prompt", prompt)
+        self.count("prefill", prefilled)
+        self.count("generated", generated)
+        self.footprint = max(self.footprint, prompt + generated)

@@ -1,0 +1,1 @@
+"""Files, the console, this machine, the hub and the user's own code."""
