@@ -84,9 +84,20 @@ class TeacherClient:
             if not self._scoring:
                 self._scored.set()
 
-    async def wait_for_scores(self) -> bool:
-        """For `Engine.before_step`, without turns. Returns whether it had to wait."""
-        return bool(self._scoring) and await self._scored.wait()
+    async def check(self, ids: Sequence[int]) -> float:
+        return await self.call("check", ids)
+
+    async def sleep(self) -> None:
+        await self.call("sleep")
+
+    async def wake(self) -> None:
+        await self.call("wake")
+
+    async def reset_cache(self) -> None:
+        await self.call("reset_cache")
+
+    async def switch(self, rank: int, wants: Sequence[str], yields: bool) -> str | None:
+        return await self.call("switch", rank, wants, yields)
 
     async def top_tokens(self, ids: Sequence[int], start: int, top_k: int) -> TopTokens:
         return msgspec.convert(await self.call("top_tokens", ids, start, top_k), TopTokens)

@@ -156,7 +156,7 @@ class Engines:
             self.student.set_awake(awake)
 
         def switch(wants: list[str], yields: bool) -> Awaitable[str | None]:
-            return teacher.call("switch", self.world.rank, wants, yields)
+            return teacher.switch(self.world.rank, wants, yields)
 
         return Sharing(switch, set_awake if swaps else None)
 
@@ -182,7 +182,7 @@ class Engines:
             and self.teacher.backend
             and self.teacher.own_gpus
         ):
-            self.teacher.as_owner("reset_cache")
+            self.teacher.as_owner(TeacherClient.reset_cache)
 
 
 def _student_spec(setup: Setup) -> EngineSpec:

@@ -2,7 +2,8 @@
 
 import asyncio
 import logging
-from typing import Any
+from collections.abc import Callable, Coroutine
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from motab_train.errors import RunError
 from motab_train.run.setup import Setup
 
 log = logging.getLogger(__name__)
+T = TypeVar("T")
 _MAX_DRIFT = 0.3  # nats; a teacher that lost its weights in its sleep is off by several
 
 
@@ -90,21 +92,21 @@ class LocalTeacher:
             self.backend = client = TeacherClient(socket, self.log, on_lost)
             self.world.each(lambda: self.loop.run(client.connect()))
             self.probe = probe[: client.context - 1]
-            gap = self.as_owner("check", self.probe)
+            gap = self.as_owner(lambda client: client.check(self.probe))
             self.first_scores = self._probe_scores()
             log.info(
                 "The teacher is ready. Its fused scorer (%s) is within %.1e of vLLM's own.",
                 *(client.scoring_backend, gap),
             )
         elif not self.own_gpus:
-            self.as_owner("wake")
+            self.as_owner(TeacherClient.wake)
             if not np.abs(self._probe_scores() - self.first_scores).mean() < _MAX_DRIFT:
                 raise RunError(f"The teacher scores differently since it slept. See {self.log}.")
         return self.backend
 
     def sleep(self) -> None:
         if self.backend and not self.own_gpus:
-            self.as_owner("sleep")
+            self.as_owner(TeacherClient.sleep)
 
     def close(self) -> None:
         if self.backend:
@@ -114,13 +116,15 @@ class LocalTeacher:
         self.backend = self.process = None
 
     def _probe_scores(self) -> np.ndarray:
-        scores = self.as_owner("score", self.probe, probe_offsets(self.probe), 1)
-        return np.array(scores["logprobs"])
+        offsets = probe_offsets(self.probe)
+        scores = self.as_owner(lambda client: client.score(self.probe, offsets, top_k=1))
+        return np.array(scores.logprobs)
 
-    def as_owner(self, operation: str, *args: object) -> Any:
+    def as_owner(self, call: Callable[[TeacherClient], Coroutine[object, object, T]]) -> T:
+        """Only the rank that owns the process makes the call. Its whole group gets the reply."""
         client = self.backend if self.process else None
-        result = self.world.each(lambda: client and self.loop.run(client.call(operation, *args)))
-        return self.world.gather(result)[self.owner]
+        reply = self.world.each(lambda: self.loop.run(call(client)) if client else None)
+        return cast(T, self.world.gather(reply)[self.owner])
 
 
 class ServedTeacher:
