@@ -3,8 +3,7 @@
 import logging
 
 from motab_train.config.settings import Recipe
-from motab_train.data import recipe_questions
-from motab_train.data.conversations import read_conversations
+from motab_train.data import read_conversations, recipe_questions
 from motab_train.evaluation.benchmarks import load_benchmarks
 from motab_train.methods import find_method
 from motab_train.run.sources import built_in_name, locate, located

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from motab_train.config.settings import DataSettings, Recipe
-from motab_train.data import Question, fill_prompt, read_rows
+from motab_train.data import Question, fill_prompt, read_rows, require_gradable
 from motab_train.data.columns import find_column, listed
 from motab_train.data.load import read_questions
 from motab_train.data.parse import RowParser
@@ -20,7 +20,6 @@ from motab_train.data.question import ROW_FIELD
 from motab_train.data.rows import Source
 from motab_train.data.sources import read_source
 from motab_train.data.values import as_text
-from motab_train.data.warnings import require_gradable
 from motab_train.errors import Unavailable, UserError, nearest
 from motab_train.evaluation.ifeval import IFEval, load_checker
 from motab_train.evaluation.scoring import Benchmark, Item, MultipleChoice, QuestionFile

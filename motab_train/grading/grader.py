@@ -11,8 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
-from motab_train.data import Question
-from motab_train.data.options import listed_options
+from motab_train.data import Question, listed_options
 from motab_train.errors import RunError, UserError
 from motab_train.grading.answers import reply_of
 from motab_train.grading.comparison import Comparison, Verdict

@@ -8,9 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from motab_train.config.settings import Recipe
-from motab_train.data import Question, fill_prompt
-from motab_train.data.warnings import require_gradable
-from motab_train.data.where import matches, require_columns
+from motab_train.data import Question, fill_prompt, matches, require_columns, require_gradable
 from motab_train.errors import UserError
 from motab_train.methods import Method
 from motab_train.methods.keys import unread_keys
@@ -177,7 +175,7 @@ def usable(setup: "Setup") -> list[tuple[int, Question]]:
 def mixed_samples(recipe: Recipe, chat: "ChatModel") -> list[Trajectory]:
     """The conversations of `train.mix`, as samples whose reply is trained."""
     from motab_train.chat.replies import reply_ids
-    from motab_train.data.conversations import read_conversations
+    from motab_train.data import read_conversations
 
     samples, long, path = [], [], recipe.train.mix.path
     for number, (question, reply) in enumerate(read_conversations(path) if path else []):

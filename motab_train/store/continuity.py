@@ -14,8 +14,7 @@ import msgspec
 
 from motab_train.config.recipe import SHIPPED, flatten, load_recipe, recipe_yaml, schema_key
 from motab_train.config.settings import Recipe
-from motab_train.data import Question
-from motab_train.data.folders import is_glob
+from motab_train.data import Question, is_glob
 from motab_train.errors import UserError
 from motab_train.store.run_dir import RULES, RunDir, RunInfo
 from motab_train.utils.files import atomic, remove, write_text

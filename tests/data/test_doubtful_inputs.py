@@ -16,10 +16,15 @@ import pytest
 from motab_train.config import plain_yaml
 from motab_train.config.recipe import load_recipe
 from motab_train.config.settings import DataSettings, Recipe
-from motab_train.data import Question, load_questions, recipe_questions
-from motab_train.data.conversations import read_conversations
-from motab_train.data.warnings import require_gradable
-from motab_train.data.where import matches, require_columns
+from motab_train.data import (
+    Question,
+    load_questions,
+    matches,
+    read_conversations,
+    recipe_questions,
+    require_columns,
+    require_gradable,
+)
 from motab_train.errors import UserError
 
 
