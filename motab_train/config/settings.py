@@ -307,7 +307,7 @@ class LossSettings(Section):
     @field_validator("kind")
     @classmethod
     def _check_kind(cls, kind: str) -> str:
-        if kind not in KINDS and ":" not in kind:
+        if kind not in KINDS and ":" not in kind and "." not in kind:
             hint = nearest(kind, KINDS)
             raise ValueError(f"must be one of {', '.join(KINDS)}, or FILE.py:NAME. {hint}")
         return kind

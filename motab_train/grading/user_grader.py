@@ -6,40 +6,49 @@ import selectors
 import signal
 import subprocess
 import sys
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from motab_train.errors import UserError
+from motab_train.utils import user_code
 
 _WORKER = Path(__file__).with_name("user_worker.py")
-LOADING_SECONDS = 600
+_LOADING_SECONDS = 600
 
 
 class UserFunction:
     """Call it from one thread: Linux kills the worker when the thread that started it ends."""
 
     def __init__(self, name: str, seconds: float) -> None:
-        self.name, self.seconds = name, seconds
+        self.name = name
+        self.seconds = seconds
         self._folder = os.getcwd()
         self._worker: subprocess.Popen[bytes] | None = None
 
     def load(self) -> None:
         if self._worker is not None:
             return
-        search_path = [self._folder, *map(os.path.abspath, sys.path)]
+        place, _ = user_code.split(self.name)
+        if place == "__main__":
+            raise UserError(
+                f"grader={self.name} must be FILE.py:NAME or MODULE:NAME, such as "
+                "check.py:is_right. It runs in another process, so it needs a file of its own."
+            )
+        search_path = [os.path.abspath(folder) for folder in sys.path]
         self._worker = subprocess.Popen(
-            [sys.executable, "-P", "-u", str(_WORKER), json.dumps([*self._parts(), search_path])],
+            [sys.executable, "-P", "-u", str(_WORKER), json.dumps([self.name, search_path])],
+            cwd=self._folder,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             start_new_session=True,
         )
-        reply = self._reply(LOADING_SECONDS, "Move slow work out of its import")
+        reply = self._reply(_LOADING_SECONDS, "Move slow work out of its import")
         if isinstance(reply, str):
             self.stop()
             raise UserError(f"Cannot load the grader {self.name}: {reply}. Fix it, or `grader`.")
 
-    def __call__(self, response: str, row: dict[str, Any], question: str) -> bool:
+    def __call__(self, response: str, row: Mapping[str, object], question: str) -> bool:
         """`question` is how a failure names the row."""
         self.load()
         assert self._worker and self._worker.stdin
@@ -55,23 +64,13 @@ class UserFunction:
         return reply
 
     def stop(self) -> None:
-        if (worker := self._worker) is not None:
-            self._worker = None
-            with suppress(BrokenPipeError), worker, suppress(ProcessLookupError, PermissionError):
-                os.killpg(worker.pid, signal.SIGKILL)  # With the programs that it started.
-
-    def _parts(self) -> tuple[str, str]:
-        place, _, name = self.name.rpartition(":")
-        if not place or not name or place == "__main__":
-            raise UserError(
-                f"grader={self.name} must be FILE.py:NAME or MODULE:NAME, such as "
-                "check.py:is_right. It runs in another process, so it needs a file of its own."
-            )
-        if place.endswith(".py"):
-            place = os.path.join(self._folder, os.path.expanduser(place))
-            if not os.path.isfile(place):
-                raise UserError(f"grader={self.name}: there is no file {place}. Check the path.")
-        return place, name
+        worker = self._worker
+        if worker is None:
+            return
+        self._worker = None
+        # Leaving `worker` closes its pipes and waits for it.
+        with suppress(BrokenPipeError), worker, suppress(ProcessLookupError, PermissionError):
+            os.killpg(worker.pid, signal.SIGKILL)  # with the programs that it started
 
     def _reply(self, seconds: float, if_slow: str) -> bool | str:
         """The deadline is kept here, since the function may use alarms of its own."""
@@ -82,7 +81,8 @@ class UserFunction:
             if not selector.select(min(seconds, 1e6)):
                 self.stop()
                 return f"it did not return within {seconds:g} seconds. {if_slow}"
-        if line := worker.stdout.readline():
+        line = worker.stdout.readline()
+        if line:
             reply: bool | str = json.loads(line)
             return reply
         self.stop()

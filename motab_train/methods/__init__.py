@@ -1,14 +1,11 @@
 """A method is a coroutine that writes one trajectory. docs/methods.md shows how to add one."""
 
 import inspect
-import pkgutil
-import runpy
-import sys
-from pathlib import Path
 
 from motab_train.errors import UserError, nearest
 from motab_train.methods import dasd, imitkd, motab, opd, rft, sft, skd
 from motab_train.methods.protocols import Method, Passage, Sample, ScoredStep, Step, Task
+from motab_train.utils import user_code
 
 __all__ = ["METHODS", "Method", "Passage", "Sample", "ScoredStep", "Step", "Task", "find_method"]
 
@@ -36,14 +33,7 @@ def find_method(name: str) -> Method:
     check_method_name(name)
     if name in METHODS:
         return METHODS[name]
-    if str(Path.cwd()) not in sys.path:  # `python -m` has it there; `motab-train` does not
-        sys.path.append(str(Path.cwd()))
-    file, _, attribute = name.rpartition(":")
-    try:
-        is_file = file.endswith(".py")
-        found = runpy.run_path(file)[attribute] if is_file else pkgutil.resolve_name(name)
-    except (ImportError, AttributeError, ValueError, KeyError, OSError) as error:
-        raise UserError(f"method: cannot import '{name}' ({error!r}).") from None
+    found = user_code.load("method", name)
     if isinstance(found, Method):
         return found
     if inspect.iscoroutinefunction(found):

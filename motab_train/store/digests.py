@@ -1,20 +1,18 @@
 """Digests of content: of values, files, models and a user's code."""
 
-import ast
 import hashlib
 import json
 import logging
 import os
-import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from fnmatch import fnmatch
-from importlib.machinery import PathFinder
 from pathlib import Path
 
 from motab_train.toy.cache import cache_folder
+from motab_train.utils import user_code
 from motab_train.utils.files import write_text
 from motab_train.utils.hub import model_folder
 
@@ -35,7 +33,8 @@ def digest(*facts: object) -> str:
 
 def file_digest(path: Path) -> str:
     """Its SHA-256. That of a large file is kept for as long as its size and times stay."""
-    real, status = path.resolve(), path.stat()
+    real = path.resolve()
+    status = path.stat()
     if real.parent.name == "blobs" and len(real.name) == 64:  # the hub's cache names it so
         return real.name
 
@@ -68,27 +67,26 @@ def code_digest(name: str) -> str | None:
 
     None for a name of our own, since a run must resume after an upgrade.
     """
-    place, _, attribute = name.rpartition(":" if ":" in name else ".")
-    if not place or place.partition(".")[0] == "motab_train":
+    files = user_code.source_files(name)
+    if not files:
+        return None  # if it is missing, loading it says so
+    _, attribute = user_code.split(name)
+    contents = sorted(hashlib.sha256(file.read_bytes()).hexdigest() for file in files)
+    return digest(attribute, contents)
+
+
+def _of_files(folder: Path, patterns: Sequence[str]) -> str | None:
+    files = []
+    for file in sorted([*folder.glob("[!.]*"), *folder.glob("additional_chat_templates/*")]):
+        relative = str(file.relative_to(folder))
+        if file.is_file() and any(fnmatch(relative, pattern) for pattern in patterns):
+            files.append(file)
+    if not files:
         return None
-    search = [os.getcwd(), *sys.path]
-    file = Path(place).expanduser() if place.endswith(".py") else _module_file(place, search)
-    if file is None or not file.is_file():
-        return None  # whatever loads it says so
-    found = {file.resolve()}
-    _add_imports(file, found)
-    return digest(attribute, sorted(hashlib.sha256(f.read_bytes()).hexdigest() for f in found))
-
-
-def _of_files(folder: Path, patterns: Iterable[str]) -> str | None:
-    files = sorted(
-        file
-        for file in [*folder.glob("[!.]*"), *folder.glob("additional_chat_templates/*")]
-        if file.is_file() and any(fnmatch(str(file.relative_to(folder)), p) for p in patterns)
-    )
     with ThreadPoolExecutor(8) as pool:
-        named = list(zip((f.name for f in files), pool.map(file_digest, files), strict=True))
-    return digest(named) if named else None
+        digests = list(pool.map(file_digest, files))
+    names = [file.name for file in files]
+    return digest(list(zip(names, digests, strict=True)))
 
 
 def _cached(key: object, compute: Callable[[], str]) -> str:
@@ -96,37 +94,11 @@ def _cached(key: object, compute: Callable[[], str]) -> str:
     with suppress(OSError):
         return entry.read_text()
     value = compute()
+    # Under this process's own name first, since several ranks may write the same entry.
+    own = entry.with_suffix(f".{os.getpid()}")
     try:
-        write_text(own := entry.with_suffix(f".{os.getpid()}"), value)
+        write_text(own, value)
         own.replace(entry)
     except OSError as error:
         log.warning("Each start will read the models again (%s). Set MOTAB_CACHE.", error)
     return value
-
-
-def _module_file(module: str, search: list[str]) -> Path | None:
-    spec = None
-    for part in module.split("."):
-        if (spec := PathFinder.find_spec(part, search)) is None:
-            return None
-        search = list(spec.submodule_search_locations or ())
-    return Path(spec.origin) if spec and spec.origin else None
-
-
-def _add_imports(file: Path, found: set[Path]) -> None:
-    """Follows imports that lie beside the file or in the working directory."""
-    try:
-        nodes = list(ast.walk(ast.parse(file.read_bytes())))
-    except (SyntaxError, ValueError):
-        return  # whatever loads it says so
-    modules = [a.name for node in nodes if isinstance(node, ast.Import) for a in node.names]
-    for node in nodes:
-        if isinstance(node, ast.ImportFrom):
-            base = node.module or ""
-            modules += [base, *(f"{base}.{alias.name}".lstrip(".") for alias in node.names)]
-    for module in modules:
-        if module and module.partition(".")[0] != "motab_train":
-            other = _module_file(module, [str(file.resolve().parent), os.getcwd()])
-            if other and other.resolve() not in found:
-                found.add(other.resolve())
-                _add_imports(other, found)

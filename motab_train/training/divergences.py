@@ -5,14 +5,15 @@ tokens, and last all the others together. `cross_entropy` is the student's, `[to
 """
 
 import math
-import runpy
 from collections.abc import Callable
 from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from motab_train.errors import UserError
+from motab_train.utils import user_code
 
 Term = Callable[[Tensor, Tensor, Tensor], Tensor]
 RENORMALISED = "renormalised_reverse_kl"
@@ -53,13 +54,7 @@ def load_loss(name: str, beta: float = 0.5) -> Term | None:
     }
     if name in built_in:
         return built_in[name]
-    file, _, attribute = name.rpartition(":")
-    try:
-        term: Term = runpy.run_path(file)[attribute]
-    except Exception as error:  # the user's file can raise anything
-        raise UserError(
-            f"loss.kind: cannot load '{name}' ({error!r}). Name a function as FILE.py:NAME."
-        ) from None
+    term = cast(Term, user_code.load("loss.kind", name))
     try:
         _try_out(term)
     except Exception as error:

@@ -132,7 +132,7 @@ def test_the_method_in_the_docs_runs(tmp_path):
     one, six = (write(f"{tmp_path}/mine.py:best_of_n", f"method_options.n={n}") for n in (1, 6))
     gains = [b.extra["worst"] - a.extra["worst"] for a, b in zip(one, six, strict=True)]
     assert min(gains) > -1e-4 and max(gains) > 1e-3
-    with pytest.raises(UserError, match="cannot import"):
+    with pytest.raises(UserError, match="method: cannot load"):
         find_method(f"{tmp_path}/mine.py:other")
 
 

@@ -121,7 +121,7 @@ def test_top_tokens_in_a_sample_with_a_gap_stay_at_their_positions(length):
 @pytest.mark.parametrize(
     ("source", "message"),
     [
-        ("def other(): ...", "cannot load.*KeyError"),
+        ("def other(): ...", "cannot load.*has no 'mine'"),
         ("def mine(:", "cannot load.*SyntaxError"),
         ("def mine(student, teacher): ...", "takes 2 positional"),
         ("mine = lambda s, t, c: c.mean()", r"shape \[\] for 3 tokens"),
