@@ -47,7 +47,8 @@ def _samples(tokens: int, vocabulary: int) -> tuple[list[Trajectory], list[Targe
 
 def loss_time() -> None:
     """SmolLM2-135M's output layer alone, so the ratio of a whole step is nearer to 1."""
-    batch = Batch._of(*_samples(SAMPLE, SMOL), torch.device("cpu"))
+    samples, targets = _samples(SAMPLE, SMOL)
+    batch = Batch.of_samples(samples, torch.device("cpu"), targets)
     layer = torch.nn.Linear(576, SMOL, bias=False)
     hidden = torch.randn(len(batch.rows), 576, requires_grad=True)
     kinds = ("forward_kl", "reverse_kl", "jsd")

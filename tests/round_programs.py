@@ -14,7 +14,6 @@ import support
 from motab_train.config.recipe import from_overrides
 from motab_train.errors import Diverged, NothingToTrain, UserError
 from motab_train.reporting.metrics import Metrics
-from motab_train.store import top_tokens
 from motab_train.store.run_dir import Position, RunDir
 from motab_train.store.targets import Targets, write_targets
 from motab_train.training.epochs import train_on
@@ -111,11 +110,11 @@ def the_recipe_chooses_the_loss(world, model, folder):
     carried = Targets(
         stored.mask | True, *(x[[0, 1, 2] * 10] for x in (stored.ids, stored.logprobs))
     )
-    extra = top_tokens.encode(carried.ids[2:].tobytes(), carried.logprobs[2:].tobytes())
+    extra = soft_targets.as_extra(carried.ids[2:], carried.logprobs[2:])
     write_targets(path, sample.id, stored)
     for setting, own_extra, targets, kind in (
         ("method=sft", {}, None, None),
-        ("method=sft", extra, carried, "renormalised_reverse_kl"),
+        ("method=opd", {}, stored, "renormalised_reverse_kl"),
         ("method=opd", extra, carried, "renormalised_reverse_kl"),
         ("loss.kind=forward_kl", extra, stored, "forward_kl"),
     ):

@@ -1,5 +1,7 @@
 """Random soft targets, and each loss in float64 from whole distributions, a token at a time."""
 
+import base64
+
 import numpy as np
 import torch
 
@@ -53,3 +55,9 @@ def plain_loss(model, sample, targets, kind, weight=0.0):
             term = (1 - weight) * soft + weight * term
         total += term
     return total
+
+
+def as_extra(ids, logprobs):
+    """How 0.3 kept `opd`'s top tokens."""
+    arrays = {"top_ids": ids.astype("<i4"), "top_logprobs": logprobs.astype("<f4")}
+    return {name: base64.b64encode(array.tobytes()).decode() for name, array in arrays.items()}

@@ -13,13 +13,9 @@ def _loss(recipe: Recipe) -> str:
 
 
 async def write(task: Task) -> Sample:
-    cap = task.recipe.opd.max_rollout_tokens
-    rollout = await (task.student.write(max_tokens=cap) if cap else task.student.write())
-    if task.recipe.loss.kind != "cross_entropy":
-        scored = await task.teacher.score(rollout)
-        return Sample(scored.steps, scored.end)
-    rollout, targets = await task.teacher.top_tokens(rollout, task.recipe.opd.top_k)
-    return Sample(rollout.steps, rollout.end, extra=targets)
+    rollout = await task.student.write(max_tokens=task.recipe.opd.max_rollout_tokens)
+    scored = await task.teacher.score(rollout)  # which gives its soft targets
+    return Sample(scored.steps, scored.end)
 
 
 METHOD = Method(

@@ -145,10 +145,6 @@ class Teacher(Protocol):
         """V and H for each step. The passage is cut where the teacher's context ends."""
         ...
 
-    async def top_tokens(self, passage: Passage, top_k: int) -> tuple[Passage, dict[str, Any]]:
-        """The passage as far as the teacher can read it, and `Sample.extra` for a KL loss."""
-        ...
-
 
 @dataclass(frozen=True)
 class Task:
@@ -195,6 +191,13 @@ class Method:
     def monitors(self) -> bool:
         """Whether it holds steps to a boundary, which can then be calibrated and reported."""
         return self.decisions is not None
+
+    def target_k(self, recipe: Recipe) -> int:
+        """How many of the teacher's likeliest tokens a soft target has; 0 without soft targets."""
+        loss = self.loss(recipe)
+        if loss == "cross_entropy":
+            return 0
+        return self.top_k(recipe) if loss == "renormalised_reverse_kl" else recipe.loss.top_k
 
 
 async def _teacher_finishes(task: Task, context: Sequence[Step], follows: list[int]) -> Passage:

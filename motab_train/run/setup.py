@@ -106,7 +106,7 @@ class Setup:
     def scored_tokens(self) -> tuple[int, int]:
         """How many likely tokens the teacher must give: for entropies, and as soft targets."""
         recipe, method = self.recipe, find_method(self.recipe.method)
-        targets = 0 if recipe.loss.kind == "cross_entropy" else recipe.loss.top_k
+        targets = method.target_k(recipe)
         return method.top_k(recipe) or min(targets, 1), targets
 
 

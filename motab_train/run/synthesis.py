@@ -54,8 +54,8 @@ def write_trajectories(
         purpose,
         setup.entry,
     )
-    if teacher and purpose == "synthesis" and recipe.loss.kind != "cross_entropy":
-        teacher = replace(teacher, target_k=recipe.loss.top_k)
+    if teacher and purpose == "synthesis" and method.target_k(recipe):
+        teacher = replace(teacher, target_k=method.target_k(recipe))
         writer = replace(writer, teacher=teacher, keep_targets=partial(write_targets, path))
     description = f"Round {round} {purpose}" + (f" ({setup.entry})" if setup.entry else "")
     if drafts:

@@ -1,11 +1,14 @@
 """Runs of releases 0.1 and 0.2. They go on with what they had read, and gain a fingerprint."""
 
+import base64
 import json
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from operator import attrgetter
 from pathlib import Path
+
+import numpy as np
 
 from motab_train.config.settings import Recipe
 from motab_train.data import Question, fill_prompt
@@ -24,6 +27,8 @@ from motab_train.store.continuity import (
 )
 from motab_train.store.metrics import read_rows
 from motab_train.store.run_dir import RULES, RunDir
+from motab_train.store.targets import Targets
+from motab_train.store.trajectory import Trajectory
 
 log = logging.getLogger(__name__)
 _KEPT = (
@@ -165,3 +170,39 @@ def _asks(file: Path, questions: dict[int, str], whole: bool) -> bool:
     records: list[Record] = read_rows(file)
     asked = {record["item"]: record["question"] for record in records}
     return asked == questions if whole else asked.items() <= questions.items()
+
+
+def targets_in_extra(sample: Trajectory, loss: str) -> Targets | None:
+    """The top tokens that 0.3 and earlier kept in the sample itself, for `opd`'s own loss.
+
+    They are renormalised already, so they serve no other loss. They are stored flat, with a row
+    for each trained token or for each token after the prompt, and without the width of a row.
+    """
+    if "top_ids" not in sample.extra:
+        return None
+    if loss == "cross_entropy":
+        raise UserError(
+            f"Trajectory {sample.id} has the teacher's top tokens, but its method declares no "
+            "loss. Name it as Method(write, loss=lambda recipe: 'renormalised_reverse_kl')."
+        )
+    if loss != "renormalised_reverse_kl":
+        return None
+    ids = np.frombuffer(base64.b64decode(sample.extra["top_ids"]), "<i4")
+    logprobs = np.frombuffer(base64.b64decode(sample.extra["top_logprobs"]), "<f4")
+    response = np.arange(len(sample.token_ids)) >= sample.prompt_length
+    trained = np.zeros_like(response)
+    for start, end in sample.loss_spans:
+        trained[start:end] = True
+    # A row begins with its likeliest token, so a rise is the start of a row.
+    rises = np.flatnonzero(logprobs[1:] > logprobs[:-1]) + 1
+    width = int(np.gcd.reduce([len(ids), *rises]))
+    fitting = [mask for mask in (trained, response) if mask.sum() * width == len(ids)]
+    width_is_unknown = width == 1 or (len(rises) < 8 and (trained == response).all())
+    if not fitting and not (width_is_unknown and len(ids) % trained.sum() == 0):
+        raise UserError(
+            f"Trajectory {sample.id} has top tokens for {len(ids) // width} positions, but "
+            f"{response.sum()} tokens after its prompt and {trained.sum()} trained ones. Delete "
+            "its round's trajectories, to write them again."
+        )
+    mask = fitting[0] if fitting else trained
+    return Targets(mask, ids.reshape(mask.sum(), -1), logprobs.reshape(mask.sum(), -1))

@@ -9,7 +9,7 @@ from itertools import accumulate, pairwise
 
 from motab_train.chat import ChatModel, Prompt, StepSplitter
 from motab_train.config.settings import Recipe
-from motab_train.engines.backend import Backend, Sampling, Scores, TopTokens
+from motab_train.engines.backend import Backend, Sampling, Scores
 from motab_train.errors import RunError
 from motab_train.methods.protocols import ScoredStep, Step
 from motab_train.synthesis.drafts import Replies, request_key
@@ -135,13 +135,6 @@ class ModelClient:
                 "the dtype."
             )
         return scores
-
-    async def top_tokens(self, response: Sequence[int], top_k: int) -> TopTokens:
-        ids = [*self.prompt.ids, *response]
-        top = await self.model.backend.top_tokens(ids, len(self.prompt.ids), top_k)
-        self._bill(len(ids) - 1, top.prefilled, 0)
-        self.count("scored", len(response))
-        return top
 
     def _bill(self, prompt: int, prefilled: int, generated: int) -> None:
         self.count("prompt", prompt)

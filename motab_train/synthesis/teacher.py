@@ -6,9 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from motab_train.chat import Bridge
-from motab_train.errors import RunError
 from motab_train.methods.protocols import Passage, Sample, ScoredPassage, Step, token_ids
-from motab_train.store import top_tokens
 from motab_train.store.targets import Targets
 from motab_train.store.trajectory import Trajectory
 from motab_train.synthesis.client import ModelClient
@@ -74,20 +72,6 @@ class TeacherView:
         if called:
             self.voice.count("tool_calls", 1)
         return self._passage(ids, ended, room)
-
-    async def top_tokens(self, passage: Passage, top_k: int) -> tuple[Passage, dict[str, str]]:
-        size, steps = self.voice.model.chat.embedding_size, passage.steps
-        known = next((i for i, step in enumerate(steps) if max(step.ids) >= size), len(steps))
-        fitting = self._fitting([step.ids for step in steps[:known]], taken=1)
-        if fitting < len(steps):
-            passage = Passage(steps[:fitting], over=True)
-        response = passage.ids + ([] if passage.end is None else [passage.end])
-        if not response:
-            return passage, {}
-        top = await self.voice.top_tokens(response, top_k)
-        if np.isnan(np.frombuffer(top.logprobs, np.float32)).any():
-            raise RunError("The teacher gave a score that is not finite. Check its weights.")
-        return passage, top_tokens.encode(top.ids, top.logprobs)
 
     async def soft_targets(self, sample: Sample, trajectory: Trajectory) -> Targets:
         """A trained token that the teacher neither scored nor wrote is scored now."""

@@ -10,7 +10,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 from motab_train.engines.arbiter import KINDS, SCORING, STUDENT, TEACHER
-from motab_train.engines.backend import Backend, Generation, Sampling, Scores, TopTokens
+from motab_train.engines.backend import Backend, Generation, Sampling, Scores
 from motab_train.planning.timing import turn_end
 
 _ADMITTED = 0.9  # of a cache; the rest is for those inside to grow into
@@ -346,7 +346,3 @@ class _InTurn:
         # All that the trajectory has written is about to be scored, a window at a time.
         async with self.turns.request(self.role, False, max(len(ids), _ticket.get().written)):
             return await self.backend.score(ids, offsets, top_k, *targets)
-
-    async def top_tokens(self, ids: Sequence[int], start: int, top_k: int) -> TopTokens:
-        async with self.turns.request(self.role, False, len(ids)):
-            return await self.backend.top_tokens(ids, start, top_k)

@@ -50,7 +50,7 @@ class HealthCheck:
                 break
             chosen.append(index)
         self.trainer = trainer
-        self.batch = Batch._of(samples.read(chosen), [], trainer.world.device)
+        self.batch = Batch.of_samples(samples.read(chosen), trainer.world.device)
         self.loss, self.weight = self._measure()
 
     def check(self, step: int) -> None:

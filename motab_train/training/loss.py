@@ -92,11 +92,6 @@ def cross_entropy(head: torch.nn.Module, hidden: torch.Tensor, batch: Batch) -> 
     return _ChunkedLoss.apply(hidden, head.weight, head.bias, objective, _tail_of(head))
 
 
-def reverse_kl(head: torch.nn.Module, hidden: torch.Tensor, batch: Batch) -> torch.Tensor:
-    """KL(student || teacher), both renormalised over the teacher's top tokens."""
-    return soft_loss(head, hidden, batch, renormalised_reverse_kl)
-
-
 def soft_loss(
     head: torch.nn.Module,
     hidden: torch.Tensor,

@@ -4,7 +4,7 @@ import json
 from array import array
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -12,38 +12,11 @@ import torch
 
 from motab_train.config.settings import Recipe
 from motab_train.errors import UserError
-from motab_train.store import top_tokens
+from motab_train.store.migrations import targets_in_extra
 from motab_train.store.run_dir import Position, RunDir
 from motab_train.store.targets import Targets, read_targets
 from motab_train.store.trajectory import Trajectory, parse_trajectory
-from motab_train.training.divergences import RENORMALISED
 from motab_train.utils.files import write_text
-
-# They are stored flat, with neither their positions nor the number of tokens to a row.
-
-
-def by_position(sample: Trajectory) -> Targets | None:
-    """The rows must be one for each trained token, or one for each token after the prompt."""
-    if (flat := top_tokens.decode(sample.extra, rows=1)) is None:
-        return None
-    ids, logprobs = flat[0][0], flat[1][0]
-    response = np.arange(len(sample.token_ids)) >= sample.prompt_length
-    trained = np.zeros_like(response)
-    for start, end in sample.loss_spans:
-        trained[start:end] = True
-    # The teacher lists a row's likeliest token first, so a rise is the start of a row.
-    rises = np.flatnonzero(logprobs[1:] > logprobs[:-1]) + 1
-    width = int(np.gcd.reduce([len(ids), *rises]))
-    fitting = [mask for mask in (trained, response) if mask.sum() * width == len(ids)]
-    says_nothing = width == 1 or (len(rises) < 8 and (trained == response).all())
-    if not fitting and not (says_nothing and len(ids) % trained.sum() == 0):
-        raise UserError(
-            f"Trajectory {sample.id} has top tokens for {len(ids) // width} positions, but "
-            f"{response.sum()} tokens after its prompt and {trained.sum()} trained ones. Give "
-            "teacher.top_tokens the whole sample, or leave it out and set loss.kind."
-        )
-    mask = fitting[0] if fitting else trained
-    return Targets(mask, ids.reshape(mask.sum(), -1), logprobs.reshape(mask.sum(), -1))
 
 
 class SampleFile:
@@ -54,7 +27,6 @@ class SampleFile:
         self.offsets, self.lengths, self.trained = array("q"), array("q"), array("q")
         self.filtered: Counter[str] = Counter()
         self._sources: list[_Source] = []  # of each sample
-        self._carries_top_tokens = False
         self._add(path)
 
     def _add(
@@ -79,8 +51,6 @@ class SampleFile:
                 if not sample.loss_spans:
                     self.filtered[sample.filtered or "empty loss_spans"] += 1
                     continue
-                source.top_tokens.add("top_ids" in sample.extra)
-                self._carries_top_tokens |= "top_ids" in sample.extra
                 self.offsets.extend([offset] * copies)
                 self.lengths.extend([length] * copies)
                 self.trained.extend([sample.trained_tokens] * copies)
@@ -98,23 +68,23 @@ class SampleFile:
         """With the targets that the loss of this name needs."""
         samples = self.read(indices)
         pairs = zip(indices, samples, strict=True)
-        return Batch._of(samples, [self._sources[i].targets(s, loss) for i, s in pairs], device)
+        return Batch.of_samples(
+            samples, device, [self._sources[i].targets(s, loss) for i, s in pairs]
+        )
 
 
 @dataclass
 class _Source:
     path: Path
     mix: bool  # the user's own samples, which no teacher has seen
-    top_tokens: set[bool] = field(default_factory=set)  # whether its samples carry them
 
     def targets(self, sample: Trajectory, loss: str) -> Targets | None:
-        if self.mix or loss == "cross_entropy":
+        if self.mix:
             return None
-        if loss != RENORMALISED:
-            return read_targets(self.path, sample.id, len(sample.token_ids))
-        if self.top_tokens != {True}:
-            raise UserError(f"{self.path}: this loss needs top tokens, and some samples have none.")
-        return by_position(sample)
+        in_extra = targets_in_extra(sample, loss)
+        if in_extra or loss == "cross_entropy":
+            return in_extra
+        return read_targets(self.path, sample.id, len(sample.token_ids))
 
 
 @dataclass(frozen=True)
@@ -138,16 +108,11 @@ class Batch:
         return cls._build(sequences, [[(1, len(ids))] for ids in sequences], [], device)
 
     @classmethod
-    def of_samples(cls, samples: Sequence[Trajectory], device: torch.device) -> "Batch":
-        """With the top tokens that the samples themselves carry."""
-        targets = [by_position(sample) for sample in samples]
-        if any(targets) and not all(targets):
-            raise UserError("Either every sample of a round carries top tokens, or none does.")
-        return cls._of(samples, targets, device)
-
-    @classmethod
-    def _of(
-        cls, samples: Sequence[Trajectory], targets: Sequence[Targets | None], device: torch.device
+    def of_samples(
+        cls,
+        samples: Sequence[Trajectory],
+        device: torch.device,
+        targets: Sequence[Targets | None] = (),
     ) -> "Batch":
         spans = [sample.loss_spans for sample in samples]
         return cls._build([sample.token_ids for sample in samples], spans, targets, device)

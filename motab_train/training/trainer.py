@@ -18,7 +18,7 @@ from motab_train.distributed.world import World
 from motab_train.errors import Diverged, RunError, UserError
 from motab_train.methods import find_method
 from motab_train.training import loss
-from motab_train.training.divergences import RENORMALISED, load_loss
+from motab_train.training.divergences import load_loss
 from motab_train.training.kernels import choose_kernels
 from motab_train.training.model import Head, PackedModel
 from motab_train.training.packing import Pack, share_out
@@ -91,9 +91,6 @@ class Trainer:
         self.zero.unpark()
         self.zero.engine.train()
         name, head = self._loss, self._head()
-        if name == "cross_entropy" and samples._carries_top_tokens:
-            # Methods of the first two releases could declare no loss, and asked for it this way.
-            name, head = RENORMALISED, loss.reverse_kl
 
         def read(own: list[int]) -> Batch:
             if own:

@@ -12,7 +12,6 @@ import oracle
 import support
 from motab_train.errors import UserError
 from motab_train.methods import find_method
-from motab_train.store import top_tokens
 from motab_train.synthesis import calibration, exposure_bias
 from motab_train.toy.task import solve
 
@@ -87,14 +86,6 @@ def test_skd_keeps_a_step_when_the_teacher_likes_it_beta_times_as_much(toy_stude
             authors.add(step.author)
         assert t.finished
     assert authors == {"student", "teacher"}
-
-
-def test_opd_carries_the_teachers_top_tokens_for_every_trained_token(toy_teacher):
-    for t in write("opd", count=3):
-        ids, logprobs = top_tokens.decode(t.extra, t.trained_tokens)
-        rows = oracle.logprobs(toy_teacher, t.token_ids)[t.prompt_length - 1 : -1]
-        assert ids.shape == (len(rows), 32) and (ids[:, 0] == rows.argmax(-1).numpy()).all()
-        assert logprobs == pytest.approx(rows.topk(32).values.log_softmax(-1).numpy(), abs=2e-3)
 
 
 def test_dasd_cools_then_heats_and_prefers_divergent_candidates(toy_student, toy_teacher):

@@ -7,7 +7,9 @@ import pytest
 
 import oracle
 import support
-from motab_train.store.trajectory import parse_trajectory
+import warm
+from motab_train.store.targets import read_targets
+from motab_train.store.trajectory import parse_trajectory, read_trajectories
 from motab_train.synthesis.soft_targets import END, Placement, Rows
 
 pytestmark = pytest.mark.slow
@@ -68,6 +70,16 @@ def test_every_other_method(toy_student, toy_teacher, method):
     for t in soft:
         assert_targets(recipe, t, kept[t.id], stitched=False)
         assert (method == "sft") == ("teacher_scored" not in t.tokens)
+
+
+def test_opds_own_loss_reads_the_soft_targets(tiny, tmp_path):
+    tiny({"method": "opd"})
+    path = tmp_path / "run/round_01/trajectories.jsonl"
+    for t in read_trajectories(path):
+        targets = read_targets(path, t.id, len(t.token_ids))
+        rows = oracle.logprobs(str(warm.TINY / "teacher"), t.token_ids)[t.prompt_length - 1 : -1]
+        assert not t.extra and (targets.ids[:, 0] == rows.argmax(-1).numpy()).all()
+        assert targets.logprobs == pytest.approx(rows.topk(32).values.numpy(), abs=2e-3)
 
 
 def test_a_cut_sample_has_targets_as_far_as_it_goes(toy_student, toy_teacher):

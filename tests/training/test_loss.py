@@ -2,7 +2,9 @@
 
 import random
 import sys
+from functools import partial
 
+import numpy as np
 import pytest
 import torch
 from transformers import (
@@ -17,8 +19,9 @@ import family_models
 import support
 from motab_train.config.recipe import from_overrides
 from motab_train.errors import UserError
-from motab_train.store import top_tokens
+from motab_train.store.targets import Targets
 from motab_train.training import attention, loss
+from motab_train.training.divergences import renormalised_reverse_kl
 from motab_train.training.kernels import Kernels, choose_kernels, fit_kernels
 from motab_train.training.model import PackedModel
 from motab_train.training.samples import Batch
@@ -117,18 +120,19 @@ def test_reverse_kl(folder):
     samples = support.random_samples([30, 12])
     model, reference = packed(folder), AutoModelForCausalLM.from_pretrained(folder).eval()
     theirs = 0
+    targets = []
     for sample in samples:
         rows = [i - 1 for start, end in sample.loss_spans for i in range(start, end)]
         draw = random.Random(0)
         ids = torch.tensor([[*draw.sample(range(332), 7), 400] for _ in rows])  # 400: too large
         teacher = torch.randn(len(rows), 8).log_softmax(-1)
-        sample.extra.update(
-            top_tokens.encode(ids.int().numpy().tobytes(), teacher.numpy().tobytes())
-        )
+        mask = np.isin(np.arange(len(sample.token_ids)) - 1, rows)
+        targets.append(Targets(mask, ids.int().numpy(), teacher.numpy()))
         logits = reference(torch.tensor([sample.token_ids])).logits[0, rows].gather(1, ids[:, :7])
         p, q = (torch.distributions.Categorical(logits=x) for x in (logits, teacher[:, :7]))
         theirs += torch.distributions.kl_divergence(p, q).sum()
-    ours = model(Batch.of_samples(samples, CPU), loss.reverse_kl)
+    head = partial(loss.soft_loss, term=renormalised_reverse_kl)
+    ours = model(Batch.of_samples(samples, CPU, targets), head)
     ours.backward()
     theirs.backward()
     assert ours.item() == pytest.approx(theirs.item(), rel=1e-5)

@@ -13,13 +13,13 @@ import soft_targets
 import support
 from motab_train.config.recipe import from_overrides
 from motab_train.errors import UserError
-from motab_train.store import top_tokens
+from motab_train.store.migrations import targets_in_extra
 from motab_train.training import loss
 from motab_train.training.divergences import RENORMALISED, load_loss
 from motab_train.training.kernels import Kernels
 from motab_train.training.model import PackedModel
 from motab_train.training.samples import Batch
-from soft_targets import BETA, KINDS, plain_term, random_targets
+from soft_targets import BETA, KINDS, as_extra, plain_term, random_targets
 
 CPU = torch.device("cpu")
 each_kind = pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.rpartition(":")[2])
@@ -44,7 +44,7 @@ def test_a_pack_gives_the_value_and_gradient_of_its_samples_alone(folder, kind, 
     model = PackedModel(from_overrides([f"student.model={folder}"]), "float32", Kernels(), CPU)
     reference = AutoModelForCausalLM.from_pretrained(folder)
     head = partial(loss.soft_loss, term=load_loss(kind, BETA), cross_entropy_weight=0.25)
-    ours = model.train()(Batch._of(samples, targets, CPU), head)
+    ours = model.train()(Batch.of_samples(samples, CPU, targets), head)
     pairs = zip(samples, targets, strict=True)
     theirs = sum(soft_targets.plain_loss(reference, *pair, kind, 0.25) for pair in pairs)
     (ours / 3).backward()
@@ -102,9 +102,7 @@ def with_top_tokens(sample, positions, top_k=6):
     """Each row's first id is the position that it was made for."""
     ids = np.add.outer(positions, np.arange(top_k)).astype("<i4")
     logprobs = np.broadcast_to(-1 - np.arange(top_k, dtype="<f4"), ids.shape)
-    return msgspec.structs.replace(
-        sample, extra=top_tokens.encode(ids.tobytes(), logprobs.tobytes())
-    )
+    return msgspec.structs.replace(sample, extra=as_extra(ids, logprobs))
 
 
 @pytest.mark.parametrize("length", [8, 10, 14, 31])  # at 8 and 10, either count divides the other's
@@ -112,10 +110,13 @@ def test_top_tokens_in_a_sample_with_a_gap_stay_at_their_positions(length):
     [sample] = support.random_samples([length])
     trained = [i for start, end in sample.loss_spans for i in range(start, end)]
     for positions in (range(2, length), trained):
-        batch = Batch.of_samples([with_top_tokens(sample, positions)], CPU)
+        targets = targets_in_extra(with_top_tokens(sample, positions), RENORMALISED)
+        batch = Batch.of_samples([sample], CPU, [targets])
         assert batch.top_ids[:, 0].tolist() == trained and batch.top_ids.shape[1] == 6
     with pytest.raises(UserError, match=f"top tokens for {len(trained) // 2} positions"):
-        Batch.of_samples([with_top_tokens(sample, trained[: len(trained) // 2])], CPU)
+        targets_in_extra(with_top_tokens(sample, trained[: len(trained) // 2]), RENORMALISED)
+    with pytest.raises(UserError, match="declares no loss"):
+        targets_in_extra(with_top_tokens(sample, trained), "cross_entropy")
 
 
 @pytest.mark.parametrize(
