@@ -37,7 +37,7 @@ def caches(job: Job) -> list[Cache]:
 
     def cache(section: str, per_token: int, longest: int, tokens: int, copies: int) -> Cache:
         asked = getattr(job.recipe, section).kv_cache_gib
-        common = job._student_kv if section == "student" else None
+        common = job.common_student_kv if section == "student" else None
         return Cache(
             section=section,
             per_token=per_token,

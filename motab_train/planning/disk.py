@@ -27,13 +27,13 @@ def run_bytes(job: Job, trajectories: int = 0) -> int:
 
 def _target_bytes(job: Job) -> int:
     """A token's soft target is an id and a log-probability for each of k, and a byte of mask."""
-    return job._work.target_k and 8 * job._work.target_k + 1
+    return job.work.target_k and 8 * job.work.target_k + 1
 
 
 def download_bytes(job: Job) -> dict[str, int]:
     """The weights of each model that comes from the hub, which publishes them in 16 bits."""
     models = {
-        each.recipe.teacher_model: each.teacher for each in job._each.values() if each.teacher
+        each.recipe.teacher_model: each.teacher for each in job.by_teacher.values() if each.teacher
     }
     models[job.recipe.student.model] = job.student
     return {

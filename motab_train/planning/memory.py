@@ -85,15 +85,15 @@ class Job:
     offload: str = "none"
     teacher_gpus: int = 0
     """Those of a node that are the teacher's alone, and run no rank."""
-    _work: Work = field(default_factory=Work)
-    _others: dict[str, "Job"] = field(default_factory=dict)
+    work: Work = field(default_factory=Work)
+    other_teachers: dict[str, "Job"] = field(default_factory=dict)
     """The job with each of `teachers` as its teacher. Only one is loaded at a time."""
-    _student_kv: int | None = None
+    common_student_kv: int | None = None
     """With several teachers: the student's cache, which must fit beside each."""
 
     @property
-    def _each(self) -> dict[str | None, "Job"]:
-        return {None: self, **dict(self._others.items())}
+    def by_teacher(self) -> dict[str | None, "Job"]:
+        return {None: self, **dict(self.other_teachers.items())}
 
     @property
     def ranks_per_node(self) -> int:
@@ -164,7 +164,7 @@ def phases(job: Job, student_kv: int, teacher_kv: int) -> Phases:
     student_weights = {"student engine weights": ranks * student.weight_bytes(size)}
     engines = student_weights | {STUDENT_KV: ranks * student_kv}
     # On a GPU the student scores a whole chunk at start-up, whatever the method.
-    workspace = _workspace(job, student, ranks, 1, 1, cuda or job._work.student_scores)
+    workspace = _workspace(job, student, ranks, 1, 1, cuda or job.work.student_scores)
     turn = {}
     if teacher:
         weights = workers * teacher.weight_bytes(size, job.teacher_tp)
@@ -221,7 +221,7 @@ def peak(memory: Phases) -> int:
 
 def host_bytes(job: Job) -> dict[str, int]:
     """What a GPU node keeps in host RAM, with the teacher that needs the most."""
-    return max(map(_host_bytes, job._each.values()), key=lambda need: sum(need.values()))
+    return max(map(_host_bytes, job.by_teacher.values()), key=lambda need: sum(need.values()))
 
 
 def _host_bytes(job: Job) -> dict[str, int]:

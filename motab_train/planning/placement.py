@@ -57,7 +57,7 @@ def usable(machine: Machine) -> float:
 
 
 def needed(job: Job) -> int:
-    return max(peak(phases(each, *cache_sizes(each))) for each in job._each.values())
+    return max(peak(phases(each, *cache_sizes(each))) for each in job.by_teacher.values())
 
 
 def fits_host(job: Job) -> bool:
@@ -85,14 +85,14 @@ def place(
     student: ModelShape,
     teacher: ModelShape | None,
     training: bool,
-    _work: Work | None = None,
+    work: Work | None = None,
 ) -> Job:
     """If nothing fits, the placement that comes nearest. It is the same for all `teachers`."""
-    work = _work or Work.of(recipe)
+    work = work or Work.of(recipe)
     teachers = {None: (recipe, teacher)} | each_teacher(recipe)
     linear = any(m and m.linear_attention for m in (student, *(t for _, t in teachers.values())))
     plainest = {
-        name: replace(_plainest(taught, machine, student, shape, training, linear), _work=work)
+        name: replace(_plainest(taught, machine, student, shape, training, linear), work=work)
         for name, (taught, shape) in teachers.items()
     }
     jobs = list(_placements(plainest))
@@ -115,7 +115,7 @@ def _seconds(job: Job) -> float:
 
 
 def _swaps(job: Job) -> bool:
-    return any(each.swaps for each in job._each.values())
+    return any(each.swaps for each in job.by_teacher.values())
 
 
 def _placements(jobs: dict[str | None, Job]) -> Iterator[Job]:
@@ -141,8 +141,8 @@ def _placements(jobs: dict[str | None, Job]) -> Iterator[Job]:
 
 def _together(jobs: dict[str | None, Job]) -> Job:
     cache = min(cache_sizes(job)[0] for job in jobs.values()) if len(jobs) > 1 else None
-    others = {name: replace(job, _student_kv=cache) for name, job in jobs.items() if name}
-    return replace(jobs[None], _student_kv=cache, _others=others)
+    others = {name: replace(job, common_student_kv=cache) for name, job in jobs.items() if name}
+    return replace(jobs[None], common_student_kv=cache, other_teachers=others)
 
 
 def _splits(jobs: list[Job]) -> list[int]:

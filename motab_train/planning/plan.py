@@ -19,7 +19,7 @@ class Plan(Layout):
         """`responses` are those of one evaluation."""
         return render(self, questions, responses)
 
-    def _seconds(self, questions: int | None, responses: int = 0) -> float | None:
+    def seconds(self, questions: int | None, responses: int = 0) -> float | None:
         """The whole run's estimate. None without a number of questions, or if it does not fit."""
         if not (questions and self.fits):
             return None
@@ -68,7 +68,7 @@ def _plan_of(job: Job) -> Plan:
 
 
 def _with_ample_memory(job: Job) -> Job:
-    return replace(job, machine=replace(job.machine, memory=2**60), _student_kv=None)
+    return replace(job, machine=replace(job.machine, memory=2**60), common_student_kv=None)
 
 
 def _notes(job: Job) -> Iterator[str]:
@@ -78,7 +78,7 @@ def _notes(job: Job) -> Iterator[str]:
         yield f"The student's context of {job.student_context:,} tokens cuts eval.max_tokens."
     if not job.machine.cuda and cache_sizes(job) != cache_sizes(_with_ample_memory(job)):
         yield "RAM is short, so the KV caches are smaller than usual and synthesis is slower."
-    for name, each in job._each.items():
+    for name, each in job.by_teacher.items():
         whose, model = f"teachers.{name}'s" if name else "The teacher's", each.teacher
         if each.teacher_context < job.max_length:
             yield (
@@ -95,4 +95,4 @@ def plans(recipe: Recipe, machine: Machine, training: bool) -> dict[str | None, 
     They agree on the student's side, except that a served teacher never swaps with it.
     """
     plan = make_plan(recipe, machine, training=training)
-    return {name: _plan_of(job) if name else plan for name, job in plan.job._each.items()}
+    return {name: _plan_of(job) if name else plan for name, job in plan.job.by_teacher.items()}

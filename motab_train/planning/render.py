@@ -29,7 +29,7 @@ def gib(size: float) -> str:
 def render(plan: Layout, questions: int | None, responses: int = 0) -> str:
     count = questions and per_round(plan.job.recipe, questions)
     sections = [_placement(plan)]
-    for name, job in plan.job._each.items():
+    for name, job in plan.job.by_teacher.items():
         table = _table(phases(job, *cache_sizes(job)), job.machine.cuda)
         sections.append([f"With teachers.{name}:", *table] if name else table)
     sections.append(_capacity(plan, count))
@@ -49,7 +49,7 @@ def choices(job: Job) -> list[str]:
             f"The teacher has {job.teacher_gpus} GPU(s) of each node to itself, and works while "
             f"the students do. That gives up their share of training: {job.ranks} rank(s) train."
         )
-    if any(each.swaps for each in job._each.values()):
+    if any(each.swaps for each in job.by_teacher.values()):
         chosen.append(
             "Each engine sleeps through the other's turn, and has the memory in its own. That "
             "gives up the cached prefixes at each change of turn."
@@ -79,7 +79,10 @@ def _placement(plan: Layout) -> list[str]:
     return [
         f"Machine  {node}" + (f", on each of {machine.nodes} nodes" if machine.nodes > 1 else ""),
         f"Student  {recipe.student.model}, {_count(job.student.parameters)} parameters",
-        *(f"Teacher  {name + ': ' if name else ''}{_teacher(j)}" for name, j in job._each.items()),
+        *(
+            f"Teacher  {name + ': ' if name else ''}{_teacher(j)}"
+            for name, j in job.by_teacher.items()
+        ),
         f"Samples  up to {plan.max_length:,} tokens, {plan.dtype}",
         *choices(job),
     ]
@@ -109,7 +112,7 @@ def _table(memory: Phases, cuda: bool) -> list[str]:
 
 def _capacity(plan: Layout, trajectories: int | None) -> list[str]:
     held = f"{plan.student_kv_tokens // plan.max_length:,} in each student engine"
-    for name, job in plan.job._each.items():
+    for name, job in plan.job.by_teacher.items():
         if job.teacher:
             count = cache_tokens(job)[1] // job.teacher_length
             held += f", {count:,} in {'teachers.' + name if name else 'each teacher'}"
@@ -161,7 +164,7 @@ def problems(job: Job, memory: Phases) -> Iterator[str]:
             f"{math.ceil(100 * cache.least / GIB) / 100:g} GiB. "
             "Raise it, or remove it to have it sized for you.",
         )
-        for name, each in job._each.items()
+        for name, each in job.by_teacher.items()
         for cache in caches(each)
         if cache.given is not None and cache.given < cache.least
     )
@@ -174,7 +177,7 @@ def problems(job: Job, memory: Phases) -> Iterator[str]:
             reason = "the student's linear attention cannot be split"
         values = ", ".join(map(str, pack_shares(job)))
         yield f"train.sequence_parallel cannot be {asked}: {reason}. Use one of {values}."
-    tables = {None: memory} | {n: phases(j, *cache_sizes(j)) for n, j in job._others.items()}
+    tables = {None: memory} | {n: phases(j, *cache_sizes(j)) for n, j in job.other_teachers.items()}
     largest_teacher, memory = max(tables.items(), key=lambda named: peak(named[1]))
     machine = job.machine
     if not fits_host(job):
@@ -212,7 +215,7 @@ def _gpus_needed(job: Job, memory: int, label: str) -> str:
     recipe = _with(job.recipe, "teacher", tensor_parallel_size=None, gpus=None)
     for gpus in GPU_COUNTS:
         machine = Machine(min(gpus, 8), max(1, gpus // 8), memory, cuda=True)
-        if fits(place(recipe, machine, job.student, job.teacher, job.training, job._work)):
+        if fits(place(recipe, machine, job.student, job.teacher, job.training, job.work)):
             return f"It needs at least {gpus} x {label} GPU{'s' if gpus > 1 else ''}."
     return f"Even {GPU_COUNTS[-1]} x {label} GPUs are too small for the recipe as it is."
 
@@ -221,7 +224,7 @@ def _alternatives(job: Job) -> Iterator[tuple[str, Job]]:
     """Single changes that save memory. Only those that are enough get suggested."""
 
     def changed(recipe: Recipe) -> Job:
-        return place(recipe, job.machine, job.student, job.teacher, job.training, job._work)
+        return place(recipe, job.machine, job.student, job.teacher, job.training, job.work)
 
     recipe = job.recipe
     for section, key, value in (
@@ -253,7 +256,7 @@ def _alternatives(job: Job) -> Iterator[tuple[str, Job]]:
         length //= 2
     yield (
         "a teacher on another machine (teacher.url)",
-        place(recipe, job.machine, job.student, None, job.training, job._work),
+        place(recipe, job.machine, job.student, None, job.training, job.work),
     )
 
 

@@ -92,7 +92,7 @@ class _Engine:
 def _engine(job: Job, role: str, kv_tokens: int, jobs: float) -> _Engine:
     machine, waves = (
         job.machine,
-        job._work.monitors and not (job.swaps or job.teacher_gpus),
+        job.work.monitors and not (job.swaps or job.teacher_gpus),
     )
     at_once = min(job.recipe.synthesis.max_in_flight, jobs / job.ranks)
     held = kv_tokens * FULL / (WAVE_TAIL if waves else 1)
@@ -106,7 +106,7 @@ def _engine(job: Job, role: str, kv_tokens: int, jobs: float) -> _Engine:
 
 
 def longest_answer(job: Job) -> int:
-    return min(job.max_length, job._work.max_tokens or job.max_length)
+    return min(job.max_length, job.work.max_tokens or job.max_length)
 
 
 def _lengths(job: Job) -> list[int]:
@@ -116,10 +116,10 @@ def _lengths(job: Job) -> list[int]:
 def _handovers(job: Job) -> Iterator[tuple[float, int, int]]:
     """Trajectories, each as its weight, where the teacher takes over, and its length."""
     recipe = job.recipe
-    share = job._work.teacher_share if job.teacher or recipe.teacher.url else 0
+    share = job.work.teacher_share if job.teacher or recipe.teacher.url else 0
     rate = recipe.motab.target_backtrack_rate or BACKTRACK_RATE
     for length in _lengths(job):
-        if job._work.monitors and share:
+        if job.work.monitors and share:
             yield (1 - rate) / len(_QUANTILES), length, length
             for at in _QUANTILES:
                 yield rate / len(_QUANTILES) ** 2, int(at * length), length
@@ -166,7 +166,7 @@ def _best_ends(
 def _synthesis(job: Job, student: _Engine, teacher: _Engine | None) -> dict[str, float]:
     """Seconds for one trajectory."""
     seconds: dict[str, float] = defaultdict(float)
-    work, handovers, ends = job._work, list(_handovers(job)), None
+    work, handovers, ends = job.work, list(_handovers(job)), None
     if job.swaps and work.monitors and teacher and job.recipe.motab.target_backtrack_rate:
         ends = _best_ends(student, teacher, handovers)  # as its survey will
     for weight, handover, length in handovers:
@@ -198,9 +198,9 @@ def _side_by_side(job: Job, student: _Engine, teacher: _Engine) -> dict[str, flo
     to its own. The faster side waits for the slower, until the two are level.
     """
     low, high = 0.0, 1.0
-    for _ in range(6 if job._work.monitors else 1):
+    for _ in range(6 if job.work.monitors else 1):
         share, writer, judge = (low + high) / 2, student, teacher
-        if job._work.monitors:
+        if job.work.monitors:
             kept = share * teacher.held / job.ranks_per_teacher
             writer = replace(student, held=min(student.held, kept))
             judge = replace(teacher, held=(1 - share) * teacher.held)
@@ -236,14 +236,14 @@ def estimate(
 ) -> tuple[dict[str, float], list[str]]:
     """Seconds by phase for one round, and the assumptions behind them."""
     recipe = job.recipe
-    jobs = trajectories * job._work.candidates
+    jobs = trajectories * job.work.candidates
     student = _engine(job, "student", student_kv_tokens, jobs)
     teacher = _engine(job, "teacher", teacher_kv_tokens, jobs) if job.teacher else None
     each = _synthesis(job, student, teacher)
     if job.teacher_gpus and teacher:
         each = _side_by_side(job, student, teacher)
     seconds = {phase: jobs * time for phase, time in each.items()}
-    if job._work.monitors and recipe.motab.target_backtrack_rate and teacher:
+    if job.work.monitors and recipe.motab.target_backtrack_rate and teacher:
         count = min(trajectories, recipe.motab.calibration_samples)
         lengths = _lengths(job)
         scoring = count * fmean(teacher.reading(0, length) for length in lengths)
@@ -267,7 +267,7 @@ def estimate(
 
 def round_seconds(job: Job, trajectories: int) -> tuple[dict[str, float], list[str]]:
     """As `estimate`, with all the teachers."""
-    jobs = list(job._each.values())
+    jobs = list(job.by_teacher.values())
     if len(jobs) == 1:
         return estimate(job, trajectories, *cache_tokens(job))
     seconds: dict[str, float] = defaultdict(float)

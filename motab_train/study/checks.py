@@ -75,7 +75,7 @@ def _seconds(recipe: Recipe, machine: Machine | None) -> float | None:
         if not plan.fits:
             raise UserError("\n".join(plan.problems))
     return (
-        plan._seconds(count_questions(here), count_responses(here))
+        plan.seconds(count_questions(here), count_responses(here))
         if plan.job.machine.cuda
         else None
     )

@@ -172,7 +172,7 @@ def test_a_further_teacher_decides_the_placement_and_is_named_in_mistakes():
     assert plan(1, 22, recipe="one_gpu").fits
     assert "with teachers.code needs" in plan(1, 22, *SECOND, recipe="one_gpu").problems[0]
     served = plan(8, 80, "teacher.url=http://localhost:8000", *SECOND).job
-    assert not served.swaps and served._others["code"].swaps
+    assert not served.swaps and served.other_teachers["code"].swaps
     with pytest.raises(UserError, match=r"teachers\.code\.tensor_parallel_size cannot be 3"):
         plan(8, 80, *SECOND, "teachers.code.tensor_parallel_size=3")
     with pytest.raises(UserError, match=r"different `gpus` \(2, 4\)"):
@@ -207,8 +207,8 @@ def test_a_variant_is_planned_as_motab_and_an_unknown_method_with_caution(tmp_pa
     )
     assert not plan(8, 80, f"method={tmp_path}/mine.py:plain").job.swaps
     variant = plan(8, 80, f"method={tmp_path}/mine.py:VARIANT")
-    assert variant._seconds(800) == plan(8, 80)._seconds(800) > 0
-    assert variant._seconds(None) is None and plan(1, 24)._seconds(800) is None
+    assert variant.seconds(800) == plan(8, 80).seconds(800) > 0
+    assert variant.seconds(None) is None and plan(1, 24).seconds(800) is None
 
 
 def test_a_turn_ends_just_after_where_the_surveys_breaches_lie():
