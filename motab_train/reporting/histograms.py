@@ -1,40 +1,66 @@
-"""Histograms and a few examples of a round, made in one pass and in bounded memory."""
+"""Histograms of a round, for the report and for W&B, made in one pass and in bounded memory."""
 
 import math
 import random
 from collections import Counter, defaultdict
-from collections.abc import Iterable
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
 
 from motab_train.store.trajectory import Trajectory
 
-BINS = 20  # in an interval of length 1
+REPORT_BINS = 20  # in an interval of length 1
+WANDB_BINS = 50  # in a whole histogram
+
+# W&B's table of examples.
+EXAMPLES_PER_OUTCOME = 8
+COLUMNS = ("id", "question", "text", "breach", "backtrack", "correction", "finished", "filtered")
+_CELL_CHARACTERS = 4000
 
 Counts = dict[int, float]
+_Histogram = tuple[np.ndarray, np.ndarray]  # counts and edges
 
 
-def _counts() -> Counts:
-    return defaultdict(float)
-
-
-def _bin(fraction: float) -> int:
+def _report_bin(fraction: float) -> int:
     """1.0 belongs to the last bin. The nudge keeps 0.7 - 0.3 out of the bin below 0.4."""
-    return min(math.floor(fraction * BINS + 1e-9), BINS - 1)
+    return min(math.floor(fraction * REPORT_BINS + 1e-9), REPORT_BINS - 1)
 
 
-@dataclass(frozen=True)
+def _report_margin_bin(margin: float) -> int:
+    """A breach is in a negative bin, however slight it is."""
+    index = _report_bin(margin)
+    return index if margin >= 0 else min(index, -1)
+
+
+def _wandb_bin(low: float, value: float) -> int:
+    """The bins divide the range from `low` to 1."""
+    index = int((value - low) / (1 - low) * WANDB_BINS)
+    return min(max(index, 0), WANDB_BINS - 1)
+
+
 class Tally:
-    breach: Counts = field(default_factory=_counts)  # by step
-    relative_breach: Counts = field(default_factory=_counts)  # by bin
-    depth: Counts = field(default_factory=_counts)  # by l - l*
-    scored: Counts = field(default_factory=_counts)  # by step
-    value_sum: Counts = field(default_factory=_counts)  # by step
-    value: Counts = field(default_factory=_counts)  # by bin
-    corrected_margin: Counts = field(default_factory=_counts)  # by bin, negative when unsafe
-    uncorrected_margin: Counts = field(default_factory=_counts)
+    """Counts breaches and values. The bins are the report's, unless others are given."""
+
+    def __init__(
+        self,
+        fraction_bin: Callable[[float], int] = _report_bin,
+        margin_bin: Callable[[float], int] = _report_margin_bin,
+    ) -> None:
+        self._fraction_bin = fraction_bin
+        self._margin_bin = margin_bin
+        # By a number of steps.
+        self.breach: Counts = defaultdict(int)
+        self.depth: Counts = defaultdict(int)  # from the breach to the backtrack point
+        self.scored: Counts = defaultdict(int)
+        self.value_sum: Counts = defaultdict(int)
+        # By bin. A margin is a step's value less its boundary.
+        self.relative_breach: Counts = defaultdict(int)
+        self.value: Counts = defaultdict(int)
+        self.corrected_margin: Counts = defaultdict(int)
+        self.uncorrected_margin: Counts = defaultdict(int)
 
     def add(self, trajectory: Trajectory) -> None:
         margins = self.corrected_margin if trajectory.breach else self.uncorrected_margin
@@ -43,93 +69,75 @@ class Tally:
                 continue
             self.scored[number] += 1
             self.value_sum[number] += step.value
-            self.value[_bin(step.value)] += 1
+            self.value[self._fraction_bin(step.value)] += 1
             if step.boundary is not None:
-                margin = step.value - step.boundary
-                margins[_bin(margin) if margin >= 0 else min(_bin(margin), -1)] += 1
+                margins[self._margin_bin(step.value - step.boundary)] += 1
         if trajectory.breach and trajectory.backtrack:
             self.breach[trajectory.breach] += 1
             self.depth[trajectory.breach - trajectory.backtrack] += 1
-            self.relative_breach[_bin(trajectory.relative_breach)] += 1
+            self.relative_breach[self._fraction_bin(trajectory.relative_breach)] += 1
 
     @classmethod
     def total(cls, tallies: Iterable[Self]) -> Self:
         total = cls()
         for tally in tallies:
-            for part in fields(cls):
-                for key, count in getattr(tally, part.name).items():
-                    getattr(total, part.name)[key] += count
+            for sums, counts in zip(total._all_counts(), tally._all_counts(), strict=True):
+                for key, count in counts.items():
+                    sums[key] += count
         return total
 
-
-DIGEST_BINS = 50
-EXAMPLES_PER_OUTCOME = 8
-CELL_CHARACTERS = 4000
-COLUMNS = ("id", "question", "text", "breach", "backtrack", "correction", "finished", "filtered")
-# The other histograms count steps, and take their range from the data.
-_RANGES = {
-    "relative_breach": (0.0, 1.0),
-    "value": (0.0, 1.0),
-    "margin_corrected": (-1.0, 1.0),
-    "margin_uncorrected": (-1.0, 1.0),
-}
+    def _all_counts(self) -> list[Counts]:
+        return [part for part in vars(self).values() if isinstance(part, dict)]
 
 
 @dataclass(frozen=True)
 class RoundDigest:
-    histograms: dict[str, tuple[np.ndarray, np.ndarray]]  # counts and edges; none is empty
+    """What W&B is sent about a round's trajectories."""
+
+    histograms: dict[str, _Histogram]  # none is empty
     examples: list[list[object]]  # rows of COLUMNS
 
 
 def digest_round(trajectories: Iterable[Trajectory]) -> RoundDigest:
-    tallies: dict[str, Counter[int]] = defaultdict(Counter)
+    tally = Tally(fraction_bin=partial(_wandb_bin, 0), margin_bin=partial(_wandb_bin, -1))
+    # A reservoir sample for each outcome, so that the rarer one is shown too.
     examples: dict[bool, list[list[object]]] = {True: [], False: []}
     seen: Counter[bool] = Counter()
     draw = random.Random(0)
     for trajectory in trajectories:
-        for name, value in _observations(trajectory):
-            tallies[name][_digest_bin(name, value)] += 1
-        # A reservoir for each outcome, so that the rarer one is shown too.
+        tally.add(trajectory)
         corrected = trajectory.breach is not None
         seen[corrected] += 1
         if seen[corrected] <= EXAMPLES_PER_OUTCOME:
             examples[corrected].append(_example(trajectory))
-        elif (slot := draw.randrange(seen[corrected])) < EXAMPLES_PER_OUTCOME:
+            continue
+        slot = draw.randrange(seen[corrected])
+        if slot < EXAMPLES_PER_OUTCOME:
             examples[corrected][slot] = _example(trajectory)
-    histograms = {name: _histogram(name, tally) for name, tally in tallies.items()}
-    return RoundDigest(histograms, examples[True] + examples[False])
+
+    histograms = {
+        "value": _binned_histogram(tally.value, low=0),
+        "margin_corrected": _binned_histogram(tally.corrected_margin, low=-1),
+        "margin_uncorrected": _binned_histogram(tally.uncorrected_margin, low=-1),
+        "breach": _steps_histogram(tally.breach),
+        "backtrack_depth": _steps_histogram(tally.depth),
+        "relative_breach": _binned_histogram(tally.relative_breach, low=0),
+    }
+    filled = {name: (counts, edges) for name, (counts, edges) in histograms.items() if counts.any()}
+    return RoundDigest(filled, examples[True] + examples[False])
 
 
-def _observations(t: Trajectory) -> Iterable[tuple[str, float]]:
-    margin = "margin_uncorrected" if t.breach is None else "margin_corrected"
-    for step in t.steps:
-        if step.value is not None:
-            yield "value", step.value
-            if step.boundary is not None:
-                yield margin, step.value - step.boundary
-    if t.breach is None:
-        return
-    yield "breach", t.breach
-    if t.backtrack is not None:
-        yield "backtrack_depth", t.breach - t.backtrack
-    yield "relative_breach", t.relative_breach
+def _binned_histogram(counts: Counts, low: float) -> _Histogram:
+    heights = np.array([counts.get(index, 0) for index in range(WANDB_BINS)])
+    return heights, np.linspace(low, 1, WANDB_BINS + 1)
 
 
-def _digest_bin(name: str, value: float) -> int:
-    if name not in _RANGES:
-        return int(value)
-    low, high = _RANGES[name]
-    return min(max(int((value - low) / (high - low) * DIGEST_BINS), 0), DIGEST_BINS - 1)
-
-
-def _histogram(name: str, tally: Counter[int]) -> tuple[np.ndarray, np.ndarray]:
-    if name in _RANGES:
-        return np.array([tally[n] for n in range(DIGEST_BINS)]), np.linspace(
-            *_RANGES[name], DIGEST_BINS + 1
-        )
-    width = max(tally) // DIGEST_BINS + 1
-    edges = np.arange(0, max(tally) + width + 1, width)
-    return np.histogram(list(tally), edges, weights=list(tally.values()))
+def _steps_histogram(counts: Counts) -> _Histogram:
+    """Its range comes from the data."""
+    last = max(counts, default=0)
+    width = last // WANDB_BINS + 1
+    edges = np.arange(0, last + width + 1, width)
+    return np.histogram(list(counts), edges, weights=list(counts.values()))
 
 
 def _example(trajectory: Trajectory) -> list[object]:
@@ -137,7 +145,8 @@ def _example(trajectory: Trajectory) -> list[object]:
 
 
 def _shortened(cell: object) -> object:
-    if not isinstance(cell, str) or len(cell) <= CELL_CHARACTERS:
+    if not isinstance(cell, str) or len(cell) <= _CELL_CHARACTERS:
         return cell
-    half, cut = CELL_CHARACTERS // 2, len(cell) - CELL_CHARACTERS
+    half = _CELL_CHARACTERS // 2
+    cut = len(cell) - _CELL_CHARACTERS
     return f"{cell[:half]}\n[{cut:,} characters left out]\n{cell[-half:]}"

@@ -3,15 +3,21 @@
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from motab_train.errors import UserError
 from motab_train.reporting.excerpt import is_stitched, tail_text
-from motab_train.store.reader import Answer, find_answers, open_runs, read_answers
-from motab_train.store.run_dir import RunDir
-from motab_train.store.trajectory import StepRecord, Trajectory, parse_trajectory
+from motab_train.store.reader import Answer, RunResult, read_answers
+from motab_train.store.trajectory import StepRecord, Trajectory
 
 _INDENT = 12
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
+
+
+class _Entry(NamedTuple):
+    ids: tuple[str, str]  # its own, and its question's
+    wrong: bool
+    lines: Iterator[str]  # made only if it is printed
 
 
 def show(
@@ -25,126 +31,165 @@ def show(
     """Prints the last round by default. `id` is an entry's own, or its question's."""
     if limit < 1:
         raise UserError("--limit must be at least 1.")
-    (opened,) = open_runs([run])
+    result = RunResult(run)
+    result.require_recipe()
     if benchmark is not None:
-        name, round, path = find_answers(run, benchmark, round)
-        what, kind = f"answers to {name} in round {round}", "are wrong"
-        entries = (
-            ((a["id"], a["question_id"]), not a["correct"], _answer_lines(a))
-            for a in read_answers(path)
-        )
+        name, round, path = result.find_answers(benchmark, round)
+        entries = _answer_entries(path)
+        subject = f"answers to {name} in round {round}"
+        being_wrong = "are wrong"
     else:
-        round = _choose_round(run, round)
-        what, kind = f"trajectories of round {round}", "have a breach or were filtered out"
-        what += "" if round in opened.trajectories else " so far"
-        several = any(key.startswith("teachers.") for key in opened.settings)
-        revision = opened.revision_text
-        entries = (
-            ((t.id, t.question_id), bool(t.breach or t.filtered), _lines(t, revision, several))
-            for t in _trajectories(RunDir(run), round)
-        )
-    total = found = named = 0
-    for ids, is_wrong, lines in entries:
+        round = _choose_round(result, round)
+        entries = _trajectory_entries(result, round)
+        subject = f"trajectories of round {round}"
+        if round not in result.trajectory_files():
+            subject += " so far"
+        being_wrong = "have a breach or were filtered out"
+
+    total = found = 0
+    id_exists = False
+    for entry in entries:
         total += 1
-        named += id in ids
-        if (id is None or id in ids) and (is_wrong or not wrong):
-            found += 1
-            if found <= limit:  # a model's text must not steer the terminal
-                print(_UNPRINTABLE.sub(lambda m: ascii(m[0])[1:-1], "\n".join(lines)), end="\n\n")
-    if id is not None and not named:
-        raise UserError(f"None of the {what} has the id '{id}'. Leave out --id to see their ids.")
-    which = (f" have the id {id}" if id else "") + " and" * bool(id and wrong) + f" {kind}" * wrong
-    more = f" These are the first {limit:,}; --limit shows more." * (found > limit)
-    print(
-        f"{found:,} of the {total:,} {what}{which}.{more}" if which else f"{total:,} {what}.{more}"
-    )
+        if id is not None and id not in entry.ids:
+            continue
+        id_exists = True
+        if wrong and not entry.wrong:
+            continue
+        found += 1
+        if found <= limit:
+            print(_printable("\n".join(entry.lines)), end="\n\n")
+    if id is not None and not id_exists:
+        raise UserError(
+            f"None of the {subject} has the id '{id}'. Leave out --id to see their ids."
+        )
+
+    conditions = []
+    if id:
+        conditions.append(f"have the id {id}")
+    if wrong:
+        conditions.append(being_wrong)
+    closing = f"{total:,} {subject}."
+    if conditions:
+        closing = f"{found:,} of the {total:,} {subject} {' and '.join(conditions)}."
+    if found > limit:
+        closing += f" These are the first {limit:,}; --limit shows more."
+    print(closing)
 
 
-def _files(run: RunDir, round: int) -> list[Path]:
-    whole = run.trajectories(round)
-    parts = (path for path in run.round(round).glob("*.jsonl") if path.stat().st_size)
-    return [whole] if whole.exists() else sorted(parts)
-
-
-def _choose_round(run: Path, round: int | None) -> int:
-    numbers = (path.name.removeprefix("round_") for path in run.glob("round_*"))
-    rounds = sorted(int(n) for n in numbers if n.isdecimal() and _files(RunDir(run), int(n)))
+def _choose_round(run: RunResult, round: int | None) -> int:
+    rounds = run.rounds_with_trajectories()
     if not rounds:
-        raise UserError(f"{run} has no trajectories yet. Run `train` or `synthesize` first.")
-    if round not in (None, *rounds):
+        raise UserError(f"{run.path} has no trajectories yet. Run `train` or `synthesize` first.")
+    if round is None:
+        return rounds[-1]
+    if round not in rounds:
         choices = ", ".join(map(str, rounds))
-        raise UserError(f"{run} has no trajectories in round {round}. Give --round: {choices}.")
-    return round or rounds[-1]
+        raise UserError(
+            f"{run.path} has no trajectories in round {round}. Give --round: {choices}."
+        )
+    return round
 
 
-def _trajectories(run: RunDir, round: int) -> Iterator[Trajectory]:
-    seen = set()
-    for path in _files(run, round):
-        with path.open("rb") as lines:
-            for number, line in enumerate(lines, 1):
-                if line.endswith(b"\n"):  # or it is still being written
-                    trajectory = parse_trajectory(line, f"{path}, line {number},")
-                    if trajectory.id not in seen:  # a merged file and its parts overlap briefly
-                        seen.add(trajectory.id)
-                        yield trajectory
+def _answer_entries(path: Path) -> Iterator[_Entry]:
+    for answer in read_answers(path):
+        ids = answer["id"], answer["question_id"]
+        yield _Entry(ids, not answer["correct"], _answer_lines(answer))
 
 
-def _block(text: str) -> str:
-    return text.rstrip("\n").replace("\n", "\n" + " " * _INDENT) or repr(text)
+def _answer_lines(answer: Answer) -> Iterator[str]:
+    verdict = "right" if answer["correct"] else "wrong"
+    if not answer["finished"]:
+        verdict += ", never ended"
+    yield f"== {answer['id']} (question {answer['question_id']}): {verdict}"
+    texts = {
+        "question": answer.get("question"),
+        "response": answer["response"],
+        "read as": answer.get("extracted"),
+        "reference": answer.get("answer"),
+    }
+    for label, text in texts.items():
+        if text is not None:
+            yield _field(label, _block(text))
+
+
+def _trajectory_entries(run: RunResult, round: int) -> Iterator[_Entry]:
+    several_teachers = any(key.startswith("teachers.") for key in run.settings())
+    revision_text = run.revision_text()
+    for trajectory in run.trajectories_so_far(round):
+        yield _Entry(
+            ids=(trajectory.id, trajectory.question_id),
+            wrong=bool(trajectory.breach or trajectory.filtered),
+            lines=_lines_with_heading(trajectory, revision_text, several_teachers),
+        )
+
+
+def _lines_with_heading(
+    trajectory: Trajectory, revision_text: str, several_teachers: bool
+) -> Iterator[str]:
+    facts = []
+    if several_teachers:
+        facts.append(f"teacher {trajectory.teacher or 'default'}")
+    tokens = len(trajectory.token_ids) - trajectory.prompt_length
+    facts.append(f"{trajectory.trained_tokens:,} of {tokens:,} tokens trained on")
+    if not trajectory.finished:
+        facts.append("cut short")
+    if trajectory.filtered:
+        facts.append(f"filtered out: {trajectory.filtered}")
+    yield f"== {trajectory.id} (question {trajectory.question_id}): {', '.join(facts)}"
+    yield from trajectory_lines(trajectory, revision_text, _block)
+    if trajectory.answer is not None:
+        yield _field("reference", _block(trajectory.answer))
+
+
+def trajectory_lines(
+    trajectory: Trajectory, revision_text: str, quote: Callable[[str], str]
+) -> Iterator[str]:
+    """The question, each step, and what follows the steps. `quote` formats each text."""
+    yield _field("question", quote(trajectory.question))
+    for number, step in enumerate(trajectory.steps, 1):
+        parts = [quote(step.text), *_step_notes(trajectory, number)]
+        yield _field(f"step {number}", "  ".join(parts))
+        if step.revised:
+            yield _field("revision", f"{quote(revision_text)}  (the student's own)")
+    if trajectory.after_breach:
+        yield _field("went on", f"{quote(trajectory.after_breach)}  (graded wrong, and left out)")
+    tail = tail_text(trajectory)
+    if trajectory.correction is not None:
+        if revision_text and trajectory.steps and is_stitched(trajectory, revision_text):
+            yield _field("revision", quote(revision_text))
+        yield _field("correction", f"{quote(tail)}  (from step {trajectory.backtrack})")
+    elif tail:
+        yield _field("text", quote(tail))
+
+
+def _step_notes(trajectory: Trajectory, number: int) -> Iterator[str]:
+    step = trajectory.steps[number - 1]
+    if step.value is not None:
+        yield f"V {step.value:.2f}{_against_boundary(step)}"
+    if number == trajectory.breach:
+        yield "breach, for a wrong answer" if trajectory.breach_cause == "answer" else "breach"
+    if step.withdrawn:
+        yield "withdrawn"
+    if step.author == "teacher":
+        yield "by the teacher"
+
+
+def _against_boundary(step: StepRecord) -> str:
+    if step.value is None or step.boundary is None:
+        return ""
+    sign = "<" if step.value < step.boundary else ">="
+    return f" {sign} {step.boundary:.2f}"
 
 
 def _field(label: str, text: str) -> str:
     return f"{label:<{_INDENT}}{text}"
 
 
-def _answer_lines(a: Answer) -> Iterator[str]:
-    verdict = ("right" if a["correct"] else "wrong") + ", never ended" * (not a["finished"])
-    yield f"== {a['id']} (question {a['question_id']}): {verdict}"
-    fields = {"question": "question", "response": "response", "read as": "extracted"}
-    for label, key in (fields | {"reference": "answer"}).items():
-        if a.get(key) is not None:
-            yield _field(label, _block(a[key]))
+def _block(text: str) -> str:
+    """Indents the later lines. A text with nothing to see is quoted."""
+    return text.rstrip("\n").replace("\n", "\n" + " " * _INDENT) or repr(text)
 
 
-def _lines(t: Trajectory, revision_text: str, several_teachers: bool) -> Iterator[str]:
-    facts = [
-        f"teacher {t.teacher or 'default'}" * several_teachers,
-        f"{t.trained_tokens:,} of {len(t.token_ids) - t.prompt_length:,} tokens trained on",
-        "cut short" * (not t.finished),
-        f"filtered out: {t.filtered}" * bool(t.filtered),
-    ]
-    yield f"== {t.id} (question {t.question_id}): {', '.join(filter(None, facts))}"
-    yield from trajectory_lines(t, revision_text, _block)
-    if t.answer is not None:
-        yield _field("reference", _block(t.answer))
-
-
-def trajectory_lines(
-    t: Trajectory, revision_text: str, quote: Callable[[str], str]
-) -> Iterator[str]:
-    yield _field("question", quote(t.question))
-    for number, step in enumerate(t.steps, 1):
-        breach = "breach" + ", for a wrong answer" * (t.breach_cause == "answer")
-        notes = [
-            _score(step),
-            breach * (number == t.breach),
-            "withdrawn" * step.withdrawn,
-            "by the teacher" * (step.author == "teacher"),
-        ]
-        yield _field(f"step {number}", "  ".join(filter(None, [quote(step.text), *notes])))
-        if step.revised:
-            yield _field("revision", f"{quote(revision_text)}  (the student's own)")
-    if t.after_breach:
-        yield _field("went on", f"{quote(t.after_breach)}  (graded wrong, and left out)")
-    if t.correction is not None:
-        if revision_text and t.steps and is_stitched(t, revision_text):
-            yield _field("revision", quote(revision_text))
-        yield _field("correction", f"{quote(t.correction)}  (from step {t.backtrack})")
-    elif tail := tail_text(t):
-        yield _field("text", quote(tail))
-
-
-def _score(step: StepRecord) -> str:
-    if step.value is None or step.boundary is None:
-        return "" if step.value is None else f"V {step.value:.2f}"
-    return f"V {step.value:.2f} {'<' if step.value < step.boundary else '>='} {step.boundary:.2f}"
+def _printable(text: str) -> str:
+    """Escapes control characters, so that a model's text cannot steer the terminal."""
+    return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], text)

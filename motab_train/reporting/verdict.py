@@ -4,49 +4,43 @@ import math
 import re
 import statistics
 from collections import Counter
-from collections.abc import Mapping, Sequence
 
-Rows = Sequence[Mapping[str, float]]
-_SCORE = re.compile(r"eval/([^/]+)/pass@1")
-_Z = 1.96
+from motab_train.store.reader import Rows, by_round
 
-
-def _benchmarks(rows: Rows) -> list[str]:
-    return list(dict.fromkeys(m[1] for row in rows for key in row if (m := _SCORE.fullmatch(key))))
-
-
-def _by_round(rows: Rows, key: str) -> dict[int, float]:
-    return {int(row["round"]): row[key] for row in rows if key in row}
-
-
-def _name(round: int) -> str:
-    return f"after round {round}" if round else "before training"
-
-
-def _clearly_above(high: float, low: float, questions: float) -> bool:
-    """The two-proportion test. Both rates are of the same questions, so it errs towards silence."""
-    pooled = (high + low) / 2
-    return high - low > _Z * math.sqrt(2 * pooled * (1 - pooled) / questions)
+_SCORE = re.compile(r"eval/([^/]+)/pass@1")  # a benchmark's parts have a second slash
+_Z = 1.96  # for 95% confidence
 
 
 def setbacks(rows: Rows, round: int) -> list[str]:
-    """How the student is clearly worse than it has been. A slow slide shows against its best."""
+    """How the student is clearly worse than at its best, so that a slow decline shows too."""
     found = []
     for name in _benchmarks(rows):
-        for key, words, sign in (
-            ("pass@1", "accuracy on {} fell", 1),
-            ("cut_by_length", "the share of responses on {} that never end rose", -1),
-        ):
-            rates = _by_round(rows, f"eval/{name}/{key}")
-            earlier = [r for r in rates if r < round]
-            if round not in rates or not earlier:
-                continue
-            best = max(reversed(earlier), key={r: sign * rates[r] for r in earlier}.__getitem__)
-            high, low = (rates[best], rates[round])[::sign]
-            if _clearly_above(high, low, _by_round(rows, f"eval/{name}/questions")[round]):
-                change = f"from {rates[best]:.1%} {_name(best)} to {rates[round]:.1%}"
-                found.append(f"{words.format(name)} {change}")
+        fall = _worsening(rows, round, name, "pass@1", higher_is_better=True)
+        if fall:
+            found.append(f"accuracy on {name} fell {fall}")
+        rise = _worsening(rows, round, name, "cut_by_length", higher_is_better=False)
+        if rise:
+            found.append(f"the share of responses on {name} that never end rose {rise}")
     return found
+
+
+def _worsening(rows: Rows, round: int, benchmark: str, metric: str, higher_is_better: bool) -> str:
+    """The change since the best earlier round, in words. Empty unless it is clearly worse."""
+    rates = by_round(rows, f"eval/{benchmark}/{metric}")
+    earlier = [number for number in rates if number < round]
+    if round not in rates or not earlier:
+        return ""
+    sign = 1 if higher_is_better else -1
+    best = max(reversed(earlier), key=lambda number: sign * rates[number])
+
+    # The two-proportion test. Both rates are of the same questions, so it errs towards silence.
+    questions = by_round(rows, f"eval/{benchmark}/questions")[round]
+    pooled = (rates[best] + rates[round]) / 2
+    noise = _Z * math.sqrt(2 * pooled * (1 - pooled) / questions)
+    if sign * (rates[best] - rates[round]) > noise:
+        when = f"after round {best}" if best else "before training"
+        return f"from {rates[best]:.1%} {when} to {rates[round]:.1%}"
+    return ""
 
 
 def best_round(rows: Rows, validation: str | None = None) -> tuple[int, float] | None:
@@ -56,18 +50,21 @@ def best_round(rows: Rows, validation: str | None = None) -> tuple[int, float] |
     evaluations do, so all rounds are judged alike.
     """
     names = [name for name in _benchmarks(rows) if name == validation] or _benchmarks(rows)
-    scores = [_by_round(rows, f"eval/{name}/pass@1") for name in names]
+    scores = [by_round(rows, f"eval/{name}/pass@1") for name in names]
     if not scores:
         return None
     rounds = max(scores, key=len).keys()
-    means = {r: statistics.fmean(s[r] for s in scores if s.keys() >= rounds) for r in rounds}
-    return max(means.items(), key=lambda item: (item[1], item[0]))
+    complete = [one for one in scores if one.keys() >= rounds]
+    means = {round: statistics.fmean(one[round] for one in complete) for round in rounds}
+    best = max(means, key=lambda round: (means[round], round))
+    return best, means[best]
 
 
 def best_in_words(rows: Rows, validation: str | None = None) -> str:
     """`validation` is a benchmark's name in the metrics. Empty if nothing was evaluated."""
     names = _benchmarks(rows)
-    if (best := best_round(rows, validation)) is None:
+    best = best_round(rows, validation)
+    if best is None:
         return ""
     round, score = best
     on = f" on {validation}" if validation in names else ""
@@ -79,8 +76,8 @@ def best_in_words(rows: Rows, validation: str | None = None) -> str:
             f"{words} It was chosen on the test questions, which flatters that score; "
             "eval.validation names other questions to choose on."
         )
-    tests = {name: _by_round(rows, f"eval/{name}/pass@1") for name in names if name != validation}
-    scores = [f"{by[round]:.1%} on {name}" for name, by in tests.items() if round in by]
+    tests = {name: by_round(rows, f"eval/{name}/pass@1") for name in names if name != validation}
+    scores = [f"{test[round]:.1%} on {name}" for name, test in tests.items() if round in test]
     return f"{words} It scores {', '.join(scores)}." if scores else words
 
 
@@ -88,11 +85,20 @@ def times_in_words(rows: Rows) -> str:
     """Each phase's wall time over all rounds, the longest first. Empty if none was logged."""
     spent: Counter[str] = Counter()
     for row in rows:
-        spent.update({key[5:]: value for key, value in row.items() if key.startswith("time/")})
-    return ", ".join(f"{key.replace('_', '-')} {_duration(s)}" for key, s in spent.most_common())
+        for key, seconds in row.items():
+            if key.startswith("time/"):
+                spent.update({key.removeprefix("time/").replace("_", "-"): seconds})
+    return ", ".join(f"{phase} {_duration(seconds)}" for phase, seconds in spent.most_common())
 
 
 def _duration(seconds: float) -> str:
     if seconds < 120:
         return f"{seconds:.1f} s"
-    return f"{seconds / 60:.1f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+    if seconds < 7200:
+        return f"{seconds / 60:.1f} min"
+    return f"{seconds / 3600:.1f} h"
+
+
+def _benchmarks(rows: Rows) -> list[str]:
+    matches = (_SCORE.fullmatch(key) for row in rows for key in row)
+    return list(dict.fromkeys(match[1] for match in matches if match))

@@ -1,60 +1,186 @@
-"""Reads a run's folder without changing it, since the run may be in progress."""
+"""Reads a run's folder. It writes nothing and caches nothing, since the run may be in progress."""
 
 import itertools
 import json
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
-
-import msgspec
+from typing import TypedDict, cast
 
 from motab_train.config import plain_yaml
 from motab_train.config.settings import Recipe
 from motab_train.errors import UserError, nearest
 from motab_train.evaluation.benchmarks import name_of
-from motab_train.store.metrics import Row, read_rows
-from motab_train.store.run_dir import RunDir, RunInfo
-from motab_train.store.trajectory import Trajectory, read_trajectories
+from motab_train.store.metrics import Row
+from motab_train.store.run_dir import RunDir
+from motab_train.store.trajectory import Trajectory, parse_trajectory, read_trajectories
 from motab_train.utils.secrets import redact
 
-Answer = dict[str, Any]
+Rows = Sequence[Mapping[str, float]]
+
+
+class Answer(TypedDict):
+    """The fields that are read from a line of `round_NN/eval/BENCHMARK.jsonl`."""
+
+    id: str
+    question_id: str
+    question: str
+    answer: str | None  # the reference
+    response: str
+    extracted: str | None  # what the grader took for the response's answer
+    correct: bool
+    finished: bool
+
+
+@dataclass(frozen=True)
+class RunResult:
+    """A run's results, as they stand on disk. `train` and `open_run` return one."""
+
+    path: Path
+    """The run's folder."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "path", Path(self.path))
+
+    @property
+    def metrics(self) -> list[Row]:
+        """The rows of `metrics.jsonl`."""
+        return list(_read_metrics(RunDir(self.path).metrics))
+
+    def by_round(self, metric: str) -> dict[int, float]:
+        """The last value in each round. Round 0 is before training."""
+        return by_round(self.round_metrics(), metric)
+
+    def trajectories(self, round: int | None = None) -> Iterator[Trajectory]:
+        """Those of one round, or of all, read as they are needed."""
+        folder = RunDir(self.path)
+        last = folder.rounds_done()
+        if folder.trajectories(last + 1).exists():
+            last += 1
+        rounds = range(1, last + 1)
+        if round is not None and round not in rounds:
+            raise UserError(f"{self.path} has rounds 1 to {last}, and no round {round}.")
+        files = [folder.trajectories(number) for number in rounds if round in (None, number)]
+        return itertools.chain.from_iterable(map(read_trajectories, files))
+
+    def responses(self, benchmark: str, round: int | None = None) -> list[Answer]:
+        """The graded answers of one round, by default the last. Round 0 is before training."""
+        _, _, path = self.find_answers(str(benchmark), round)
+        return list(read_answers(path))
+
+    # The methods below serve the verbs that read a run. The user docs do not promise them.
+
+    def require_recipe(self) -> None:
+        if not (self.path / "recipe.yaml").is_file():
+            raise UserError(
+                f"{self.path} is not a run: it has no recipe.yaml. Give a run's output_dir."
+            )
+
+    def settings(self) -> dict[str, str]:
+        """The recipe's values by dotted key, as text in which secrets are hidden."""
+        return {key: str(redact(value, key)) for key, value in self._recipe().items()}
+
+    def benchmarks(self) -> list[str]:
+        """The entries of `eval.benchmarks`."""
+        return list(cast(Sequence[str], self._recipe().get("eval.benchmarks", ())))
+
+    def revision_text(self) -> str:
+        return self.settings().get("motab.revision_text", Recipe().motab.revision_text)
+
+    def round_metrics(self) -> list[Row]:
+        """The numbers in each row that belongs to a round. The rows of a lone `eval` do not."""
+        rows = [
+            {name: value for name, value in row.items() if isinstance(value, int | float)}
+            for row in self.metrics
+        ]
+        return [row for row in rows if "round" in row]
+
+    def rounds_begun(self) -> list[int]:
+        """From 1, since round 0 is only an evaluation."""
+        numbers = (path.name.removeprefix("round_") for path in self.path.glob("round_*"))
+        return sorted({int(number) for number in numbers if number.isdecimal()} - {0})
+
+    def trajectory_files(self) -> dict[int, Path]:
+        """By round. A round's file appears only once its synthesis has ended."""
+        folder = RunDir(self.path)
+        files = {round: folder.trajectories(round) for round in self.rounds_begun()}
+        return {round: path for round, path in files.items() if path.is_file()}
+
+    def rounds_with_trajectories(self) -> list[int]:
+        """Including a round whose synthesis is under way."""
+        return [round for round in self.rounds_begun() if self._files_so_far(round)]
+
+    def trajectories_so_far(self, round: int) -> Iterator[Trajectory]:
+        """Also reads a round whose synthesis is under way."""
+        seen = set()
+        for path in self._files_so_far(round):
+            with path.open("rb") as lines:
+                for number, line in enumerate(lines, 1):
+                    if not line.endswith(b"\n"):  # still being written
+                        continue
+                    trajectory = parse_trajectory(line, f"{path}, line {number},")
+                    if trajectory.id not in seen:  # a merged file and its parts overlap briefly
+                        seen.add(trajectory.id)
+                        yield trajectory
+
+    def answer_files(self) -> dict[str, dict[int, Path]]:
+        """By benchmark, then by round. An unfinished evaluation has only its ranks' files."""
+        files: dict[str, dict[int, Path]] = defaultdict(dict)
+        for path in self.path.glob("round_*/eval/*.jsonl"):
+            round = path.parents[1].name.removeprefix("round_")
+            if round.isdecimal() and not re.search(r"\.rank\d+$", path.stem):
+                files[path.stem][int(round)] = path
+        return {name: dict(sorted(rounds.items())) for name, rounds in sorted(files.items())}
+
+    def find_answers(self, benchmark: str, round: int | None) -> tuple[str, int, Path]:
+        """The benchmark's name, the round (by default its last) and their file."""
+        files = self.answer_files()
+        if not files:
+            raise UserError(
+                f"{self.path} has no finished evaluation. A run makes them for eval.benchmarks."
+            )
+        name = benchmark if benchmark in files else benchmark_name(benchmark)
+        if name not in files:
+            raise UserError(
+                f"{self.path} has no answers to '{benchmark}', only to {', '.join(files)}. "
+                + nearest(benchmark, files)
+            )
+        if round is None:
+            round = max(files[name])
+        if round not in files[name]:
+            raise UserError(
+                f"{self.path} has no answers to {name} in round {round!r}. Give one of these "
+                f"rounds, where 0 is before training: {', '.join(map(str, files[name]))}."
+            )
+        return name, round, files[name][round]
+
+    def _recipe(self) -> dict[str, object]:
+        """By dotted key. It is not validated, so that a run of another version can be read."""
+        self.require_recipe()
+        path = self.path / "recipe.yaml"
+        recipe = plain_yaml.parse(path.read_bytes(), str(path), typed=False)
+        if not isinstance(recipe, dict):
+            raise UserError(f"{path} is not a recipe. Give a run's output_dir.")
+        return dict(_flatten(recipe, ""))
+
+    def _files_so_far(self, round: int) -> list[Path]:
+        """The round's file, or until that exists, the parts that will be merged into it."""
+        merged = RunDir(self.path).trajectories(round)
+        if merged.exists():
+            return [merged]
+        return sorted(part for part in merged.parent.glob("*.jsonl") if part.stat().st_size)
+
+
+def by_round(rows: Rows, metric: str) -> dict[int, float]:
+    """The metric's last value in each round."""
+    return {int(row["round"]): row[metric] for row in rows if metric in row}
 
 
 def benchmark_name(entry: str) -> str:
-    """The name of an entry as the recipe has it, where a built-in name stands for its file."""
+    """The name under which an entry of `eval.benchmarks` appears in the metrics."""
     return name_of(entry.removeprefix("toy:").replace("example:", "example_"))
-
-
-def answer_files(run: Path) -> dict[str, dict[int, Path]]:
-    """By benchmark, then by round. An evaluation that has not ended has only its ranks' files."""
-    files: dict[str, dict[int, Path]] = defaultdict(dict)
-    for path in run.glob("round_*/eval/*.jsonl"):
-        round = path.parents[1].name.removeprefix("round_")
-        if round.isdecimal() and not re.search(r"\.rank\d+$", path.stem):
-            files[path.stem][int(round)] = path
-    return {name: dict(sorted(rounds.items())) for name, rounds in sorted(files.items())}
-
-
-def find_answers(run: Path, benchmark: str, round: int | None) -> tuple[str, int, Path]:
-    """The benchmark's name, the round (by default its last) and their file."""
-    if not (files := answer_files(run)):
-        raise UserError(f"{run} has no finished evaluation. A run makes them for eval.benchmarks.")
-    name = benchmark if benchmark in files else benchmark_name(benchmark)
-    if name not in files:
-        raise UserError(
-            f"{run} has no answers to '{benchmark}', only to {', '.join(files)}. "
-            + nearest(benchmark, files)
-        )
-    round = max(files[name]) if round is None else round
-    if round not in files[name]:
-        raise UserError(
-            f"{run} has no answers to {name} in round {round!r}. Give one of these rounds, where 0 "
-            f"is before training: {', '.join(map(str, files[name]))}."
-        )
-    return name, round, files[name][round]
 
 
 def read_answers(path: Path) -> Iterator[Answer]:
@@ -66,108 +192,10 @@ def read_answers(path: Path) -> Iterator[Answer]:
                 answer = None
             if not isinstance(answer, dict) or not {"id", "response", "correct"} <= answer.keys():
                 raise UserError(f"{path}, line {number}, is not a graded answer. Restore the file.")
-            yield answer
+            yield cast(Answer, answer)
 
 
-def responses(run: Path, benchmark: str, round: int | None = None) -> list[Answer]:
-    return list(read_answers(find_answers(run, str(benchmark), round)[2]))
-
-
-class Bin(msgspec.Struct, frozen=True):
-    position: int
-    tokens: int
-    student_logprob: float
-    teacher_logprob: float
-    divergence: float
-
-
-class Analysis(msgspec.Struct, frozen=True):
-    student: str
-    curves: dict[str, list[Bin]]
-
-
-@dataclass(frozen=True)
-class Run:
-    name: str
-    settings: dict[str, str]  # by dotted key
-    rows: list[Row]
-    trajectories: dict[int, Path]  # by round
-    unfinished: list[int]  # rounds whose synthesis has begun but not ended
-    complete: bool
-    analysis: Analysis | None
-    benchmarks: Sequence[str] = ()  # the entries of `eval.benchmarks`
-    answers: dict[str, dict[int, Path]] = field(default_factory=dict)  # by benchmark and round
-    info: RunInfo | None = None
-
-    @property
-    def method(self) -> str:
-        return self.settings.get("method", Recipe().method)
-
-    @property
-    def revision_text(self) -> str:
-        return self.settings.get("motab.revision_text", Recipe().motab.revision_text)
-
-    def by_round(self, metric: str) -> dict[int, float]:
-        return {int(row["round"]): row[metric] for row in self.rows if metric in row}
-
-
-def open_runs(paths: Sequence[Path]) -> list[Run]:
-    if not paths:
-        raise UserError("Name at least one run's folder.")
-    for path in paths:
-        if not (path / "recipe.yaml").is_file():
-            raise UserError(f"{path} is not a run: it has no recipe.yaml. Give a run's output_dir.")
-    folders = list(dict.fromkeys(path.resolve() for path in paths))
-    return [_open(folder, name) for folder, name in zip(folders, _names(folders), strict=True)]
-
-
-def _names(folders: Sequence[Path]) -> list[str]:
-    """As few of each path's last parts as tell the runs apart."""
-    depth = 1
-    while len({folder.parts[-depth:] for folder in folders}) < len(folders):
-        depth += 1
-    return [Path(*folder.parts[-depth:]).as_posix() for folder in folders]
-
-
-def _open(folder: Path, name: str) -> Run:
-    files = {
-        int(number): path / "trajectories.jsonl"
-        for path in folder.glob("round_*")
-        if (number := path.name.removeprefix("round_")).isdecimal() and int(number) > 0
-    }
-    written = {round: path for round, path in sorted(files.items()) if path.is_file()}
-    settings = _settings(folder / "recipe.yaml")
-    return Run(
-        name=name,
-        settings={key: str(redact(value, key)) for key, value in settings.items()},
-        rows=list(_rows(folder / "metrics.jsonl")),
-        trajectories=written,
-        unfinished=sorted(files.keys() - written.keys()),
-        complete=(folder / "final").is_dir(),
-        analysis=_analysis(folder / "analysis.json"),
-        benchmarks=settings.get("eval.benchmarks", ()),
-        answers=answer_files(folder),
-        info=RunDir(folder).info(),
-    )
-
-
-def _settings(path: Path) -> dict[str, Any]:
-    """Not checked against the schema: a run of another version still gets its report."""
-    recipe = plain_yaml.parse(path.read_bytes(), str(path), typed=False)
-    if not isinstance(recipe, dict):
-        raise UserError(f"{path} is not a recipe. Give a run's output_dir.")
-    return dict(_flatten(recipe, ""))
-
-
-def _flatten(section: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
-    for key, value in section.items():
-        if isinstance(value, dict):
-            yield from _flatten(value, f"{prefix}{key}.")
-        else:
-            yield prefix + key, value
-
-
-def _rows(path: Path) -> Iterator[Row]:
+def _read_metrics(path: Path) -> Iterator[Row]:
     if not path.exists():
         return
     with path.open("rb") as lines:
@@ -180,49 +208,12 @@ def _rows(path: Path) -> Iterator[Row]:
                 row = None
             if not isinstance(row, dict):
                 raise UserError(f"{path}, line {number}, is not a JSON object. Remove that line.")
-            numbers = {key: value for key, value in row.items() if isinstance(value, int | float)}
-            if "round" in numbers:
-                yield numbers
+            yield row
 
 
-def _analysis(path: Path) -> Analysis | None:
-    if not path.exists():
-        return None
-    try:
-        return msgspec.json.decode(path.read_bytes(), type=Analysis)
-    except msgspec.DecodeError as error:
-        raise UserError(
-            f"{path} cannot be read ({error}). Delete it, or run `motab-train analyze` again."
-        ) from None
-
-
-@dataclass(frozen=True)
-class RunResult:
-    path: Path
-    """The run's folder."""
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "path", Path(self.path))
-
-    @property
-    def metrics(self) -> list[Row]:
-        """The rows of `metrics.jsonl`."""
-        return read_rows(RunDir(self.path).metrics)
-
-    def by_round(self, metric: str) -> dict[int, float]:
-        """The last value in each round. Round 0 is before training."""
-        return {int(row["round"]): row[metric] for row in self.metrics if metric in row}
-
-    def trajectories(self, round: int | None = None) -> Iterator[Trajectory]:
-        """Those of one round, or of all, read as they are needed."""
-        run = RunDir(self.path)
-        done = run.rounds_done()
-        rounds = range(1, done + run.trajectories(done + 1).exists() + 1)
-        if round is not None and round not in rounds:
-            raise UserError(f"{self.path} has rounds 1 to {len(rounds)}, and no round {round}.")
-        files = [run.trajectories(number) for number in rounds if round in (None, number)]
-        return itertools.chain.from_iterable(map(read_trajectories, files))
-
-    def responses(self, benchmark: str, round: int | None = None) -> list[dict[str, Any]]:
-        """The graded answers of one round, by default the last. Round 0 is before training."""
-        return responses(self.path, benchmark, round)
+def _flatten(section: Mapping[str, object], prefix: str) -> Iterator[tuple[str, object]]:
+    for key, value in section.items():
+        if isinstance(value, dict):
+            yield from _flatten(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value

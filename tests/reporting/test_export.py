@@ -88,7 +88,7 @@ def test_what_is_lost_is_counted(format, tmp_path, caplog, monkeypatch):
     out = tmp_path / ("out.parquet" if format == "tokens" else "out.jsonl")
     export_samples(make_run(tmp_path, samples + [FILTERED] * 4), format, out)
     assert "left out: 4." in caplog.text
-    assert "top tokens, which 1 of 6" in caplog.text
+    assert "The soft targets of 1 of 6 samples are left out" in caplog.text
     assert ("loses the loss mask: in 3 of 6" in caplog.text) == (format != "tokens")
     assert ("2 of 6 samples were cut short" in caplog.text) == (format != "tokens")
 
@@ -234,7 +234,8 @@ def test_trl_trains_on_just_the_unmasked_tokens(datasets, tmp_path):
 @pytest.mark.parametrize("format", FORMATS)
 def test_samples_can_carry_where_they_came_from(format, tmp_path):
     run = make_run(tmp_path, [sample()], [sample(id="3-1", round=2, breach=4)])
-    export_samples(run, format, out := tmp_path / "out", with_ids=True)
+    out = tmp_path / "out"
+    export_samples(run, format, out, with_ids=True)
     rows = pq.read_table(out).to_pylist() if format == "tokens" else read_lines(out)
     assert [(r["id"], r["round"], r["breach"]) for r in rows] == [("0-0", 1, None), ("3-1", 2, 4)]
 

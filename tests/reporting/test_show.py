@@ -10,7 +10,7 @@ import pytest
 from motab_train.errors import UserError
 from motab_train.reporting.report import write_report
 from motab_train.reporting.show import show
-from motab_train.store.reader import responses
+from motab_train.store.reader import RunResult
 from motab_train.store.trajectory import StepRecord
 from report_support import add_answers, make_run, trajectory
 
@@ -88,7 +88,8 @@ def test_an_unfinished_round_is_shown_and_left_as_it_is(run, capsys):
     steps = [StepRecord(start=3, end=5, text="\x1b[2Jby me", author="teacher")]
     written = msgspec.json.encode(trajectory([None], id="7-0", steps=steps)) + b'\n{"id": "8'
     (run / "round_02").mkdir()
-    (part := run / "round_02/trajectories.rank0.jsonl").write_bytes(written)
+    part = run / "round_02/trajectories.rank0.jsonl"
+    part.write_bytes(written)
     show(run)
     out = capsys.readouterr().out
     assert "step 1      \\x1b[2Jby me  by the teacher\n" in out
@@ -115,21 +116,35 @@ def test_mistakes_are_named(run, options, message):
 
 
 def test_responses_are_the_graded_answers_of_one_round(run, tmp_path):
-    assert [answer["correct"] for answer in responses(run, "test", 0)] == [True, False, False]
+    assert [answer["correct"] for answer in RunResult(run).responses("test", 0)] == [
+        True,
+        False,
+        False,
+    ]
     (run / "round_01/eval/test.jsonl").write_text("[]\n")
     with pytest.raises(UserError, match="line 1, is not a graded answer"):
-        responses(run, "test", 1)
+        RunResult(run).responses("test", 1)
     with pytest.raises(UserError, match="no finished evaluation"):
-        responses(make_run(tmp_path / "new"), "test", 0)
+        RunResult(make_run(tmp_path / "new")).responses("test", 0)
+
+
+def test_metrics_are_read_afresh_and_a_lone_evaluation_has_no_round(run):
+    result = RunResult(str(run))
+    before = result.metrics
+    with (run / "metrics.jsonl").open("a") as file:
+        file.write('{"eval/test/pass@1": 1.0}\n{"round": 2, "eval/te')
+    assert result.metrics == [*before, {"eval/test/pass@1": 1.0}]
+    assert result.by_round("eval/test/pass@1") == {0: 1 / 3, 1: 1 / 3}
 
 
 def test_neither_torch_nor_the_users_method_is_imported(tmp_path):
     (tmp_path / "mine.py").write_text("raise SystemExit(1)")
     run = make_run(tmp_path / "run", [trajectory([0.9])], recipe=f"method: {tmp_path}/mine.py:M")
     code = """import sys, pathlib
-from motab_train.reporting import show as _show, report
-from motab_train.study import comparison as _comparison
-_show.show(run := pathlib.Path(sys.argv[1]))
+from motab_train.reporting import report, show
+from motab_train.study import comparison
+run = pathlib.Path(sys.argv[1])
+show.show(run)
 report.write_report([run])
 sys.exit("torch" in sys.modules)"""
     subprocess.run([sys.executable, "-c", code, run], check=True)
@@ -140,4 +155,7 @@ def test_a_released_run_that_stopped_in_synthesis_is_shown_and_reported(tmp_path
     lines = (run / "round_01/trajectories.rank0.jsonl").read_text().splitlines()
     show(run, limit=len(lines))
     assert ids(capsys)[0] == [json.loads(line)["id"] for line in lines]
-    assert json.dumps(responses(run, "test", 0)[0]["question"]) in write_report([run]).read_text()
+    assert (
+        json.dumps(RunResult(run).responses("test", 0)[0]["question"])
+        in write_report([run]).read_text()
+    )

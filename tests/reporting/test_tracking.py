@@ -21,9 +21,8 @@ from wandb.proto.wandb_internal_pb2 import Record
 from wandb_server import Server
 
 from motab_train.config.settings import Recipe
-from motab_train.reporting import histograms as round_digest
 from motab_train.reporting import tracking
-from motab_train.reporting.histograms import digest_round
+from motab_train.reporting.histograms import COLUMNS, EXAMPLES_PER_OUTCOME, WANDB_BINS, digest_round
 from motab_train.reporting.tracking import Tracker
 from motab_train.store.trajectory import StepRecord, Trajectory
 from report_support import SECRETS
@@ -67,7 +66,8 @@ def records(path, kind):
     """A .wandb file is a LevelDB log: blocks of 32 KiB, holding pieces of records."""
     data, at, whole, found = path.read_bytes(), 7, b"", []
     while at + 7 <= len(data):
-        if (left := -at % 32768) < 7:
+        left = -at % 32768
+        if left < 7:
             at += left
         _, length, piece = struct.unpack_from("<IHB", data, at)
         whole += data[at + 7 : at + 7 + length]
@@ -119,7 +119,8 @@ def home(tmp_path, monkeypatch, caplog):
 @pytest.fixture
 def init(monkeypatch):
     """Stands in for `wandb.init`, where the real one would go online."""
-    monkeypatch.setattr(wandb, "init", mock := MagicMock())
+    mock = MagicMock()
+    monkeypatch.setattr(wandb, "init", mock)
     mock.return_value.url = "https://wandb.invalid/runs/abc"
     return mock
 
@@ -419,7 +420,7 @@ def test_histograms_count_the_right_things():
 
 def test_a_late_breach_fits_in_few_bins():
     counts, edges = digest_round([trajectory([0.5] * 2000, 2000, 1)]).histograms["breach"]
-    assert len(counts) <= round_digest.DIGEST_BINS
+    assert len(counts) <= WANDB_BINS
     assert counts[-1] == 1 and edges[-2] <= 2000 < edges[-1]
 
 
@@ -433,6 +434,6 @@ def test_a_large_round_takes_little_memory_and_shows_its_rare_outcome():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 500_000
-    rows = [dict(zip(round_digest.COLUMNS, row, strict=True)) for row in examples]
-    assert [row["breach"] for row in rows] == [1] + [None] * round_digest.EXAMPLES_PER_OUTCOME
+    rows = [dict(zip(COLUMNS, row, strict=True)) for row in examples]
+    assert [row["breach"] for row in rows] == [1] + [None] * EXAMPLES_PER_OUTCOME
     assert all("characters left out" in row["text"] for row in rows[1:])
