@@ -14,7 +14,7 @@ from motab_kernels.inspection import compile_facts
 from motab_train.engines.worker import empty_top
 
 
-def print_compile_facts(capability: int, vocabulary: int, target_k: int = 0) -> None:
+def print_compile_facts(capability: int, vocabulary: int, target_k: int) -> None:
     facts = compile_facts(capability, vocabulary, target_k=target_k)
     print(f"sm_{capability}, bf16, a vocabulary of {vocabulary:,}, {target_k} soft targets a row")
     print(f"  registers a thread        {facts.registers}")
@@ -41,7 +41,8 @@ def print_bandwidth(rows: int, vocabulary: int, step_rows: int) -> None:
     )
     copy_ms = do_bench(lambda: destination.copy_(logits))
     # A copy moves each byte twice, in and out; the kernel only reads.
-    kernel_rate, copy_rate = logits.nbytes / kernel_ms / 1e6, 2 * logits.nbytes / copy_ms / 1e6
+    kernel_rate = logits.nbytes / kernel_ms / 1e6
+    copy_rate = 2 * logits.nbytes / copy_ms / 1e6
     print(f"{torch.cuda.get_device_name()}, {rows:,} rows, a step every {step_rows} rows")
     print(f"  kernel {kernel_rate:,.0f} GB/s, copy {copy_rate:,.0f} GB/s")
     print(f"  share of copy bandwidth {kernel_rate / copy_rate:.0%}")

@@ -27,7 +27,8 @@ def every_row(logits: torch.Tensor, targets: torch.Tensor) -> tuple[torch.Tensor
 
 def with_soft_targets(logits: torch.Tensor, targets: torch.Tensor, step_rows: int) -> torch.Tensor:
     """The scores, and every row's likeliest tokens, whose log-probabilities are returned."""
-    rows, top = torch.arange(len(logits), device=logits.device), empty_top(logits, TOP_K)
+    rows = torch.arange(len(logits), device=logits.device)
+    top = empty_top(logits, TOP_K)
     sums = logits.new_zeros(len(logits), dtype=torch.float64)
     steps, opens = rows // step_rows, rows % step_rows == 0
     score_chunk(logits, targets, steps, opens, sums, sums.float(), TOP_K, top=top)
@@ -62,7 +63,8 @@ def extra_peak_bytes(work: Callable[[], object], device: torch.device) -> int:
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
         work()
     events = profiler.profiler.kineto_results.events()
-    changes = sorted((e for e in events if e.name() == "[memory]"), key=lambda e: e.start_ns())
+    changes = [event for event in events if event.name() == "[memory]"]
+    changes.sort(key=lambda event: event.start_ns())
     return max(accumulate(change.nbytes() for change in changes))
 
 

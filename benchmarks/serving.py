@@ -11,7 +11,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 import httpx
@@ -30,16 +30,22 @@ def served(log: Path) -> Iterator[str]:
     command = [sys.executable, "-m", "motab_train", "serve", "--recipe", "toy", f"--port={port}"]
     with log.open("w") as file, subprocess.Popen(command, stdout=file, stderr=file) as server:
         try:
-            while server.poll() is None:
-                with suppress(httpx.TransportError):
-                    httpx.get(f"http://127.0.0.1:{port}/health", trust_env=False)
-                    break
+            url = f"http://127.0.0.1:{port}"
+            while not answers(url):
+                if server.poll() is not None:
+                    sys.exit(log.read_text()[-2500:])
                 time.sleep(0.5)
-            else:
-                sys.exit(log.read_text()[-2500:])
-            yield f"http://127.0.0.1:{port}"
+            yield url
         finally:
             server.terminate()
+
+
+def answers(url: str) -> bool:
+    try:
+        httpx.get(f"{url}/health", trust_env=False)
+    except httpx.TransportError:
+        return False
+    return True
 
 
 def round_seconds(folder: Path, values: dict[str, object]) -> list[float]:
@@ -54,7 +60,10 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("overrides", nargs="*")
     args = parser.parse_args()
-    values = {k: yaml.safe_load(v) for k, _, v in (o.partition("=") for o in args.overrides)}
+    values = {}
+    for override in args.overrides:
+        key, _, text = override.partition("=")
+        values[key] = yaml.safe_load(text)
 
     laps = []
     with tempfile.TemporaryDirectory() as name, served(Path(name, "server.log")) as url:
@@ -67,9 +76,8 @@ def main() -> None:
 
     for local, remote in laps:
         print(
-            "synthesis + training: local {:.1f} + {:.1f} s, served {:.1f} + {:.1f} s".format(
-                *local, *remote
-            )
+            f"synthesis + training: local {local[0]:.1f} + {local[1]:.1f} s, "
+            f"served {remote[0]:.1f} + {remote[1]:.1f} s"
         )
     synthesis = statistics.median(remote[0] / local[0] for local, remote in laps)
     whole = statistics.median(sum(remote) / sum(local) for local, remote in laps)

@@ -34,8 +34,10 @@ def correct(model: str, arguments: dict) -> dict:
     spec = EngineSpec(
         model=model, dtype=dtype, context=256, kv_cache_bytes=2**29, arguments=arguments
     )
-    engine, chat = Engine(spec), ChatModel.load(model, date=datetime.date.today())
-    prompts = [chat.prompt(p.question).ids for p in islice(word_problems("train"), QUESTIONS)]
+    engine = Engine(spec)
+    chat = ChatModel.load(model, date=datetime.date.today())
+    problems = islice(word_problems("train"), QUESTIONS)
+    prompts = [chat.prompt(problem.question).ids for problem in problems]
 
     async def write(tokens: int) -> list[list[int]]:
         written = await asyncio.gather(*(engine.generate(ids, Sampling(tokens)) for ids in prompts))
@@ -44,17 +46,25 @@ def correct(model: str, arguments: dict) -> dict:
     asyncio.run(write(3))  # the drafter compiles at first use
     started = time.perf_counter()
     written = asyncio.run(write(TOKENS))
-    seconds, ids = time.perf_counter() - started, [*prompts[0], *written[0]]
-    scores = asyncio.run(engine.score(ids, [*range(len(prompts[0]), len(ids), 8), len(ids)], 20))
+    seconds = time.perf_counter() - started
+
+    ids = [*prompts[0], *written[0]]
+    offsets = [*range(len(prompts[0]), len(ids), 8), len(ids)]
+    scores = asyncio.run(engine.score(ids, offsets, top_k=20))
     return {"seconds": seconds, "ids": written, "scores": scores.logprobs + scores.entropies}
 
 
-if __name__ == "__main__":
+def main() -> None:
     model = sys.argv[1] if len(sys.argv) > 1 else "HuggingFaceTB/SmolLM2-360M-Instruct"
-    plain, fast = (in_fresh_process(correct, model, a) for a in ({}, {"speculative_config": NGRAM}))
+    plain = in_fresh_process(correct, model, {})
+    fast = in_fresh_process(correct, model, {"speculative_config": NGRAM})
     gap = max(abs(a - b) for a, b in zip(plain["scores"], fast["scores"], strict=True))
     print(
         f"{plain['seconds'] / fast['seconds']:.2f}x as fast ({fast['seconds']:.1f} s against "
         f"{plain['seconds']:.1f}); the same tokens: {plain['ids'] == fast['ids']}; "
         f"log V and H differ by at most {gap:.1e}"
     )
+
+
+if __name__ == "__main__":
+    main()

@@ -73,12 +73,13 @@ def check_logits(logits: torch.Tensor) -> None:
 
 
 def _check_top(ids: torch.Tensor, logprobs: torch.Tensor, logits: torch.Tensor) -> None:
-    shape = (len(logits), ids.shape[-1])
-    if not 1 <= shape[1] <= MAX_TOP_K or not all(
-        (part.dtype, part.shape, part.device) == (dtype, shape, logits.device)
-        and part.is_contiguous()
-        for part, dtype in ((ids, torch.int32), (logprobs, torch.float32))
-    ):
+    k = ids.shape[-1]
+
+    def fits(part: torch.Tensor, dtype: torch.dtype) -> bool:
+        expected = (dtype, (len(logits), k), logits.device)
+        return (part.dtype, part.shape, part.device) == expected and part.is_contiguous()
+
+    if not (1 <= k <= MAX_TOP_K and fits(ids, torch.int32) and fits(logprobs, torch.float32)):
         raise ValueError(
             f"top must be contiguous int32 and float32 of shape [{len(logits)}, k] on "
             f"{logits.device}, with k from 1 to {MAX_TOP_K}"

@@ -8,18 +8,17 @@ import re
 import subprocess
 import tempfile
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource, make_backend
+from triton.compiler import ASTSource, CompiledKernel, make_backend
 from triton.runtime.jit import JITFunction, create_function_from_signature
 
 from motab_kernels.triton_backend import LANE_WIDTH, LANES, WARPS, launch_arguments
 from motab_kernels.triton_kernel import score_row
 
-WARP_SIZE = 32
+_WARP_SIZE = 32
 
 
 @dataclass(frozen=True)
@@ -56,14 +55,14 @@ def compile_facts(
         spill_bytes=usage["STACK"] + usage["LOCAL"],
         vector_loads=vector_loads,
         narrow_loads=len(loads) - vector_loads,
-        reads_per_logit=vector_loads * 16 * WARPS * WARP_SIZE / block_bytes,
+        reads_per_logit=vector_loads * 16 * WARPS * _WARP_SIZE / block_bytes,
         offset_bits=_offset_bits(kernel.asm["ttir"]),
     )
 
 
 def _compile(
     capability: int, vocabulary: int, dtype: torch.dtype, top_k: int, target_k: int
-) -> Any:
+) -> CompiledKernel:
     if not isinstance(score_row, JITFunction):
         raise RuntimeError("the kernel cannot be compiled while TRITON_INTERPRET is set")
     rows = 2
@@ -78,12 +77,11 @@ def _compile(
         top_k=top_k,
         top=top if target_k else None,
     )
-    target = GPUTarget("cuda", capability, WARP_SIZE)
+    target = GPUTarget("cuda", capability, _WARP_SIZE)
     backend = make_backend(target)
     bind = create_function_from_signature(score_row.signature, score_row.params, backend)
-    options, signature, constants, attributes = score_row._pack_args(
-        backend, arguments, *bind(**arguments)
-    )
+    bound = bind(**arguments)
+    options, signature, constants, attributes = score_row._pack_args(backend, arguments, *bound)
     source = ASTSource(score_row, signature, constants, attributes)
     return triton.compile(source, target=target, options=vars(options))
 

@@ -4,8 +4,8 @@ import torch
 
 # 16 MiB of float32: small enough to stay in a CPU's cache, and large enough to hide the cost of
 # each call. Counting logits, not rows, gives small vocabularies tall tiles.
-TILE_LOGITS = 2**22
-_GROUP = 64
+_TILE_LOGITS = 2**22
+_GROUP = 64  # columns; see `_largest`
 
 
 def score_rows(
@@ -20,7 +20,7 @@ def score_rows(
 ) -> torch.Tensor:
     """`score_chunk`, on arguments that it has checked."""
     vocabulary = logits.shape[1]
-    tile_rows = max(1, TILE_LOGITS // vocabulary)
+    tile_rows = max(1, _TILE_LOGITS // vocabulary)
 
     logprobs = _target_logprobs(logits, targets, tile_rows, top)
     sums.index_add_(0, step_ids, logprobs.double())

@@ -1,7 +1,5 @@
 """Launching the fused kernel."""
 
-from typing import Any
-
 import torch
 import triton
 
@@ -41,10 +39,12 @@ def launch_arguments(
     entropies: torch.Tensor,
     top_k: int,
     top: tuple[torch.Tensor, torch.Tensor] | None = None,
-) -> dict[str, Any]:
+) -> dict[str, object]:
     """Everything that a launch passes, so that `inspection` can compile the very same kernel."""
-    top_ids, top_logprobs = top or (None, None)
-    target_k = top[0].shape[1] if top else 0
+    top_ids, top_logprobs, target_k = None, None, 0
+    if top:
+        top_ids, top_logprobs = top
+        target_k = top_ids.shape[1]
     return {
         "logits": logits,
         "targets": targets.contiguous(),

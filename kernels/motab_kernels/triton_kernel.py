@@ -69,7 +69,14 @@ def _entropy(shifted: tl.tensor) -> tl.tensor:
 @triton.jit(
     do_not_specialize=["steps", "top_k", "target_k"],
     do_not_specialize_on_alignment=[
-        *("targets", "step_ids", "opens", "sums", "entropies", "out", "top_ids", "top_logprobs")
+        "targets",
+        "step_ids",
+        "opens",
+        "sums",
+        "entropies",
+        "out",
+        "top_ids",
+        "top_logprobs",
     ],
 )
 def score_row(

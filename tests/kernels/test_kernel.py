@@ -208,7 +208,7 @@ def test_logits_are_left_alone():
 
 @pytest.mark.parametrize("tile_logits", [10, 100])
 def test_steps_straddle_torch_tiles(monkeypatch, tile_logits):
-    monkeypatch.setattr(torch_backend, "TILE_LOGITS", tile_logits)
+    monkeypatch.setattr(torch_backend, "_TILE_LOGITS", tile_logits)
     arguments = (*random_rows(11, 30), [0, 1, 2, 7, 8, 11])
     assert_scores(score_steps(*arguments), *arguments)
 
