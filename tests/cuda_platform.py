@@ -72,7 +72,8 @@ def specs(folder, name, gpus):
     if plan.teacher_kv_bytes:
         sizes = plan.teacher_context, plan.teacher_kv_bytes, plan.teacher_tp
         spec = engine_spec(setup, config_folder(folder, recipe.teacher_model), *sizes, "teacher")
-        yield from (("teacher", spec), ("served", spec))
+        yield "teacher", spec
+        yield "served", spec
 
 
 def outcome(spec, role, capability):

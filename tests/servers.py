@@ -1,4 +1,4 @@
-"""Real servers on loopback: `motab-train serve`, and stock vLLM."""
+"""Real servers on loopback: `motab-train serve`, and a plain vLLM server."""
 
 import contextlib
 import subprocess
@@ -22,11 +22,11 @@ class Server:
         self.port = support.free_port()
         self.model, self.log, self.url = model, log, f"http://127.0.0.1:{self.port}/v1"
 
-    def start(self, *overrides, stock=False):
+    def start(self, *overrides, plain=False):
         env = support.environment(VLLM_API_KEY=KEY)
         command = [*support.program(), "serve", "--recipe", "toy", "--port", str(self.port)]
         command += [f"teacher.model={self.model}", *overrides]
-        if stock:
+        if plain:
             command = [sys.executable, "-m", "vllm.entrypoints.openai.api_server"]
             command += ["--model", self.model, "--host", "127.0.0.1", "--port", str(self.port)]
             command += ["--dtype", "float32", "--enforce-eager"]

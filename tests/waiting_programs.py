@@ -83,7 +83,10 @@ def ranks_with_one_slow_and_then(fault):
     with world.watching_peers(), stopping.saving_on_signals():
         say(f"rank {world.rank} has waited")
         if world.rank == 1:
-            os.kill(os.getpid(), signal.SIGSTOP) if fault == "frozen" else block()
+            if fault == "frozen":
+                os.kill(os.getpid(), signal.SIGSTOP)
+            else:
+                block()
         torch.distributed.all_reduce(torch.zeros(1))
 
 

@@ -28,66 +28,12 @@ from motab_train.utils.hub import model_folder
 log = logging.getLogger(__name__)
 
 
-def serve(spec: EngineSpec, name: str, host: str, port: int) -> None:
-    """Returns after SIGINT or SIGTERM."""
-    key = os.environ.pop("VLLM_API_KEY", "").strip()  # our guard takes the place of vLLM's
-    with _bound(host, port) as listener, suppress(KeyboardInterrupt):
-        signal.signal(signal.SIGTERM, signal.default_int_handler)  # until the server takes over
-        if warning := exposure(listener.getsockname()[0], key):
-            log.warning(warning)
-        set_rank_environment()
-        # Nothing else here would notice a tensor-parallel worker that has failed.
-        os.environ.setdefault("VLLM_EXECUTE_MODEL_TIMEOUT_SECONDS", "600")
-        os.environ.update(teacher_environment(os.environ, None, "served"))
-        # vLLM spawns its engine and workers, and each first runs what the main module's spec names.
-        sys.modules["__main__"].__spec__ = __spec__
-        defer_garbage_collection()
-        from motab_train.engines.server import run
-
-        asyncio.run(run(spec, name, listener, key))
-
-
-def exposure(address: str, key: str) -> str | None:
-    if key or is_loopback(address):
-        return None
-    return (
-        f"The server listens on {address} without a key, so anyone who can reach this machine can "
-        "use it. Set VLLM_API_KEY here and for each run."
-    )
-
-
-def _bound(host: str, port: int) -> socket.socket:
-    """Before the model loads, so that a wrong address costs no wait."""
-    listener = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET)
-    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-    try:
-        listener.bind((host, port))
-    except (OSError, OverflowError) as error:
-        listener.close()
-        raise UserError(
-            f"Cannot listen on {host}, port {port} ({error}). Choose another --host or --port."
-        ) from None
-    return listener
-
-
-def _end_with(parent: int) -> None:
-    """An engine that outlived a killed server would keep the GPUs from the next one."""
-    while os.getppid() == parent:
-        time.sleep(0.5)
-    os._exit(1)
-
-
-if __name__ == "__mp_main__":
-    threading.Thread(target=_end_with, args=(os.getppid(),), daemon=True).start()
-    hide_cuda_media_packages()
-    if os.environ.get("TORCH_COMPILE_DISABLE"):  # set on CPU
-        from motab_train.engines.families import do_without_torchvision
-
-        do_without_torchvision()
-
-
 def served_spec(written: Recipe) -> EngineSpec:
-    """It is planned as a teacher on GPUs of its own, beside a student on one that is not there."""
+    """Sizes the server's engine for this machine.
+
+    A plan always has a student. So the server is planned as a teacher with GPUs of its own, on a
+    machine that has one more GPU for the student.
+    """
     import torch
 
     recipe = located(written.taught_by(None), teacher=True, questions=False)
@@ -108,3 +54,61 @@ def served_spec(written: Recipe) -> EngineSpec:
         trust_remote_code=recipe.trust_remote_code,
         arguments=teacher.engine_args,
     )
+
+
+def serve(spec: EngineSpec, name: str, host: str, port: int) -> None:
+    """Returns after SIGINT or SIGTERM."""
+    key = os.environ.pop("VLLM_API_KEY", "").strip()  # our check takes the place of vLLM's
+    with _bind(host, port) as listener, suppress(KeyboardInterrupt):
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # until the server takes over
+        _warn_if_exposed(listener.getsockname()[0], key)
+        set_rank_environment()
+        # Nothing else here would notice a tensor-parallel worker that has failed.
+        os.environ.setdefault("VLLM_EXECUTE_MODEL_TIMEOUT_SECONDS", "600")
+        os.environ.update(teacher_environment(os.environ, None, "served"))
+        # vLLM spawns its engine and workers, and each first runs what the main module's spec names.
+        sys.modules["__main__"].__spec__ = __spec__
+        defer_garbage_collection()
+        from motab_train.engines.server import run
+
+        asyncio.run(run(spec, name, listener, key))
+
+
+def _warn_if_exposed(address: str, key: str) -> None:
+    if key or is_loopback(address):
+        return
+    log.warning(
+        "The server listens on %s without a key, so anyone who can reach this machine can use it. "
+        "Set VLLM_API_KEY here and for each run.",
+        address,
+    )
+
+
+def _bind(host: str, port: int) -> socket.socket:
+    """Before the model loads, so that a wrong address costs no wait."""
+    listener = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET)
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    try:
+        listener.bind((host, port))
+    except (OSError, OverflowError) as error:
+        listener.close()
+        raise UserError(
+            f"Cannot listen on {host}, port {port} ({error}). Choose another --host or --port."
+        ) from None
+    return listener
+
+
+def _end_with(parent: int) -> None:
+    """An engine that outlived a killed server would keep the GPUs from the next one."""
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    os._exit(1)
+
+
+if __name__ == "__mp_main__":  # in each process that vLLM spawns; see `serve`
+    threading.Thread(target=_end_with, args=(os.getppid(),), daemon=True).start()
+    hide_cuda_media_packages()
+    if os.environ.get("TORCH_COMPILE_DISABLE"):  # set on CPU
+        from motab_train.engines.families import do_without_torchvision
+
+        do_without_torchvision()

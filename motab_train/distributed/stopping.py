@@ -10,10 +10,13 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, NoReturn
+from types import FrameType
+from typing import NoReturn
 
 from motab_train.errors import Interrupted
 from motab_train.utils.console import is_main_rank
+
+log = logging.getLogger(__name__)
 
 CALLER = "MOTAB_CALLER"  # set by `motab_train.train`: its process, and a file for any failure
 
@@ -29,8 +32,10 @@ _savers: list[Callable[[], None]] = []
 
 
 def request(cause: Exception) -> None:
+    """From any thread. The first cause is the one that is kept."""
     global _reason
-    _reason = _reason or cause
+    if _reason is None:
+        _reason = cause
 
 
 def reason() -> Exception | None:
@@ -41,7 +46,11 @@ def is_requested() -> bool:
     return _reason is not None
 
 
-def _on_signal(number: int, _frame: Any) -> None:
+def _handles_signals() -> bool:
+    return signal.getsignal(signal.SIGTERM) is _on_signal
+
+
+def _on_signal(number: int, _frame: FrameType | None) -> None:
     request(
         Interrupted(
             f"Stopped by {signal.Signals(number).name}, with all finished work saved. "
@@ -54,26 +63,26 @@ def _on_signal(number: int, _frame: Any) -> None:
 def saving_on_signals() -> Iterator[None]:
     """Outside this block there is nothing to save, and a signal ends the process at once."""
     global _reason
-    if signal.getsignal(signal.SIGTERM) is _on_signal:  # inside another such block
+    if _handles_signals():  # inside another such block
         yield
         return
     # A Python handler waits for the main thread, which a collective can hold for ever.
     reading, writing = os.pipe()
     os.set_blocking(writing, False)
     threading.Thread(target=_enforce_signals, args=(reading,), daemon=True).start()
-    before = {s: signal.signal(s, _on_signal) for s in _SIGNALS}
-    wakeup = signal.set_wakeup_fd(writing, warn_on_full_buffer=False)
+    old_handlers = {number: signal.signal(number, _on_signal) for number in _SIGNALS}
+    old_wakeup = signal.set_wakeup_fd(writing, warn_on_full_buffer=False)
     # The launcher answers another rank's failure with SIGTERM, while rank 0 still has to tell it.
-    stays = _is_command and is_main_rank()
+    keeps_handlers = _is_command and is_main_rank()
     try:
         yield
         if isinstance(_reason, Interrupted):  # after the last safe point; more runs may follow
             raise _reason
-        stays = False
+        keeps_handlers = False
     finally:
-        if not stays:
-            signal.set_wakeup_fd(wakeup)
-            for number, handler in before.items():
+        if not keeps_handlers:
+            signal.set_wakeup_fd(old_wakeup)
+            for number, handler in old_handlers.items():
                 signal.signal(number, handler)
             os.close(writing)
         _reason = None
@@ -81,20 +90,30 @@ def saving_on_signals() -> Iterator[None]:
 
 def _enforce_signals(pipe: int) -> None:
     """Reads the signals' numbers, and ends the process at a second one or when time is up."""
-    allowed = float(os.environ.get("TORCH_ELASTIC_SHUTDOWN_TIMEOUT", "30"))  # the launcher's own
-    allowed = max(allowed - _ENDING_SECONDS, allowed / 2)
-    first, numbers, left = None, b"", None
+    launcher_allows = float(os.environ.get("TORCH_ELASTIC_SHUTDOWN_TIMEOUT", "30"))
+    allowed = max(launcher_allows - _ENDING_SECONDS, launcher_allows / 2)
+    first_signal_at: float | None = None
     with open(pipe, "rb", buffering=0) as signals:
-        while select.select([signals], [], [], left)[0] and (numbers := signals.read(1)):
-            if numbers[0] in _SIGNALS and first is None:
-                first = time.monotonic()
-                if signal.getsignal(signal.SIGTERM) is _on_signal:
-                    _on_signal(numbers[0], None)
-            elif numbers[0] in _SIGNALS and first and time.monotonic() > first + _ECHO_SECONDS:
+        while True:
+            left = None
+            if first_signal_at is not None:
+                left = max(0.0, first_signal_at + allowed - time.monotonic())
+            readable, _, _ = select.select([signals], [], [], left)
+            if not readable:
+                message = f"Stopped {allowed:g} s after the signal, while still busy. {_KEPT}"
+                end_now(Interrupted(message))
+            received = signals.read(1)
+            if not received:  # `saving_on_signals` has ended
+                return
+            number = received[0]
+            if number not in _SIGNALS:
+                continue
+            if first_signal_at is None:
+                first_signal_at = time.monotonic()
+                if _handles_signals():
+                    _on_signal(number, None)
+            elif time.monotonic() > first_signal_at + _ECHO_SECONDS:
                 end_now(Interrupted(f"Stopped at once by a second signal. {_KEPT}"))
-            left = first and max(0.0, first + allowed - time.monotonic())
-    if numbers:  # the pipe is still open
-        end_now(Interrupted(f"Stopped {allowed:g} s after the signal, while still busy. {_KEPT}"))
 
 
 @contextmanager
@@ -113,18 +132,19 @@ def end_now(cause: Exception) -> NoReturn:
 
     status = 143 if isinstance(cause, Interrupted) else 1
 
-    def last_words() -> None:
+    def report_and_save() -> None:
         message = str(cause)
-        if status == 1 and os.path.isfile(own_log := os.path.realpath("/proc/self/fd/2")):
+        own_log = os.path.realpath("/proc/self/fd/2")
+        if status == 1 and os.path.isfile(own_log):
             message += f" Its log, which shows where it was, is {own_log}."
             faulthandler.dump_traceback(2)
-        logging.getLogger(__name__).error("%s", message)
+        log.error("%s", message)
         tell_caller(status, message)
         for save in _savers:
             save()
 
     try:
-        thread = threading.Thread(target=last_words, daemon=True)
+        thread = threading.Thread(target=report_and_save, daemon=True)
         thread.start()
         thread.join(2)  # the main thread may hold a lock that it needs
         for child in psutil.Process().children(recursive=True):
@@ -136,17 +156,20 @@ def end_now(cause: Exception) -> NoReturn:
 
 def tell_caller(status: int, message: str) -> None:
     """The first failure is the one to raise; the other ranks' follow from it."""
-    if CALLER in os.environ:
-        with suppress(OSError), open(json.loads(os.environ[CALLER])[1], "x") as file:
-            json.dump([status, message], file)
+    if CALLER not in os.environ:
+        return
+    _, failure_path = json.loads(os.environ[CALLER])
+    with suppress(OSError), open(failure_path, "x") as file:
+        json.dump([status, message], file)
 
 
 def _end_when(gone: Callable[[], bool], ending: signal.Signals) -> None:
     def watch() -> None:
         while not gone():
             time.sleep(0.2)
-        if ending != signal.SIGTERM or not is_requested():  # it would count as a second signal
-            os.kill(os.getpid(), ending)
+        if ending == signal.SIGTERM and is_requested():  # it would count as a second signal
+            return
+        os.kill(os.getpid(), ending)
 
     threading.Thread(target=watch, daemon=True).start()
 
@@ -158,10 +181,7 @@ def follow_launcher() -> None:
     # A signal for a forked child would otherwise reach this process's pipe.
     os.register_at_fork(after_in_child=lambda: signal.set_wakeup_fd(-1))
     if CALLER in os.environ:
-        import psutil
-
-        caller = json.loads(os.environ[CALLER])[0]
-        _end_when(lambda: caller not in [p.pid for p in psutil.Process().parents()], signal.SIGTERM)
+        _follow_caller()
     if "TORCHELASTIC_RUN_ID" in os.environ:
         ending = signal.SIGKILL  # this launcher forwards SIGTERM, so it must have been killed
     elif "ACCELERATE_DYNAMO_BACKEND" in os.environ:
@@ -170,3 +190,14 @@ def follow_launcher() -> None:
         return
     launcher = os.getppid()
     _end_when(lambda: os.getppid() != launcher, ending)
+
+
+def _follow_caller() -> None:
+    import psutil
+
+    caller, _ = json.loads(os.environ[CALLER])
+
+    def gone() -> bool:
+        return all(ancestor.pid != caller for ancestor in psutil.Process().parents())
+
+    _end_when(gone, signal.SIGTERM)

@@ -1,14 +1,13 @@
 """The ranks of a job: who they are, how they wait for each other, and how they stop together."""
 
 import itertools
-import logging
 import os
 import threading
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import torch
 import torch.distributed as dist
@@ -17,7 +16,6 @@ from motab_train.distributed import stopping
 from motab_train.distributed.watchdog import RESUME, TICK_SECONDS, Watchdog
 from motab_train.errors import Interrupted, RunError, UserError
 
-log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 # Rank 0 reads the questions before it joins, and a large data set can take hours to download.
@@ -28,11 +26,14 @@ _DIED = "Another rank has died"
 
 
 class World:
+    """Every rank must call the same methods, in the same order."""
+
     def __init__(self) -> None:
         alone = "RANK" not in os.environ
         if alone:
             os.environ.update(RANK="0", LOCAL_RANK="0", WORLD_SIZE="1", LOCAL_WORLD_SIZE="1")
-        self.rank, self.size = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
+        self.rank = int(os.environ["RANK"])
+        self.size = int(os.environ["WORLD_SIZE"])
         self.local_rank = int(os.environ["LOCAL_RANK"])
         self.is_main = self.rank == 0
         self.cuda: bool = torch.cuda.is_available()
@@ -41,18 +42,25 @@ class World:
             torch.cuda.set_device(self.device)
         with Watchdog().watching(patient=True):
             if not dist.is_initialized():
-                dist.init_process_group(
-                    "nccl" if self.cuda else "gloo",
-                    timeout=_START_TIMEOUT,
-                    **({"store": dist.HashStore(), "rank": 0, "world_size": 1} if alone else {}),
-                )
+                self._join(alone)
             self._group = dist.new_group(backend="gloo", timeout=_WAIT_TIMEOUT)
             prefix = self.share(uuid.uuid4().hex)
         self._store = dist.PrefixStore(prefix, dist.distributed_c10d._get_default_store())
         self._counters = itertools.count()
 
+    def _join(self, alone: bool) -> None:
+        backend = "nccl" if self.cuda else "gloo"
+        if alone:
+            store = dist.HashStore()
+            dist.init_process_group(
+                backend, timeout=_START_TIMEOUT, store=store, rank=0, world_size=1
+            )
+        else:
+            dist.init_process_group(backend, timeout=_START_TIMEOUT)
+
     def gather(self, value: T) -> list[T]:
-        values: list[Any] = [value] * self.size
+        """Every rank's value, in the order of the ranks."""
+        values = [value] * self.size
         if self.size > 1:
             with _peer_failures():
                 dist.all_gather_object(values, value, group=self._group)
@@ -83,15 +91,18 @@ class World:
             result = work()
         except (UserError, RunError, Interrupted, OSError) as caught:
             error = caught
-        if failures := [failure for failure in self.gather(error) if failure is not None]:
-            stops = (failure for failure in failures if isinstance(failure, Interrupted))
-            raise next(stops, error or failures[0])  # a stop can make the other ranks fail
-        return result
+        failures = [failure for failure in self.gather(error) if failure is not None]
+        if not failures:
+            return result
+        stops = [failure for failure in failures if isinstance(failure, Interrupted)]
+        if stops:  # a stop can make the other ranks fail, so it is the cause
+            raise stops[0]
+        raise error or failures[0]
 
     def on_main(self, work: Callable[[], T]) -> T:
         """Runs `work` on rank 0, and gives every rank its result or its failure."""
-        result: Any = self.each(lambda: work() if self.is_main else None)
-        return self.share(result)
+        result = self.each(lambda: work() if self.is_main else None)
+        return cast(T, self.share(result))
 
     def counter(self) -> Callable[[int], int]:
         """A new counter for all ranks: it adds its argument and returns the total."""
@@ -104,7 +115,7 @@ class World:
         return add
 
     def stop_requested(self) -> bool:
-        """Whether any rank has been asked to stop. Every rank must call this."""
+        """Whether any rank has been asked to stop."""
         return self.sum(stopping.is_requested()) > 0
 
     def stop_if_requested(self) -> None:
@@ -124,10 +135,9 @@ class World:
                 return
             group = dist.new_group(backend="gloo", timeout=_WAIT_TIMEOUT)
             leaving, failed = threading.Event(), threading.Event()
+            sums = torch.zeros(2)
             pulse = threading.Thread(
-                target=self._pulse,
-                args=(group, torch.zeros(2), watchdog, leaving, failed),
-                daemon=True,
+                target=self._pulse, args=(group, sums, watchdog, leaving, failed), daemon=True
             )
             pulse.start()
             try:
@@ -146,16 +156,21 @@ class World:
 
     def _pulse(
         self,
-        group: Any,
-        sums: Any,
+        group: dist.ProcessGroup,
+        sums: torch.Tensor,
         watchdog: Watchdog,
         leaving: threading.Event,
         failed: threading.Event,
     ) -> None:
-        """Tells all ranks whether any has made progress, until all are leaving."""
+        """Tells all ranks whether any has made progress, until all are leaving.
+
+        `sums` counts the ranks that have advanced, and those that are leaving.
+        """
         while sums[1] < self.size and not failed.is_set():
             leaving.wait(TICK_SECONDS)
-            sums[0], sums[1], watchdog.advanced = watchdog.advanced, leaving.is_set(), False
+            advanced, watchdog.advanced = watchdog.advanced, False
+            sums[0] = advanced
+            sums[1] = leaving.is_set()
             try:
                 dist.all_reduce(sums, group=group)
             except RuntimeError:
@@ -165,7 +180,7 @@ class World:
 
 
 class _PeerLost(RunError):
-    pass
+    """A collective has failed, as it does when another rank dies."""
 
 
 @contextmanager

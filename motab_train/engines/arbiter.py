@@ -2,9 +2,19 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Hashable, Sequence
+from dataclasses import dataclass
 
+STUDENT = "student"
+SCORING = "scoring"
+TEACHER = "teacher"
 # The kinds of turn, the most urgent first. Corrections wait, so that they make one large batch.
-STUDENT, SCORING, TEACHER = KINDS = "student", "scoring", "teacher"
+KINDS = (STUDENT, SCORING, TEACHER)
+
+
+@dataclass(frozen=True)
+class _Wait:
+    wants: Sequence[str]
+    granted: asyncio.Future[str]
 
 
 class Arbiter:
@@ -14,9 +24,9 @@ class Arbiter:
         self._begin = begin  # called between two turns, while nothing runs
         self._kind = STUDENT
         self._holders: set[Hashable] = set()
-        self._waiting: dict[Hashable, tuple[Sequence[str], asyncio.Future[str]]] = {}
-        self._changing = asyncio.Lock()
+        self._waiting: dict[Hashable, _Wait] = {}
         self._yielded: set[Hashable] = set()
+        self._changing = asyncio.Lock()
         self._changed = asyncio.Event()
 
     async def switch(
@@ -29,42 +39,49 @@ class Arbiter:
         granted: asyncio.Future[str] = asyncio.get_running_loop().create_future()
         async with self._changing:
             self._holders.discard(rank)
-            if abandoned := self._waiting.pop(rank, None):
-                abandoned[1].cancel()
+            if rank in self._waiting:
+                self._waiting.pop(rank).granted.cancel()
             if wants:
-                self._waiting[rank] = wants, granted
+                self._waiting[rank] = _Wait(wants, granted)
             if yields:
                 self._yielded.add(rank)
             if self._waiting and not self._holders:
-                self._kind = self._next_kind()
-                self._yielded.clear()
-                await self._begin_or_fail()
-            for waiter, (kinds, future) in list(self._waiting.items()):
-                if self._kind in kinds and waiter not in self._yielded:
-                    self._holders.add(waiter)
-                    del self._waiting[waiter]
-                    if not future.done():
-                        future.set_result(self._kind)
+                await self._begin_next_turn()
+            self._admit()
             self._changed.set()
-        return await granted if wants else None
+        if not wants:
+            return None
+        return await granted
 
     async def pause_teacher(self) -> bool:
         """For `Engine.before_step`: requests that outlive their turn wait out the students'."""
-        if not (self._kind == STUDENT and self._holders):
+        if self._kind != STUDENT or not self._holders:
             return False
         self._changed.clear()
         return await self._changed.wait()
 
-    def _next_kind(self) -> str:
-        wanted = {kind for kinds, _ in self._waiting.values() for kind in kinds}
-        first = KINDS.index(self._kind) + 1 if self._yielded else 0
-        return next(kind for kind in KINDS[first:] + KINDS if kind in wanted)
-
-    async def _begin_or_fail(self) -> None:
-        """Every rank that waits must hear of a failure, or it would wait for ever."""
+    async def _begin_next_turn(self) -> None:
+        self._kind = self._next_kind()
+        self._yielded.clear()
         try:
             await self._begin(self._kind)
         except Exception as error:
+            # Every rank that waits must hear of it, or it would wait for ever.
             while self._waiting:
-                if not (future := self._waiting.popitem()[1][1]).done():
-                    future.set_exception(error)
+                _, wait = self._waiting.popitem()
+                if not wait.granted.done():
+                    wait.granted.set_exception(error)
+
+    def _next_kind(self) -> str:
+        wanted = {kind for wait in self._waiting.values() for kind in wait.wants}
+        first = KINDS.index(self._kind) + 1 if self._yielded else 0
+        return next(kind for kind in KINDS[first:] + KINDS if kind in wanted)
+
+    def _admit(self) -> None:
+        """Lets the ranks that want the present turn join it."""
+        for rank, wait in list(self._waiting.items()):
+            if self._kind in wait.wants and rank not in self._yielded:
+                self._holders.add(rank)
+                del self._waiting[rank]
+                if not wait.granted.done():
+                    wait.granted.set_result(self._kind)

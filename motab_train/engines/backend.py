@@ -7,6 +7,8 @@ import msgspec
 
 
 class Sampling(msgspec.Struct, frozen=True):
+    """Stored drafts are keyed by these fields, so a change to them discards every draft."""
+
     max_tokens: int
     temperature: float = 0.0
     top_p: float = 1.0
@@ -19,13 +21,12 @@ class Sampling(msgspec.Struct, frozen=True):
 class TopTokens(msgspec.Struct, frozen=True):
     """Each position's likeliest tokens, in falling order.
 
-    As `targets`, the log-probabilities are over the whole vocabulary, from raw logits, and a
-    vocabulary of fewer than `target_k` ids is padded with id 0 at -inf. From `top_tokens`, they
-    are renormalised.
+    The log-probabilities are over the whole vocabulary, from raw logits. A vocabulary of fewer
+    than `target_k` ids is padded with id 0 at -inf.
     """
 
-    ids: bytes  # int32 [tokens, top_k]
-    logprobs: bytes  # float32 [tokens, top_k]
+    ids: bytes  # int32 [tokens, target_k]
+    logprobs: bytes  # float32 [tokens, target_k]
     prefilled: int
 
 
@@ -37,7 +38,7 @@ class Generation(msgspec.Struct, frozen=True):
 
 class Scores(msgspec.Struct, frozen=True):
     logprobs: list[float]  # each step's mean
-    entropies: list[float]
+    entropies: list[float]  # of the `top_k` likeliest tokens at each step's start, renormalised
     prefilled: int
     targets: TopTokens | None = None  # a row for each scored token
 
@@ -51,15 +52,16 @@ class Backend(Protocol):
     async def score(
         self, ids: Sequence[int], offsets: Sequence[int], top_k: int, target_k: int = 0
     ) -> Scores:
-        """Step s is `ids[offsets[s]:offsets[s + 1]]`, and the last step ends with `ids`."""
-        ...
+        """Step s is `ids[offsets[s]:offsets[s + 1]]`, and the last step ends with `ids`.
 
-    async def top_tokens(self, ids: Sequence[int], start: int, top_k: int) -> TopTokens:
-        """The likeliest tokens for each position from `start` on."""
+        With `target_k` above 0, the scores bring their soft targets.
+        """
         ...
 
 
 class EngineSpec(msgspec.Struct, frozen=True, kw_only=True):
+    """What to load, and with how much memory."""
+
     model: str
     dtype: str
     context: int

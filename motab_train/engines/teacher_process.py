@@ -1,4 +1,4 @@
-"""A rank's side of its node's teacher process: starting, calling, watching and stopping it."""
+"""A rank's side of its node's teacher process: calling it, and starting, watching and ending it."""
 
 import asyncio
 import contextlib
@@ -14,129 +14,19 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from types import NoneType
+from typing import TypeVar
 
 import msgspec
 
 from motab_train.distributed import stopping, watchdog
-from motab_train.engines.backend import EngineSpec, Generation, Sampling, Scores, TopTokens
+from motab_train.engines import calls
+from motab_train.engines.backend import EngineSpec
 from motab_train.engines.environment import teacher_environment
 from motab_train.errors import RunError
 from motab_train.utils import machine
 
-
-def send(writer: asyncio.StreamWriter, message: Any) -> None:
-    data = msgspec.msgpack.encode(message)
-    writer.write(len(data).to_bytes(8, "little") + data)
-
-
-async def receive(reader: asyncio.StreamReader) -> Any:
-    """The next message, or None when the other side has gone."""
-    try:
-        size = int.from_bytes(await reader.readexactly(8), "little")
-        return msgspec.msgpack.decode(await reader.readexactly(size))
-    except (asyncio.IncompleteReadError, ConnectionError):
-        return None
-
-
-class TeacherClient:
-    """Implements `Backend`. Call `connect` first."""
-
-    context: int
-    capacity: int | None
-    scoring_backend: str
-
-    def __init__(self, socket: Path, log: Path, on_lost: Callable[[], None] | None = None) -> None:
-        self._socket, self._on_lost = socket, on_lost
-        self._died = RunError(f"The teacher's process has died. Its log is {log}.")
-        self._log = log
-        self._scoring, self._scored = 0, asyncio.Event()
-        self._numbers = itertools.count()
-        self._waiting: dict[int, asyncio.Future[Any]] = {}
-
-    async def connect(self) -> None:
-        try:
-            reader, self._writer = await asyncio.open_unix_connection(self._socket)
-        except OSError:
-            raise self._loss() from None
-        self._reading = asyncio.create_task(self._read(reader))
-        self.context, self.capacity, self.scoring_backend = await self.call("describe")
-
-    async def close(self) -> None:
-        self._on_lost = None
-        if hasattr(self, "_writer"):  # a failure to connect must stay the error that is shown
-            self._writer.transport.abort()  # `close` would wait for a stuck teacher to read
-            await self._reading
-
-    async def generate(self, ids: Sequence[int], sampling: Sampling) -> Generation:
-        return msgspec.convert(await self.call("generate", ids, sampling), Generation)
-
-    async def score(
-        self, ids: Sequence[int], offsets: Sequence[int], top_k: int, target_k: int = 0
-    ) -> Scores:
-        args = (ids, offsets, top_k, target_k) if target_k else (ids, offsets, top_k)
-        self._scoring += 1
-        self._scored.clear()
-        try:
-            return msgspec.convert(await self.call("score", *args), Scores)
-        finally:
-            self._scoring -= 1
-            if not self._scoring:
-                self._scored.set()
-
-    async def check(self, ids: Sequence[int]) -> float:
-        return await self.call("check", ids)
-
-    async def sleep(self) -> None:
-        await self.call("sleep")
-
-    async def wake(self) -> None:
-        await self.call("wake")
-
-    async def reset_cache(self) -> None:
-        await self.call("reset_cache")
-
-    async def switch(self, rank: int, wants: Sequence[str], yields: bool) -> str | None:
-        return await self.call("switch", rank, wants, yields)
-
-    async def top_tokens(self, ids: Sequence[int], start: int, top_k: int) -> TopTokens:
-        return msgspec.convert(await self.call("top_tokens", ids, start, top_k), TopTokens)
-
-    async def call(self, operation: str, *args: Any) -> Any:
-        if self._reading.done():
-            raise stopping.reason() or self._died
-        number = next(self._numbers)
-        self._waiting[number] = reply = asyncio.get_running_loop().create_future()
-        send(self._writer, (number, operation, args))
-        try:
-            return await reply
-        finally:
-            del self._waiting[number]
-
-    async def _read(self, reader: asyncio.StreamReader) -> None:
-        while message := await receive(reader):
-            number, error, result = message
-            reply = self._waiting.get(number)
-            if reply is None or reply.done():
-                continue
-            if error is None:
-                reply.set_result(result)
-            else:
-                fix = machine.advice("teacher", error)
-                reply.set_exception(
-                    RunError(f"The teacher failed: {error} Its log is {self._log}.{fix}")
-                )
-        loss = self._loss()
-        for reply in self._waiting.values():
-            if not reply.done():
-                reply.set_exception(loss)
-
-    def _loss(self) -> Exception:
-        """The rank that owns the process learns why it ended, and asks the run to stop."""
-        if self._on_lost:
-            self._on_lost()
-        return stopping.reason() or self._died
-
+T = TypeVar("T")
 
 _MAX_SOCKET_FOLDER = 70  # a Unix socket's whole path is limited to about 100 bytes
 _LOGGED_ERROR = re.compile(r"\bERROR [^\]\n]*\] ([\w.]*(?:Error|Exception): .*)")
@@ -144,14 +34,101 @@ _LOGGED_ERROR = re.compile(r"\bERROR [^\]\n]*\] ([\w.]*(?:Error|Exception): .*)"
 _WORKER_FAILED = re.compile(rb"WorkerProc hit an exception|Worker proc \S+ died unexpectedly.*?\)")
 
 
-def root_cause(output: str) -> str:
-    """A worker logs its own error, and the process then ends with one that only points back."""
-    logged = _LOGGED_ERROR.search(output)
-    return logged[1] if logged else output.strip().rpartition("\n")[2]
+class TeacherClient(calls.Client):
+    """Carries one rank's calls over the teacher's socket. Call `connect` first."""
+
+    scoring_backend: str
+
+    def __init__(self, socket: Path, log: Path, on_lost: Callable[[], None] | None = None) -> None:
+        self._socket = socket
+        self._log = log
+        self._on_lost = on_lost
+        self._writer: asyncio.StreamWriter | None = None
+        self._numbers = itertools.count()
+        self._waiting: dict[int, asyncio.Future[msgspec.Raw]] = {}
+
+    async def connect(self) -> None:
+        try:
+            reader, self._writer = await asyncio.open_unix_connection(self._socket)
+        except OSError:
+            raise self._report_loss() from None
+        self._reading = asyncio.create_task(self._read(reader))
+        loaded = await self.ask(calls.Describe(), calls.Loaded)
+        self.context = loaded.context
+        self.capacity = loaded.capacity
+        self.scoring_backend = loaded.scoring_backend
+
+    async def close(self) -> None:
+        self._on_lost = None
+        if self._writer is None:  # a failure to connect must stay the error that is shown
+            return
+        self._writer.transport.abort()  # `close` would wait for a stuck teacher to read
+        await self._reading
+
+    async def check(self, ids: Sequence[int]) -> float:
+        """Runs `check_scorer` in the teacher's process."""
+        return await self.ask(calls.Check(list(ids)), float)
+
+    async def sleep(self) -> None:
+        """Moves the weights to the host, since nothing could give them to the teacher again."""
+        await self.ask(calls.SetAwake(False), NoneType)
+
+    async def wake(self) -> None:
+        await self.ask(calls.SetAwake(True), NoneType)
+
+    async def reset_cache(self) -> None:
+        await self.ask(calls.ResetCache(), NoneType)
+
+    async def switch(self, rank: int, wants: Sequence[str], yields: bool) -> str | None:
+        """Runs `Arbiter.switch` in the teacher's process."""
+        turn = await self.ask(calls.Switch(rank, list(wants), yields), calls.Turn)
+        return turn.kind
+
+    async def ask(self, call: calls.Call | calls.Control, result_type: type[T]) -> T:
+        assert self._writer is not None
+        if self._reading.done():
+            raise self._loss()
+        number = next(self._numbers)
+        reply: asyncio.Future[msgspec.Raw] = asyncio.get_running_loop().create_future()
+        self._waiting[number] = reply
+        self._writer.write(calls.frame((number, call)))
+        try:
+            return msgspec.msgpack.decode(await reply, type=result_type)
+        finally:
+            del self._waiting[number]
+
+    async def _read(self, reader: asyncio.StreamReader) -> None:
+        while message := await calls.read_frame(reader):
+            self._deliver(msgspec.msgpack.decode(message, type=calls.Answer))
+        loss = self._report_loss()
+        for reply in self._waiting.values():
+            if not reply.done():
+                reply.set_exception(loss)
+
+    def _deliver(self, answer: calls.Answer) -> None:
+        reply = self._waiting.get(answer.number)
+        if reply is None or reply.done():  # the call was cancelled
+            return
+        if answer.error is None:
+            reply.set_result(answer.result)
+            return
+        fix = machine.advice("teacher", answer.error)
+        message = f"The teacher failed: {answer.error} Its log is {self._log}.{fix}"
+        reply.set_exception(RunError(message))
+
+    def _report_loss(self) -> Exception:
+        """The rank that owns the process learns why it ended, and asks the run to stop."""
+        if self._on_lost:
+            self._on_lost()
+        return self._loss()
+
+    def _loss(self) -> Exception:
+        died = RunError(f"The teacher's process has died. Its log is {self._log}.")
+        return stopping.reason() or died
 
 
 class TeacherProcess:
-    """Kills a teacher that can no longer answer, which ends every rank's wait for it."""
+    """Starts `teacher_server`, and kills it if it can no longer answer, which ends every wait."""
 
     def __init__(
         self,
@@ -160,15 +137,12 @@ class TeacherProcess:
         on_death: Callable[[str], None] | None = None,
         ranks: int = 1,
     ) -> None:
-        watchdog.stall_seconds()
-        parent = tempfile.gettempdir()
-        # mkdtemp's folder is private to this user, and the socket is the only way in.
-        folder = tempfile.mkdtemp(
-            prefix="motab-", dir=parent if len(parent) < _MAX_SOCKET_FOLDER else "/tmp"
-        )
-        self.socket = Path(folder) / "teacher.sock"
+        watchdog.stall_seconds()  # a bad setting is refused here, and not in the watching thread
+        self.socket = _private_folder() / "teacher.sock"
         self.log = log
-        self._closing = self._told_to_load = False
+        self._on_death = on_death
+        self._told_to_load = False
+        self._closing = False
         self._killed_because: str | None = None
         log.parent.mkdir(parents=True, exist_ok=True)
         with log.open("ab") as output:
@@ -182,11 +156,12 @@ class TeacherProcess:
                 start_new_session=True,
                 bufsize=0,
             )
-        self._family = watchdog.Family(self.process.pid)
-        self._watcher = threading.Thread(target=self._watch, args=(on_death,), daemon=True)
+        self._tree = watchdog.ProcessTree(self.process.pid)
+        self._watcher = threading.Thread(target=self._watch, daemon=True)
         self._watcher.start()
 
     def load(self, spec: EngineSpec) -> None:
+        """Returns at once. `wait_for_socket` waits for the model."""
         assert self.process.stdin is not None
         self._told_to_load = True
         with contextlib.suppress(BrokenPipeError):  # `wait_for_socket` gives the cause
@@ -196,19 +171,9 @@ class TeacherProcess:
         """The teacher listens once it has loaded."""
         while not self.socket.exists():
             if not self._watcher.is_alive():
-                raise stopping.reason() or RunError(self.cause_of_death())
+                raise stopping.reason() or RunError(self._cause_of_death())
             time.sleep(0.05)
         return self.socket
-
-    def cause_of_death(self) -> str:
-        if self._killed_because:
-            cause = self._killed_because
-        elif (status := self.process.wait()) < 0:
-            cause = f"The teacher was killed by {signal.Signals(-status).name}"
-        else:
-            cause = f"The teacher exited with status {status}: {root_cause(self._output())}"
-        cause = cause.strip().removesuffix(".")
-        return f"{cause}. Its log is {self.log}.{machine.advice('teacher', cause)}"
 
     def await_cause(self) -> None:
         """A dying process closes its socket before `on_death` can be told why."""
@@ -221,6 +186,58 @@ class TeacherProcess:
             self.process.communicate(timeout=5)
         shutil.rmtree(self.socket.parent, ignore_errors=True)
 
+    def _watch(self) -> None:
+        self._killed_because = self._await_failure()
+        if self._on_death and not self._closing:
+            self._on_death(self._cause_of_death())
+        self._kill()  # its workers too, if it died by itself
+
+    def _await_failure(self) -> str | None:
+        """Returns why the teacher must be killed, or None once it has ended by itself."""
+        stopped, busy, stuck = watchdog.Silence(), watchdog.Silence(), watchdog.Silence()
+        last_pulse = None
+        unfinished_line = b""
+        with self.log.open("rb") as log:
+            log.seek(self._log_start)
+            while True:
+                ended = self._ends_within(watchdog.TICK_SECONDS)
+                logged = unfinished_line + log.read()
+                unfinished_line = logged.rpartition(b"\n")[2][-200:]
+                worker_failure = _WORKER_FAILED.search(logged)
+                if worker_failure:
+                    return self._worker_failure(worker_failure[0])
+                if ended:
+                    return None
+
+                pulse = self._pulse()
+                answers = pulse != last_pulse
+                last_pulse = pulse
+                ending = stopping.is_requested()
+                advances = answers or not self._told_to_load or self._tree.has_moved_bytes()
+                frozen = not answers and any(map(watchdog.is_stopped, self._tree.members))
+                if stopped.seconds(not frozen) > watchdog.stopped_seconds(ending):
+                    return "The teacher, or one of its workers, was stopped and not continued"
+                if busy.seconds(answers or not ending) > watchdog.STOPPING_SECONDS:
+                    return "The teacher was busy when the run had to stop"
+                if stuck.seconds(advances) > watchdog.stall_seconds():
+                    return watchdog.stalled("The teacher")
+
+    def _worker_failure(self, logged: bytes) -> str:
+        self._ends_within(2 * watchdog.TICK_SECONDS)  # while the traceback is written
+        cause = logged.decode() if b"died" in logged else root_cause(self._output())
+        return f"A tensor-parallel worker of the teacher failed: {cause}"
+
+    def _cause_of_death(self) -> str:
+        cause = self._killed_because or self._how_it_ended()
+        cause = cause.strip().removesuffix(".")
+        return f"{cause}. Its log is {self.log}.{machine.advice('teacher', cause)}"
+
+    def _how_it_ended(self) -> str:
+        status = self.process.wait()
+        if status < 0:
+            return f"The teacher was killed by {signal.Signals(-status).name}"
+        return f"The teacher exited with status {status}: {root_cause(self._output())}"
+
     def _kill(self) -> None:
         with contextlib.suppress(ProcessLookupError):
             os.killpg(self.process.pid, signal.SIGKILL)
@@ -228,46 +245,29 @@ class TeacherProcess:
     def _output(self) -> str:
         return self.log.read_bytes()[self._log_start :].decode(errors="replace")
 
-    def _watch(self, on_death: Callable[[str], None] | None) -> None:
-        self._killed_because = self._await_failure()
-        if on_death and not self._closing:
-            on_death(self.cause_of_death())
-        self._kill()  # its workers too, if it died by itself
-
-    def _await_failure(self) -> str | None:
-        """Returns why the teacher must be killed, or None once it has ended by itself."""
-        stopped, busy, stuck = (watchdog.Silence() for _ in range(3))
-        pulse, lines = None, b""
-        with self.log.open("rb") as log:
-            log.seek(self._log_start)
-            while True:
-                ended = self._ends_within(watchdog.TICK_SECONDS)
-                lines = lines.rpartition(b"\n")[2][-200:] + log.read()
-                if failure := _WORKER_FAILED.search(lines):
-                    self._ends_within(2 * watchdog.TICK_SECONDS)  # while the traceback is written
-                    died = b"died" in failure[0]
-                    cause = failure[0].decode() if died else root_cause(self._output())
-                    return f"A tensor-parallel worker of the teacher failed: {cause}"
-                if ended:
-                    return None
-                before, pulse = pulse, self._last_pulse()
-                answers, ending = pulse != before, stopping.is_requested()
-                moves = answers or not self._told_to_load or self._family.has_moved_bytes()
-                frozen = not answers and any(map(watchdog.is_stopped, self._family.members))
-                if stopped.seconds(not frozen) > watchdog.stopped_seconds(ending):
-                    return "The teacher, or one of its workers, was stopped and not continued"
-                if busy.seconds(answers or not ending) > watchdog.STOPPING_SECONDS:
-                    return "The teacher was busy when the run had to stop"
-                if stuck.seconds(moves) > watchdog.stall_seconds():
-                    return watchdog.stalled("The teacher")
-
     def _ends_within(self, seconds: float) -> bool:
         with contextlib.suppress(subprocess.TimeoutExpired):
             self.process.wait(seconds)
         return self.process.returncode is not None
 
-    def _last_pulse(self) -> int | None:
-        """The server touches this file between its engine's steps, once it has loaded."""
+    def _pulse(self) -> int | None:
+        """The teacher touches this file between its engine's steps, once it has loaded."""
         with contextlib.suppress(OSError):
             return self.socket.with_name("pulse").stat().st_mtime_ns
         return None
+
+
+def root_cause(output: str) -> str:
+    """A worker logs its own error, and the process then ends with one that only points back."""
+    logged = _LOGGED_ERROR.search(output)
+    if logged:
+        return logged[1]
+    return output.strip().rpartition("\n")[2]
+
+
+def _private_folder() -> Path:
+    """Only this user can enter it, and the socket in it is the only way to the teacher."""
+    parent = tempfile.gettempdir()
+    if len(parent) >= _MAX_SOCKET_FOLDER:
+        parent = "/tmp"
+    return Path(tempfile.mkdtemp(prefix="motab-", dir=parent))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -29,32 +29,32 @@ class Reading:
         return _distance(self.trainer, self.engine)
 
 
-def _distance(a: np.ndarray, b: np.ndarray) -> float:
-    return float(np.abs(a - b).mean())
-
-
 def push_weights(engine: "Engine", weights: Iterator[tuple[str, "torch.Tensor"]]) -> None:
     """Wakes a sleeping engine with new weights. It has discarded its own, so order matters."""
     engine.wake("weights")
     engine.load_weights(weights)
-    if (unread := next(weights, None)) is not None:
+    unread = next(weights, None)
+    if unread is not None:
         raise RunError(f"vLLM stopped reading the student's weights at {unread[0]}.")
-    engine.llm.apply_model(repack_cpu_experts)
+    engine.llm.apply_model(_repack_cpu_experts)
     engine.reset_prefix_cache()
     engine.wake("kv_cache")
 
 
-def repack_cpu_experts(model: Any) -> None:
+def _repack_cpu_experts(model: "torch.nn.Module") -> None:
     """vLLM's CPU kernel reads experts in a layout of its own, which only a first load makes."""
     for layer in model.modules():
-        kernel = getattr(getattr(layer, "quant_method", None), "moe_kernel", None)
+        method = getattr(layer, "quant_method", None)
+        kernel = getattr(method, "moe_kernel", None)
         experts = getattr(kernel, "fused_experts", None)
+        if experts is None:
+            continue
         if type(experts).__name__.endswith("CPUUnquantizedExperts") and hasattr(layer, "w2_weight"):
-            experts.process_weights_after_loading(layer)  # type: ignore[union-attr]
+            experts.process_weights_after_loading(layer)
 
 
 async def engine_logprobs(engine: "Engine", ids: Sequence[int]) -> np.ndarray:
-    rows = await engine.public_logprobs(ids)
+    rows = await engine.prompt_logprobs(ids)
     return np.array([row[token] for row, token in zip(rows, ids[1:], strict=True)])
 
 
@@ -75,8 +75,13 @@ def check_sync(now: Reading, before: Reading | None, dtype: str) -> None:
     trainer_moved = np.mean(now.trainer != before.trainer) > 0.5
     frozen = trainer_moved and np.array_equal(now.engine, before.engine)
     clear_move = _distance(now.trainer, before.trainer) > 4 * before.gap + 1e-5
-    if frozen or (clear_move and _distance(now.engine, before.trainer) < now.gap):
+    nearer_to_previous = _distance(now.engine, before.trainer) < now.gap
+    if frozen or (clear_move and nearer_to_previous):
         raise RunError(
             "After the weight sync, the engine still answers like the previous student. Its "
             "weights are stale."
         )
+
+
+def _distance(first: np.ndarray, second: np.ndarray) -> float:
+    return float(np.abs(first - second).mean())

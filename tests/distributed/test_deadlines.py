@@ -110,13 +110,13 @@ def test_a_teacher_may_be_slow_but_not_frozen(tmp_path, monkeypatch):
             process.suspend()
             await asyncio.sleep(1.5)
             process.resume()
-            await client.call("describe")
+            await client.wake()  # any call shows that it runs again
             await asyncio.sleep(0.3)
         assert len((await slow).ids) == 400
-        await client.call("reset_cache")
+        await client.reset_cache()
         process.suspend()
         with pytest.raises(RunError, match=r"stopped and not continued\. Its log is .*teacher.log"):
-            await asyncio.wait_for(client.call("sleep"), 60)
+            await asyncio.wait_for(client.sleep(), 60)
         await client.close()
 
     with closing(teacher):

@@ -210,7 +210,7 @@ def test_a_403_is_not_called_a_wrong_key(mock):
     ],
 )
 def test_where_openais_key_may_go(url, sent):
-    assert ("OPENAI_API_KEY" in connection.key_names(httpx.URL(url), None)) == sent
+    assert ("OPENAI_API_KEY" in connection._key_names(httpx.URL(url), None)) == sent
 
 
 def test_openais_key_is_kept_from_other_hosts_unless_asked_for(mock, monkeypatch):

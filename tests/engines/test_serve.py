@@ -13,9 +13,10 @@ import pytest
 import kills
 import oracle
 import support
-from motab_train.commands.serve import exposure
+from motab_train.commands.cli import main
+from motab_train.commands.serve import _warn_if_exposed
 from motab_train.engines.backend import Sampling
-from motab_train.engines.connection import ROUTE
+from motab_train.engines.calls import ROUTE
 from motab_train.errors import RunError
 from scored import assert_right, assert_targets, tokens
 from servers import KEY, Server
@@ -43,17 +44,14 @@ def test_windows_read_no_prefix_twice_and_bring_targets(server, caplog):
 
     async def ask():
         async with server.teacher(target_k=32) as teacher:
-            found = [await teacher.score(ids[: w[-1]], w, 20, 32) for w in windows]
-            return found, await teacher.top_tokens(ids, 150, 8)
+            return [await teacher.score(ids[: window[-1]], window, 20, 32) for window in windows]
 
-    found, top = asyncio.run(ask())
+    found = asyncio.run(ask())
     for offsets, scores in zip(windows, found, strict=True):
         assert_right(server.model, ids[: offsets[-1]], offsets, scores)
         assert_targets(server.model, ids[: offsets[-1]], offsets[0], scores.targets, 32)
         assert scores.prefilled < offsets[-1] - offsets[0] + 32  # a block
-    expected = oracle.logprobs(server.model, ids)[149:-1].topk(8).values.log_softmax(-1)
-    assert list(memoryview(top.logprobs).cast("f")) == pytest.approx(expected.flatten(), abs=1e-3)
-    assert "stock server" not in caplog.text
+    assert "plain vLLM server" not in caplog.text
 
 
 def test_two_runs_at_once_get_what_each_gets_alone(server):
@@ -97,9 +95,13 @@ def test_it_is_vllms_server_on_loopback_and_every_route_wants_the_key(server, ht
     assert {connection.laddr.ip for connection in listening} == {"127.0.0.1"}
 
 
-def test_it_says_when_it_is_open_to_others():
-    assert "VLLM_API_KEY" in exposure("0.0.0.0", "") and exposure("::", "")
-    assert exposure("0.0.0.0", KEY) is exposure("127.0.0.1", "") is exposure("::1", "") is None
+def test_it_says_when_it_is_open_to_others(caplog):
+    for address, key in (("0.0.0.0", KEY), ("127.0.0.1", ""), ("::1", "")):
+        _warn_if_exposed(address, key)
+    assert not caplog.records
+    for address in ("0.0.0.0", "::"):
+        _warn_if_exposed(address, "")
+    assert caplog.text.count("VLLM_API_KEY") == 2
 
 
 def test_bad_requests_get_a_4xx_and_the_server_lives_on(server, http):
@@ -119,7 +121,7 @@ def test_bad_requests_get_a_4xx_and_the_server_lives_on(server, http):
         *(score | {name: k} for name in ("top_k", "target_k") for k in (-1, 129)),
         score | {"ids": long, "offsets": [1, len(long)]},
         score | {"type": "Other"},
-        *({"type": "Top", "ids": [1, 2], "start": at, "top_k": k} for at, k in ((0, 2), (1, 0))),
+        score | {"top_k": 0},
         *(write(ids) for ids in ([], [10**6], long[1:])),
         *(write(temperature=t) for t in (-1.0, math.nan, math.inf, 1e300)),
         *(write(top_p=p) for p in (0.0, math.nan)),
@@ -128,6 +130,7 @@ def test_bad_requests_get_a_4xx_and_the_server_lives_on(server, http):
     ):
         assert post(write(target_k=2), call).status_code == 400, call
     assert post().status_code == post(*[score] * 257).status_code == 400
+    assert "another release of motab-train" in post({"type": "Top", "ids": [1, 2]}).text
     assert post(score, model="another").status_code == 409
     for path in (ROUTE, "/v1/completions"):
         headers = {"Content-Type": "application/json"}
@@ -138,10 +141,11 @@ def test_bad_requests_get_a_4xx_and_the_server_lives_on(server, http):
     assert reply.is_success and msgspec.msgpack.decode(reply.content[8:])[:2] == [0, None]
 
 
-def test_a_port_in_use_is_refused_before_loading():
+def test_a_port_in_use_is_refused_before_loading(toy_teacher, capsys):
     with socket.create_server(("127.0.0.1", 0)) as taken:
-        output = support.run("serve", "--recipe", "toy", "--port", taken.getsockname()[1], status=2)
-    assert "--port" in output
+        port = str(taken.getsockname()[1])
+        assert main(["serve", "--recipe", "toy", "--port", port]) == 2
+    assert "--port" in capsys.readouterr().err
 
 
 @pytest.mark.long

@@ -4,7 +4,6 @@ import asyncio
 import stat
 from contextlib import closing
 
-import numpy as np
 import pytest
 
 import oracle
@@ -98,7 +97,7 @@ def test_targets_are_raw_and_each_request_gets_its_own(model):
 
 def test_a_cancelled_request_leaves_nothing_in_the_worker(model):
     engine = support.engine(model)
-    kept = engine.llm.model_executor.driver_worker._motab_decoding.targets
+    kept = engine.llm.model_executor.driver_worker.motab_sampler.targets
 
     async def cancel():
         task = asyncio.create_task(engine.generate([1, 2], Sampling(400, target_k=2)))
@@ -157,15 +156,6 @@ def test_an_engine_starts_in_a_process_that_has_imported_numba(model):
     assert list(result.ids) == [oracle.logprobs(model, ids)[-1].argmax().item()]
 
 
-def test_top_tokens_are_the_teachers_renormalised(model):
-    ids = tokens(3, 120)
-    top = asyncio.run(support.engine(model).top_tokens(ids, 20, 32))
-    values, expected = oracle.logprobs(model, ids)[19:-1].topk(32)
-    assert (np.frombuffer(top.ids, np.int32).reshape(100, 32) == expected.numpy()).mean() > 0.999
-    found = np.frombuffer(top.logprobs, np.float32).reshape(100, 32)
-    assert found == pytest.approx(values.log_softmax(-1).numpy(), abs=1e-3)
-
-
 def test_a_seed_gives_the_same_text_however_the_prompt_is_prefilled(model):
     engine, prompt = support.engine(model), tokens(4, 130)
     cold, warm, other = (
@@ -211,10 +201,10 @@ def test_through_the_teachers_process(model, tmp_path, monkeypatch, changes, bac
     async def ask(process):
         client = TeacherClient(process.wait_for_socket(), process.log)
         await client.connect()
-        await client.call("sleep")
+        await client.sleep()
         with pytest.raises(RunError, match="sleeping engine"):
             await client.score(ids, offsets, 20)
-        await client.call("wake")
+        await client.wake()
         written = await client.generate(ids, Sampling(4, target_k=3))
         return client.scoring_backend, written, await client.score(ids, offsets, 20, 3)
 
@@ -227,3 +217,16 @@ def test_through_the_teachers_process(model, tmp_path, monkeypatch, changes, bac
     assert_targets(model, ids, 30, scores.targets, 3)
     assert_targets(model, ids + written.ids, 70, written.targets, 3)
     assert not process.socket.parent.exists()
+
+
+def test_the_top_p_of_cpu_engines_keeps_the_tokens_that_vllm_keeps():
+    import torch
+    from vllm.v1.sample.ops.topk_topp_sampler import apply_top_k_top_p_pytorch
+
+    from motab_train.engines.worker import _top_p
+
+    logits = 4 * torch.randn(64, 500, generator=torch.Generator().manual_seed(0))
+    logits[:, -7:] = -torch.inf
+    p = torch.tensor([1e-9, 0.5, 0.95, 1.0]).repeat(16)
+    expected = apply_top_k_top_p_pytorch(logits.clone(), None, p)
+    assert torch.equal(_top_p(logits, None, p), expected)

@@ -1,4 +1,4 @@
-"""A teacher on a real, stock vLLM server on loopback."""
+"""A teacher on a real, plain vLLM server on loopback."""
 
 import asyncio
 
@@ -21,7 +21,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.long]
 @pytest.fixture(scope="module")
 def server(toy_teacher, tmp_path_factory):
     server = Server(toy_teacher, tmp_path_factory.mktemp("server") / "log")
-    server.start(stock=True)
+    server.start(plain=True)
     yield server
     server.kill()
 
@@ -44,7 +44,7 @@ def test_the_start_up_check(server, monkeypatch, changes, message):
         asyncio.run(teacher.connect(probe, top_k))
 
 
-def test_soft_targets_and_what_a_stock_server_costs(server, caplog):
+def test_soft_targets_and_what_a_plain_server_costs(server, caplog):
     ids, offsets = tokens(0, 90), [30, 31, 90]
 
     async def ask():
@@ -81,7 +81,7 @@ def test_a_run_matches_the_local_teacher_across_a_restart(server, unbroken, tmp_
     job.wait_for(kills.PHASES["synthesis 1"][0])
     assert not job.members()["teacher"]
     server.kill()
-    server.start(stock=True)
+    server.start(plain=True)
     assert job.process.wait(600) == 0, job.output.read_text()
     assert "retrying" in job.output.read_text()
 
