@@ -52,7 +52,7 @@ def loss_time() -> None:
     layer = torch.nn.Linear(576, SMOL, bias=False)
     hidden = torch.randn(len(batch.rows), 576, requires_grad=True)
     kinds = ("forward_kl", "reverse_kl", "jsd")
-    heads = {kind: partial(loss.soft_loss, term=load_loss(kind)) for kind in kinds}
+    heads = {kind: partial(loss.soft_loss, divergence=load_loss(kind)) for kind in kinds}
 
     def seconds(head: Callable[..., torch.Tensor]) -> float:
         started = time.process_time()

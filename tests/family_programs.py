@@ -39,7 +39,7 @@ def trained(world, model, folder, *overrides):
     settings = (f"max_length={CONTEXT}", "train.max_grad_norm=0", *overrides)
     trainer = make_trainer(world, model, "float32", *settings)
     kinds = getattr(trainer.model.trunk.config, "layer_types", None) or ()
-    assert trainer.model.traits.packable == ("linear_attention" not in kinds)
+    assert trainer.model.packable == ("linear_attention" not in kinds)
     trainer.check_kernels(IDS[:40])
     trainer.rehearse(IDS[:40])
     row = trainer.step(sample_file(folder, world), PACKS, 3e-3)

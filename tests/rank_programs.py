@@ -253,7 +253,7 @@ def guards(folder):
         trainer.step(samples, STEPS[0], 1e-3)
     assert all(torch.equal(before[name], t) for name, t in trainer.weights(with_tied=False))
     memory_guards(world, Path(folder) / "model", probe)
-    stock_guards(world, Path(folder))
+    reference_guards(world, Path(folder))
     export_guards(world, Path(folder))
     round_programs.run_all(world, Path(folder) / "model", Path(folder))
     print("guarded")
@@ -289,7 +289,8 @@ def export_guards(world, folder):
     export_student(trainer, support.chat(model), folder / "merged")
     merged = make_trainer(world, folder / "merged", "bfloat16").logprobs(probe)
     assert (trainer.logprobs(probe) == merged).all()
-    assert (trainer._evaluate([probe], loss.target_logprobs) != merged).mean() > 0.5
+    unmerged = trainer.evaluate(Batch.of_sequences([probe], world.device), loss.target_logprobs)
+    assert (unmerged != merged).mean() > 0.5
 
     gather = trainer.zero.gather
     norm = trainer.model.lm.model.norm.weight
@@ -299,7 +300,7 @@ def export_guards(world, folder):
     assert not list(folder.glob("*empty*"))
 
 
-def stock_guards(world, folder):
+def reference_guards(world, folder):
     """A family that the trainer would get wrong is refused."""
     from motab_train.training import attention, model
 
@@ -312,7 +313,7 @@ def stock_guards(world, folder):
 
     scaled = family_models.save(family_models.FAMILIES["granite"], folder / "scaled")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(model, "find_tail", lambda lm: None)
+        patch.setattr(model, "find_logit_transform", lambda lm: None)
         with pytest.raises(UserError, match="from plain transformers"):
             make_trainer(world, scaled, "bfloat16")
 

@@ -5,7 +5,6 @@ import os
 import sys
 from collections import Counter
 from contextlib import closing
-from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -55,7 +54,7 @@ def like_the_plain_loop(world, model, folder, *overrides, kind="cross_entropy", 
     settings += [f"loss.kind={kind}", f"loss.beta={soft_targets.BETA}"]
     recipe = from_overrides([*settings, "loss.cross_entropy_weight=0.25", *overrides])
     with closing(trainer_module.Trainer(recipe, "float32", world)) as trainer:
-        assert trainer.model.traits.packable
+        assert trainer.model.packable
         if prepare:
             prepare(trainer)
         plain = plain_copy(trainer, model)
@@ -100,7 +99,7 @@ def tiny(world, folder, **config):
 
 
 def unpack(trainer):
-    trainer.model.traits = replace(trainer.model.traits, packable=False)
+    trainer.model.packable = False
 
 
 def all_at_once(world, folder):
@@ -157,19 +156,19 @@ def thresholds(world, folder):
         if len(trainer.zero.shards.fp32_partitioned_groups_flat) > 2:
             seen.add("sub-groups")
 
-    def loss_outside_its_layer(self, batch, head, split=None):
-        hidden = self._hidden(batch.ids, batch.lengths)[batch.rows]
+    def loss_outside_its_layer(self, batch, loss_function, split=None):
+        hidden = self._hidden_states(batch.ids, batch.lengths)[batch.rows]
         [weight] = self.lm.get_output_embeddings().parameters()
-        return head(SimpleNamespace(weight=weight, bias=None), hidden, batch)
+        return loss_function(SimpleNamespace(weight=weight, bias=None), hidden, batch)
 
-    zero.KEPT_WHOLE, zero.LIVE_PARAMETERS, zero._PREFETCH = 100, 30_000, 0
+    zero.KEPT_WHOLE, zero.LIVE_PARAMETERS, zero.PREFETCH = 100, 30_000, 0
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(PackedModel, "forward", loss_outside_its_layer)
         with pytest.raises(ZeroDivisionError):  # the released weight has no rows
             like_the_plain_loop(world, model, folder)
     like_the_plain_loop(world, model, folder, prepare=watch)
     assert seen == {"released", "sub-groups"}, seen
-    zero._PREFETCH = 20_000
+    zero.PREFETCH = 20_000
     like_the_plain_loop(world, model, folder, prepare=watch)
     assert seen == {"released", "prefetched", "sub-groups"}, seen
     like_the_plain_loop(world, model, folder, LORA, kind="jsd")
@@ -191,10 +190,10 @@ def compiled_engine(world, folder, fault=""):
     from motab_train.engines.engine import Engine, LLMEngine
     from motab_train.engines.weight_sync import engine_logprobs
 
-    model, ids, stock = tiny(world, folder), list(range(100, 140)), torch.nn.functional.linear
+    model, ids, original = tiny(world, folder), list(range(100, 140)), torch.nn.functional.linear
     trainer = trainer_module.Trainer(from_overrides([f"student.model={model}"]), "float32", world)
     expected = trainer.logprobs(ids)
-    assert torch.nn.functional.linear is not stock
+    assert torch.nn.functional.linear is not original
     if fault:
         torch.nn.functional.linear = torch.compiler.disable(torch.nn.functional.linear)
     linear.dispatch_unquantized_gemm = lambda *_: utils.default_unquantized_gemm

@@ -5,7 +5,6 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import msgspec
 import torch
@@ -15,14 +14,16 @@ from safetensors.torch import save_file
 from motab_train.errors import UserError
 from motab_train.store.run_dir import Position, RunDir
 from motab_train.training.trainer import Trainer
-from motab_train.training.zero import STATES
+from motab_train.training.zero import STATES, FlatTensor
 from motab_train.utils.files import flush_to_disk, partial_path, publish, remove, retire, write_text
 
-_BASE = "base.sha256"  # with LoRA, of the weights that the checkpoint leaves out
+_BASE = "base.sha256"  # with LoRA, the hash of the frozen weights, which are not saved
 
 
 def save_checkpoint(trainer: Trainer, run: RunDir, position: Position) -> None:
-    world, folder = trainer.world, run.checkpoint(position.total_steps)
+    """The folder gets its name only when it is complete, so half a checkpoint is never resumed."""
+    world = trainer.world
+    folder = run.checkpoint(position.total_steps)
     partial = partial_path(folder)
     world.on_main(lambda: _begin(partial))
     try:
@@ -39,29 +40,60 @@ def save_checkpoint(trainer: Trainer, run: RunDir, position: Position) -> None:
 
 
 def load_checkpoint(trainer: Trainer, folder: Path, position: Position) -> None:
-    def states() -> Iterator[tuple[torch.nn.Parameter, Mapping[str, Any]]]:
-        for name, parameter in _trained(trainer):
-            path = folder / f"{name}.safetensors"
-            try:
-                with safe_open(path, framework="pt") as file:
-                    state = {key: file.get_slice(key) for key in STATES}
-                    if state["weight"].get_shape() != [parameter.ds_numel]:
-                        raise UserError(
-                            f"{path} belongs to another student.model, or another train.lora."
-                        )
-                    yield parameter, state
-            except (SafetensorError, FileNotFoundError) as error:
-                raise UserError(
-                    f"{path} cannot be read ({error}). Restore it, or delete {folder} if there is "
-                    "an earlier checkpoint."
-                ) from None
-
     trainer.world.on_main(lambda: _check_base(trainer, folder))
-    trainer.world.each(lambda: trainer.zero.restore(states(), position.total_steps))
+    states = _read_states(trainer, folder)
+    trainer.world.each(lambda: trainer.zero.restore(states, position.total_steps))
+
+
+def write_states(trainer: Trainer, partial: Path) -> OSError | None:
+    """The ranks gather a parameter for each of them, and then all write at once.
+
+    Parameters of like size go together, so that nobody waits long. A rank that fails must still
+    take part in the gathers, so it returns its failure at the end.
+    """
+    world = trainer.world
+    failure = None
+    parameters = sorted(_trained(trainer), key=lambda named: -named[1].ds_numel)
+    for start in range(0, len(parameters), world.size):
+        state = {}
+        for writer, (name, parameter) in enumerate(parameters[start : start + world.size]):
+            for key, tensor in trainer.zero.gather_state(parameter):
+                if writer == world.rank and failure is None:
+                    state[key] = tensor.cpu()
+                    path = partial / f"{name}.safetensors"
+        if state:
+            try:
+                save_file(state, path)
+                flush_to_disk(path)
+            except (SafetensorError, OSError) as error:
+                failure = as_os_error(error, path)
+    return failure
+
+
+def _read_states(
+    trainer: Trainer, folder: Path
+) -> Iterator[tuple[torch.nn.Parameter, Mapping[str, FlatTensor]]]:
+    """Each trained parameter with its saved state, which can be read until the next is yielded."""
+    for name, parameter in _trained(trainer):
+        path = folder / f"{name}.safetensors"
+        try:
+            with safe_open(path, framework="pt") as file:
+                state = {key: file.get_slice(key) for key in STATES}
+                if state["weight"].get_shape() != [parameter.ds_numel]:
+                    raise UserError(
+                        f"{path} belongs to another student.model, or another train.lora."
+                    )
+                yield parameter, state
+        except (SafetensorError, FileNotFoundError) as error:
+            raise UserError(
+                f"{path} cannot be read ({error}). Restore it, or delete {folder} if there is "
+                "an earlier checkpoint."
+            ) from None
 
 
 def _check_base(trainer: Trainer, folder: Path) -> None:
-    source, stored = trainer.model.source, folder / _BASE
+    source = trainer.model.source
+    stored = folder / _BASE
     if stored.exists() and stored.read_text() != source.fingerprint():
         raise UserError(
             f"The weights of {source.name} have changed since the adapter in {folder} was trained "
@@ -74,41 +106,21 @@ def as_os_error(error: SafetensorError | OSError, path: Path) -> OSError:
     if isinstance(error, OSError):
         return error
     found = re.search(r"os error (\d+)", str(error))
-    number = int(found[1]) if found else errno.EIO
-    return OSError(number, os.strerror(number) if found else str(error), str(path))
+    if not found:
+        return OSError(errno.EIO, str(error), str(path))
+    number = int(found[1])
+    return OSError(number, os.strerror(number), str(path))
 
 
 def _trained(trainer: Trainer) -> list[tuple[str, torch.nn.Parameter]]:
-    return [(name, p) for name, p in trainer.model.lm.named_parameters() if p.requires_grad]
+    parameters = trainer.model.lm.named_parameters()
+    return [(name, parameter) for name, parameter in parameters if parameter.requires_grad]
 
 
 def _begin(partial: Path) -> None:
     for leftover in partial.parent.glob(".*"):
         remove(leftover)
     partial.mkdir(parents=True)
-
-
-def write_states(trainer: Trainer, partial: Path) -> OSError | None:
-    """The ranks gather a parameter for each of them, and then all write at once.
-
-    Parameters of like size go together, so that nobody waits long. A rank that fails must still
-    take part in the gathers.
-    """
-    world, failure = trainer.world, None
-    parameters = sorted(_trained(trainer), key=lambda named: -named[1].ds_numel)
-    for start in range(0, len(parameters), world.size):
-        state = {}
-        for writer, (name, parameter) in enumerate(parameters[start : start + world.size]):
-            for key, tensor in trainer.zero.gather_state(parameter):
-                if writer == world.rank and failure is None:
-                    state[key], path = tensor.cpu(), partial / f"{name}.safetensors"
-        if state:
-            try:
-                save_file(state, path)
-                flush_to_disk(path)
-            except (SafetensorError, OSError) as error:
-                failure = as_os_error(error, path)
-    return failure
 
 
 def _raise(failure: OSError | None) -> None:

@@ -15,8 +15,7 @@ from torch import Tensor
 from motab_train.errors import UserError
 from motab_train.utils import user_code
 
-Term = Callable[[Tensor, Tensor, Tensor], Tensor]
-RENORMALISED = "renormalised_reverse_kl"
+Divergence = Callable[[Tensor, Tensor, Tensor], Tensor]
 # The log-probability, on both sides, of an outcome with no token in it. With -inf, p log(p/q)
 # would be NaN instead of 0.
 EMPTY = -1e4
@@ -43,36 +42,38 @@ def renormalised_reverse_kl(student: Tensor, teacher: Tensor, cross_entropy: Ten
     return _kl(student[:, :-1].log_softmax(-1), teacher[:, :-1].log_softmax(-1))
 
 
-def load_loss(name: str, beta: float = 0.5) -> Term | None:
+def load_loss(name: str, beta: float = 0.5) -> Divergence | None:
     """None for cross-entropy, which needs no targets. A user's function is tried once."""
-    built_in: dict[str, Term | None] = {
+    built_in: dict[str, Divergence | None] = {
         "cross_entropy": None,
         "forward_kl": forward_kl,
         "reverse_kl": reverse_kl,
         "jsd": partial(jsd, beta=beta),
-        RENORMALISED: renormalised_reverse_kl,
+        "renormalised_reverse_kl": renormalised_reverse_kl,
     }
     if name in built_in:
         return built_in[name]
-    term = cast(Term, user_code.load("loss.kind", name))
+    divergence = cast(Divergence, user_code.load("loss.kind", name))
     try:
-        _try_out(term)
+        _try_out(divergence)
     except Exception as error:
         raise UserError(
             f"loss.kind: '{name}' failed on an example ({error!r}). It is given `student` and "
             "`teacher`, both [tokens, top_k + 1], and `cross_entropy`, [tokens], and must return "
             "a finite, differentiable tensor of [tokens]."
         ) from None
-    return term
+    return divergence
 
 
 @torch.enable_grad()
-def _try_out(term: Term) -> None:
+def _try_out(divergence: Divergence) -> None:
     logits = torch.arange(3 * 21.0, requires_grad=True)
-    student, teacher = (x.view(3, 21).log_softmax(-1) for x in (logits.sin(), logits.cos()))
-    terms = term(student, teacher.detach(), -student[:, 0])
-    if terms.shape != (3,):
-        raise ValueError(f"it returned the shape {list(terms.shape)} for 3 tokens")
-    terms.sum().backward()
-    if not (terms.isfinite().all() and logits.grad is not None and logits.grad.isfinite().all()):
+    student = logits.sin().view(3, 21).log_softmax(-1)
+    teacher = logits.detach().cos().view(3, 21).log_softmax(-1)
+    values = divergence(student, teacher, -student[:, 0])
+    if values.shape != (3,):
+        raise ValueError(f"it returned the shape {list(values.shape)} for 3 tokens")
+    values.sum().backward()
+    gradient_is_finite = logits.grad is not None and logits.grad.isfinite().all()
+    if not (values.isfinite().all() and gradient_is_finite):
         raise ValueError("its value or its gradient is not finite")

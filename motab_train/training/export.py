@@ -11,14 +11,15 @@ from motab_train.chat import ChatModel, relabel_tokenizer
 from motab_train.errors import RunError
 from motab_train.training import export_configs as configs
 from motab_train.training.checkpoints import as_os_error
-from motab_train.training.source import Source, read_shard
+from motab_train.training.source import SourceModel, read_shard
 from motab_train.training.trainer import Trainer
 from motab_train.utils.files import atomic
 
-Tensors = dict[str, torch.Tensor]
+_Tensors = dict[str, torch.Tensor]
 
 
 def export_student(trainer: Trainer, chat: ChatModel, folder: Path) -> None:
+    """Every rank takes part in gathering the weights, and the main rank writes them."""
     world, model = trainer.world, trainer.model
     weights = {
         name: tensor.cpu()
@@ -54,30 +55,34 @@ def export_student(trainer: Trainer, chat: ChatModel, folder: Path) -> None:
     world.on_main(publish)
 
 
-def _check_whole(weights: Tensors, adapter: Tensors, source: Source) -> None:
+def _check_whole(weights: _Tensors, adapter: _Tensors, source: SourceModel) -> None:
     """A ZeRO-3 parameter that was not gathered is an empty tensor, which would be saved."""
     broken = [name for name, tensor in weights.items() if tensor.shape != source.shapes[name]]
-    if broken := broken or [name for name, tensor in adapter.items() if not tensor.numel()]:
+    broken += [name for name, tensor in adapter.items() if not tensor.numel()]
+    if broken:
         raise RunError(
             f"{broken[0]} was not gathered whole, so the student is not exported. Run the same "
             "command again to resume from the last checkpoint."
         )
 
 
-def _write_weights(source: Source, trained: Tensors, folder: Path) -> bool:
+def _write_weights(source: SourceModel, trained: _Tensors, folder: Path) -> bool:
     """Keeps the source's shards. Returns whether any tensor needed another dtype."""
     files: dict[str, str] = {}
-    size, converted = 0, False
+    size = 0
+    converted = False
     for shard in source.shards:
         file = shard.stem.replace("pytorch_model", "model") + ".safetensors"
         tensors = {}
         for name, stored in read_shard(shard).items():
             tensor = trained.pop(name, stored)
+            # float32 holds any trained weight exactly. A narrower type might round it.
             dtype = stored.dtype if stored.dtype == torch.float32 else tensor.dtype
             converted |= dtype != stored.dtype
             # A copy, since safetensors refuses tensors that share memory.
             tensors[name] = tensor.to(dtype, copy=True).contiguous()
-            files[name], size = file, size + tensors[name].nbytes
+            files[name] = file
+            size += tensors[name].nbytes
         save_file(tensors, folder / file, metadata={"format": "pt"})
     if source.index:
         index = folder / "model.safetensors.index.json"

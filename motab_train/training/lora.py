@@ -4,22 +4,31 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from safetensors.torch import save_file
 from torch.nn.functional import linear
+from transformers import PreTrainedModel
 from transformers.pytorch_utils import Conv1D
 
 from motab_train.config.settings import LoraSettings
 
-Gather = Callable[[torch.nn.Parameter], torch.Tensor]
-_NAME = "default"
+if TYPE_CHECKING:
+    from peft.tuners.lora import LoraLayer
+
+_Gather = Callable[[torch.nn.Parameter], torch.Tensor]
+_NAME = "default"  # PEFT can hold several adapters, by name
 
 
 class Adapter:
     def __init__(
-        self, lm: Any, settings: LoraSettings, seed: int, source: str, revision: str | None = None
+        self,
+        lm: PreTrainedModel,
+        settings: LoraSettings,
+        seed: int,
+        source: str,
+        revision: str | None,
     ) -> None:
         """Freezes `lm`, and adapts each of its linear layers but the output layer."""
         from peft import LoraConfig, inject_adapter_in_model
@@ -30,7 +39,8 @@ class Adapter:
             if isinstance(module, torch.nn.Linear | Conv1D)
             and module is not lm.get_output_embeddings()
         }
-        # Whole paths, since a vision tower's layers have the same last names.
+        # Patterns for whole paths, with any number for the layer's. The last names would not do,
+        # since a vision tower's layers have them too.
         paths = {re.sub(r"\\\.\d+\\\.", r"\\.\\d+\\.", re.escape(name)) for name in targets}
         self.config = LoraConfig(
             r=settings.rank,
@@ -47,24 +57,33 @@ class Adapter:
         self._layers = {name: lm.get_submodule(name) for name in targets}
         self._by_weight = {id(targets[name].weight): self._layers[name] for name in targets}
 
-    def merged(self, parameter: torch.nn.Parameter, gather: Gather) -> torch.Tensor:
+    def merged(self, parameter: torch.nn.Parameter, gather: _Gather) -> torch.Tensor:
         """The whole weight with its update, which is added in float32 and rounded once."""
-        weight, layer = gather(parameter), self._by_weight.get(id(parameter))
+        weight = gather(parameter)
+        layer = self._by_weight.get(id(parameter))
         if layer is None:
             return weight
-        down, up = (gather(part[_NAME].weight) for part in (layer.lora_A, layer.lora_B))
+        down = gather(layer.lora_A[_NAME].weight)
+        up = gather(layer.lora_B[_NAME].weight)
         return _merge(layer, weight, down, up)
 
     @contextmanager
-    def _as_merged(self) -> Iterator[None]:
+    def as_merged(self) -> Iterator[None]:
         """Computes with the merged weights, in which bfloat16 may have rounded an update away."""
-        seen: dict[torch.nn.Module, list[Any]] = {}
+        weights: dict[torch.nn.Module, torch.Tensor] = {}
+        biases: dict[torch.nn.Module, torch.Tensor] = {}
 
-        def keep(part: Any, *_: Any) -> None:  # ZeRO-3 has a weight only while its module runs
-            seen[part] = [p if p is None else p.detach().clone() for p in (part.weight, part.bias)]
+        def keep(part: torch.nn.Module, *_: object) -> None:
+            """ZeRO-3 has a weight only while its module runs."""
+            weights[part] = part.weight.detach().clone()
+            if part.bias is not None:
+                biases[part] = part.bias.detach().clone()
 
-        def compute_again(layer: Any, inputs: tuple[torch.Tensor, ...], _: Any) -> torch.Tensor:
-            (weight, bias), (down, _), (up, _) = map(seen.pop, _parts(layer))
+        def compute_again(
+            layer: "LoraLayer", inputs: tuple[torch.Tensor, ...], output: torch.Tensor
+        ) -> torch.Tensor:
+            weight, down, up = [weights.pop(part) for part in _parts(layer)]
+            bias = biases.pop(layer.base_layer, None)
             weight = _merge(layer, weight, down, up)
             return linear(inputs[0], weight.T if layer.fan_in_fan_out else weight, bias)
 
@@ -75,26 +94,27 @@ class Adapter:
                     hooks.enter_context(part.register_forward_hook(keep, prepend=True))
             yield
 
-    def tensors(self, gather: Gather) -> dict[str, torch.Tensor]:
+    def tensors(self, gather: _Gather) -> dict[str, torch.Tensor]:
         """The adapter alone, under the names of PEFT's files. Every rank must call this."""
-        return {
-            f"base_model.model.{name}.{part}.weight": gather(
-                getattr(layer, part)[_NAME].weight
-            ).cpu()
-            for name, layer in self._layers.items()
-            for part in ("lora_A", "lora_B")
-        }
+        tensors = {}
+        for name, layer in self._layers.items():
+            for part in ("lora_A", "lora_B"):
+                weight = getattr(layer, part)[_NAME].weight
+                tensors[f"base_model.model.{name}.{part}.weight"] = gather(weight).cpu()
+        return tensors
 
     def save(self, tensors: dict[str, torch.Tensor], folder: Path) -> None:
         self.config.save_pretrained(str(folder))
         save_file(tensors, folder / "adapter_model.safetensors", metadata={"format": "pt"})
 
 
-def _parts(layer: Any) -> tuple[torch.nn.Module, ...]:
+def _parts(layer: "LoraLayer") -> tuple[torch.nn.Module, ...]:
     return layer.base_layer, layer.lora_A[_NAME], layer.lora_B[_NAME]
 
 
-def _merge(layer: Any, weight: torch.Tensor, down: torch.Tensor, up: torch.Tensor) -> torch.Tensor:
+def _merge(
+    layer: "LoraLayer", weight: torch.Tensor, down: torch.Tensor, up: torch.Tensor
+) -> torch.Tensor:
     left, right = (down.T, up.T) if layer.fan_in_fan_out else (up, down)
     merged = weight.float().addmm(left.float(), right.float(), alpha=layer.scaling[_NAME])
     return merged.to(weight.dtype)

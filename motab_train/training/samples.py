@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 import torch
@@ -18,32 +19,40 @@ from motab_train.store.targets import Targets, read_targets
 from motab_train.store.trajectory import Trajectory, parse_trajectory
 from motab_train.utils.files import write_text
 
+_Spans = Sequence[tuple[int, int]]
+
 
 class SampleFile:
-    """Holds four numbers for each sample that has something to train on."""
+    """An index of the samples that have something to train on. Their tokens stay on disk."""
 
     def __init__(self, path: Path, max_length: int) -> None:
-        self.path, self._max_length = path, max_length
-        self.offsets, self.lengths, self.trained = array("q"), array("q"), array("q")
-        self.filtered: Counter[str] = Counter()
-        self._sources: list[_Source] = []  # of each sample
-        self._add(path)
+        self.path = path
+        self.filtered: Counter[str] = Counter()  # the samples left out, by reason
+        self._max_length = max_length
+        # Each of these has an entry for each sample.
+        self.lengths = array("q")
+        self.trained = array("q")  # how many of its tokens are trained on
+        self._offsets = array("q")
+        self._origins: list[_Origin] = []
+        self.add(path)
 
-    def _add(
-        self, path: Path, times: Callable[[int], int] = lambda line: 1, mix: bool = False
+    def add(
+        self, path: Path, copies_of: Callable[[int], int] = lambda line: 1, is_mix: bool = False
     ) -> None:
-        """Takes each line of another file, counted from 0, as many `times` as that says."""
-        source, end = _Source(path, mix), 0
+        """Indexes a file. `copies_of` says how often to take each line, counting lines from 0."""
+        origin = _Origin(path, is_mix)
+        end = 0
         with path.open("rb") as lines:
             for number, line in enumerate(lines, 1):
-                offset, end = end, end + len(line)
-                if not (copies := times(number - 1)):
+                offset = end
+                end += len(line)
+                copies = copies_of(number - 1)
+                if not copies:
                     continue
                 sample = parse_trajectory(line, f"{path}, line {number},")
                 length = len(sample.token_ids)
-                if length > self._max_length or any(
-                    not 0 < a < b <= length for a, b in sample.loss_spans
-                ):
+                spans_fit = all(0 < start < stop <= length for start, stop in sample.loss_spans)
+                if length > self._max_length or not spans_fit:
                     raise UserError(
                         f"{path}, line {number}: the sample is longer than max_length, or its "
                         "loss_spans lie outside it."
@@ -51,61 +60,64 @@ class SampleFile:
                 if not sample.loss_spans:
                     self.filtered[sample.filtered or "empty loss_spans"] += 1
                     continue
-                self.offsets.extend([offset] * copies)
-                self.lengths.extend([length] * copies)
-                self.trained.extend([sample.trained_tokens] * copies)
-                self._sources += [source] * copies
+                for _ in range(copies):
+                    self.lengths.append(length)
+                    self.trained.append(sample.trained_tokens)
+                    self._offsets.append(offset)
+                    self._origins.append(origin)
 
     def read(self, indices: Sequence[int]) -> list[Trajectory]:
         samples = []
         for index in indices:
-            with (path := self._sources[index].path).open("rb") as file:
-                file.seek(self.offsets[index])
+            path = self._origins[index].path
+            with path.open("rb") as file:
+                file.seek(self._offsets[index])
                 samples.append(parse_trajectory(file.readline(), str(path)))
         return samples
 
-    def _batch(self, indices: Sequence[int], loss: str, device: torch.device) -> "Batch":
-        """With the targets that the loss of this name needs."""
+    def batch(self, indices: Sequence[int], loss: str, device: torch.device) -> "Batch":
+        """These samples as tensors, with any soft targets that the loss of this name needs."""
         samples = self.read(indices)
-        pairs = zip(indices, samples, strict=True)
-        return Batch.of_samples(
-            samples, device, [self._sources[i].targets(s, loss) for i, s in pairs]
-        )
+        targets = [
+            self._origins[index].targets(sample, loss)
+            for index, sample in zip(indices, samples, strict=True)
+        ]
+        return Batch.of_samples(samples, device, targets)
 
 
-@dataclass
-class _Source:
+@dataclass(frozen=True)
+class _Origin:
+    """The file that a sample came from, beside which its soft targets are stored."""
+
     path: Path
-    mix: bool  # the user's own samples, which no teacher has seen
+    is_mix: bool  # the user's own samples, which no teacher has seen
 
     def targets(self, sample: Trajectory, loss: str) -> Targets | None:
-        if self.mix:
+        if self.is_mix:
             return None
         in_extra = targets_in_extra(sample, loss)
-        if in_extra or loss == "cross_entropy":
+        if in_extra:
             return in_extra
+        if loss == "cross_entropy":
+            return None
         return read_targets(self.path, sample.id, len(sample.token_ids))
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Samples end to end, without padding. Only `rows` predict a trained token."""
+    """The samples of one forward pass, end to end and without padding."""
 
     ids: torch.Tensor
     lengths: list[int]
     rows: torch.Tensor
+    """The positions whose next token is trained on."""
     top_ids: torch.Tensor | None = None
     top_logprobs: torch.Tensor | None = None
-    """For each of `rows`. A token without a soft target has nothing but -inf."""
+    """The teacher's likeliest tokens for each of `rows`. All -inf where there is no soft target."""
 
     @property
     def targets(self) -> torch.Tensor:
         return self.ids[self.rows + 1]
-
-    @classmethod
-    def of_sequences(cls, sequences: Sequence[Sequence[int]], device: torch.device) -> "Batch":
-        """Every token but each sequence's first is a target."""
-        return cls._build(sequences, [[(1, len(ids))] for ids in sequences], [], device)
 
     @classmethod
     def of_samples(
@@ -113,78 +125,120 @@ class Batch:
         samples: Sequence[Trajectory],
         device: torch.device,
         targets: Sequence[Targets | None] = (),
-    ) -> "Batch":
+    ) -> Self:
+        sequences = [sample.token_ids for sample in samples]
         spans = [sample.loss_spans for sample in samples]
-        return cls._build([sample.token_ids for sample in samples], spans, targets, device)
+        return cls._build(sequences, spans, targets, device)
+
+    @classmethod
+    def of_sequences(cls, sequences: Sequence[Sequence[int]], device: torch.device) -> Self:
+        """Every token but each sequence's first is a target."""
+        spans = [[(1, len(ids))] for ids in sequences]
+        return cls._build(sequences, spans, [], device)
 
     @classmethod
     def _build(
         cls,
         sequences: Sequence[Sequence[int]],
-        spans: Sequence[Sequence[tuple[int, int]]],
+        spans: Sequence[_Spans],
         targets: Sequence[Targets | None],
         device: torch.device,
-    ) -> "Batch":
-        lengths = [len(ids) for ids in sequences]
-        starts = np.cumsum([0, *lengths[:-1]])
-        trained = np.concatenate(
-            [
-                np.arange(start + a, start + b)
-                for start, own in zip(starts, spans, strict=True)
-                for a, b in own
-            ]
+    ) -> Self:
+        def on_device(values: np.ndarray) -> torch.Tensor:
+            return torch.from_numpy(values).to(device)
+
+        lengths = [len(sequence) for sequence in sequences]
+        trained = _trained_positions(spans, lengths)
+        ids = on_device(np.concatenate([np.asarray(each, np.int64) for each in sequences]))
+        rows = on_device(trained - 1)
+        top_k = max((own.ids.shape[1] for own in targets if own), default=0)
+        if not top_k:
+            return cls(ids, lengths, rows)
+        top_ids, top_logprobs = _top_tokens(targets, lengths, top_k)
+        return cls(
+            ids, lengths, rows, on_device(top_ids[trained]), on_device(top_logprobs[trained])
         )
-        arrays = [np.concatenate([np.asarray(ids, np.int64) for ids in sequences]), trained - 1]
-        if width := max((own.ids.shape[1] for own in targets if own), default=0):
-            top_ids = np.zeros((sum(lengths), width), np.int64)
-            top_logprobs = np.full(top_ids.shape, -np.inf, np.float32)
-            for start, own in zip(starts, targets, strict=True):
-                if own:
-                    where = start + np.flatnonzero(own.mask), slice(own.ids.shape[1])
-                    top_ids[where], top_logprobs[where] = own.ids, own.logprobs
-            arrays += [top_ids[trained], top_logprobs[trained]]
-        ids, rows, *top = (torch.from_numpy(array).to(device) for array in arrays)
-        return cls(ids, lengths, rows, *top)
+
+
+def _trained_positions(spans: Sequence[_Spans], lengths: list[int]) -> np.ndarray:
+    """Where the trained tokens are, once the samples are laid end to end."""
+    positions = []
+    offset = 0
+    for own_spans, length in zip(spans, lengths, strict=True):
+        for start, stop in own_spans:
+            positions.append(np.arange(offset + start, offset + stop))
+        offset += length
+    return np.concatenate(positions)
+
+
+def _top_tokens(
+    targets: Sequence[Targets | None], lengths: list[int], top_k: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Ids and log-probabilities, with a row for every token of the samples."""
+    ids = np.zeros((sum(lengths), top_k), np.int64)
+    logprobs = np.full(ids.shape, -np.inf, np.float32)
+    offset = 0
+    for own, length in zip(targets, lengths, strict=True):
+        if own:
+            positions = offset + np.flatnonzero(own.mask)
+            width = own.ids.shape[1]
+            ids[positions, :width] = own.ids
+            logprobs[positions, :width] = own.logprobs
+        offset += length
+    return ids, logprobs
 
 
 def add_replayed(
     samples: SampleFile, recipe: Recipe, run: RunDir, at: Position, batches: int
 ) -> None:
-    """A round of several batches deals the earlier samples out among them."""
-    for round in range(max(1, at.round - recipe.train.replay), at.round):
+    """`train.replay`: adds earlier rounds' samples, divided among this round's batches."""
+    first_round = max(1, at.round - recipe.train.replay)
+    for round in range(first_round, at.round):
         path = _existing(run.trajectories(round), "train.replay")
-        samples._add(path, times=lambda line: line % batches == at.batch)
+        samples.add(path, copies_of=lambda line: int(line % batches == at.batch))
 
 
-def take_mixed(own: int, recipe: Recipe, run: RunDir, at: Position) -> tuple[range, int]:
-    """The lines of the user's file for this batch, and how many the round has then taken.
+def take_mixed(new_samples: int, recipe: Recipe, run: RunDir, at: Position) -> tuple[range, int]:
+    """`train.mix`: the lines of the user's file for this batch, and the round's count so far.
 
     Each round's folder records what it took, so the place in the file survives a resume, a fork
     and a changed share.
     """
-    first = sum(taken for n in range(1, at.round) for _, taken in _record(run, n))
-    earlier = _record(run, at.round)[: at.batch]
-    before = sum(taken for _, taken in earlier)
-    total = max(before, round(recipe.train.mix.share * (own + sum(n for n, _ in earlier))))
-    write_text(_record_path(run, at.round), json.dumps([*earlier, [own, total - before]]) + "\n")
-    return range(first + before, first + total), total
+    taken_by_earlier_rounds = 0
+    for earlier_round in range(1, at.round):
+        taken_by_earlier_rounds += sum(taken for _, taken in _mix_record(run, earlier_round))
+
+    earlier_batches = _mix_record(run, at.round)[: at.batch]
+    new_in_round = new_samples + sum(new for new, _ in earlier_batches)
+    taken_before = sum(taken for _, taken in earlier_batches)
+    taken_after = max(taken_before, round(recipe.train.mix.share * new_in_round))
+
+    record = [*earlier_batches, [new_samples, taken_after - taken_before]]
+    write_text(_mix_record_path(run, at.round), json.dumps(record) + "\n")
+    lines = range(taken_by_earlier_rounds + taken_before, taken_by_earlier_rounds + taken_after)
+    return lines, taken_after
 
 
 def add_mixed(samples: SampleFile, run: RunDir, lines: range) -> None:
-    """After its last line, the file begins again."""
+    """Adds these lines of the user's file, which begins again after its last."""
     path = _existing(run.path / "mix.jsonl", "train.mix")
     with path.open("rb") as file:
         size = sum(1 for _ in file)
-    samples._add(path, times=lambda line: len(lines[(line - lines.start) % size :: size]), mix=True)
+
+    def copies_of(line: int) -> int:
+        first = (line - lines.start) % size
+        return len(lines[first::size])
+
+    samples.add(path, copies_of, is_mix=True)
 
 
-def _record_path(run: RunDir, round: int) -> Path:
+def _mix_record_path(run: RunDir, round: int) -> Path:
     return run.round(round) / "mixed.json"
 
 
-def _record(run: RunDir, round: int) -> list[list[int]]:
-    """For each batch, the numbers of its own samples and of the user's."""
-    path = _record_path(run, round)
+def _mix_record(run: RunDir, round: int) -> list[list[int]]:
+    """For each batch of the round, the number of its new samples and that of the user's."""
+    path = _mix_record_path(run, round)
     return json.loads(path.read_bytes()) if path.exists() else []
 
 

@@ -7,12 +7,12 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from fnmatch import fnmatch
 from pathlib import Path
-from typing import Any
 from zipfile import is_zipfile
 
 import torch
 from huggingface_hub import snapshot_download
 from safetensors import safe_open
+from transformers import PreTrainedModel
 from transformers.core_model_loading import (
     WeightConverter,
     WeightRenaming,
@@ -38,32 +38,37 @@ _STALE = [
 _TEMPLATES = "additional_chat_templates"
 
 
-class Source:
+class SourceModel:
     """A folder, or the hub's cached snapshot. transformers must have loaded the model."""
 
     def __init__(self, name: str) -> None:
         self.name = name
         self.folder = Path(cached_file(name, "config.json")).parent
         self.index, self.shards = self._find_weights()
-        self.shapes = {name: shape for shard in self.shards for name, shape in _shapes(shard)}
+        self.shapes: dict[str, tuple[int, ...]] = {}
+        for shard in self.shards:
+            self.shapes |= _shapes(shard)
 
-    def _on_hub(self) -> tuple[str, str] | None:
+    def hub_snapshot(self) -> tuple[str, str] | None:
         """The model's name and revision, if `folder` is a snapshot in the hub's cache."""
         kind, *name = self.folder.parent.parent.name.split("--")
-        is_snapshot = kind == "models" and name and self.folder.parent.name == "snapshots"
-        return ("/".join(name), self.folder.name) if is_snapshot else None
+        if kind != "models" or not name or self.folder.parent.name != "snapshots":
+            return None
+        return "/".join(name), self.folder.name
 
     def _find_weights(self) -> tuple[Path | None, list[Path]]:
+        """The index, if the weights are in several files, and those files."""
         for name in _WEIGHTS:
             if (self.folder / name).exists():
                 return None, [self.folder / name]
-            if (index := self.folder / f"{name}.index.json").exists():
+            index = self.folder / f"{name}.index.json"
+            if index.exists():
                 files = set(json.loads(index.read_bytes())["weight_map"].values())
                 return index, [self.folder / file for file in sorted(files)]
         raise UserError(f"student.model: {self.folder} has no {' or '.join(_WEIGHTS)}.")
 
     def fingerprint(self) -> str:
-        """Of 256 pieces of each file of weights, since reading them whole would take minutes."""
+        """A hash of 256 pieces of each file of weights. Reading them whole would take minutes."""
         digest = hashlib.sha256()
         for shard in self.shards:
             size = shard.stat().st_size
@@ -75,8 +80,9 @@ class Source:
 
     def companions(self) -> list[Path]:
         """Config, tokenizer, template, processor, code and licence files, relative to `folder`."""
-        if on_hub := self._on_hub():
-            self._fetch_companions(*on_hub)
+        snapshot = self.hub_snapshot()
+        if snapshot:
+            self._fetch_companions(*snapshot)
         files = [*self.folder.iterdir(), *self.folder.glob(f"{_TEMPLATES}/*")]
         return [
             path.relative_to(self.folder)
@@ -102,37 +108,22 @@ class Source:
             )
 
 
-def read_shard(path: Path) -> dict[str, torch.Tensor]:
-    """The tensors are mapped, so those that are never used are never read."""
-    if path.suffix == ".bin":
-        return torch.load(path, map_location="cpu", weights_only=True, mmap=is_zipfile(path))
-    with safe_open(path, framework="pt") as file:
-        return {name: file.get_tensor(name) for name in file.offset_keys()}
-
-
-def _shapes(path: Path) -> list[tuple[str, tuple[int, ...]]]:
-    return [(name, tuple(tensor.shape)) for name, tensor in read_shard(path).items()]
-
-
-def _matches(path: Path, patterns: Collection[str]) -> bool:
-    return any(fnmatch(path.name, pattern) for pattern in patterns)
-
-
-# transformers renames tensors as it loads them, and stacks a layer's experts into one. Every reach
-# into the private record of that is here.
-
-
 class Layout:
-    def __init__(self, lm: Any, shapes: Mapping[str, tuple[int, ...]]) -> None:
+    """Maps the model's tensors back to the names and shapes that the source's files have.
+
+    transformers renames tensors as it loads them, and stacks a layer's experts into one. Every
+    reach into its private record of that is here.
+    """
+
+    def __init__(self, lm: PreTrainedModel, shapes: Mapping[str, tuple[int, ...]]) -> None:
         """`shapes` are the source's. Refuses a model that could not be written back."""
         self._lm = lm
         self._tensors: dict[str, torch.Tensor] = lm.state_dict(keep_vars=True)
-        self._origins: dict[str, list[str]] = defaultdict(list)
-        self._converted: set[str] = set()
-        renamings, converters = (
-            [step for step in lm._weight_conversions if isinstance(step, kind)]
-            for kind in (WeightRenaming, WeightConverter)
-        )
+        self._stored_names: dict[str, list[str]] = defaultdict(list)
+        self._converted: set[str] = set()  # tensors of which more than the name has changed
+        conversions = lm._weight_conversions
+        renamings = [step for step in conversions if isinstance(step, WeightRenaming)]
+        converters = [step for step in conversions if isinstance(step, WeightConverter)]
         for stored in sorted(shapes):
             name, converter = rename_source_key(
                 stored, renamings, converters, lm.base_model_prefix, self._tensors
@@ -140,19 +131,19 @@ class Layout:
             if name not in self._tensors:
                 name, converter = stored, None
             if name in self._tensors:
-                self._origins[name].append(stored)
+                self._stored_names[name].append(stored)
                 if converter is not None:
                     self._converted.add(name)
         self._check(shapes)
         self.parameter_names = {
             stored
-            for name, origins in self._origins.items()
+            for name, stored_names in self._stored_names.items()
             if isinstance(self._tensors[name], torch.nn.Parameter)
-            for stored in origins
+            for stored in stored_names
         }
 
     def _check(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
-        found = {id(self._tensors[name]) for name in self._origins}
+        found = {id(self._tensors[name]) for name in self._stored_names}
         for name, parameter in self._lm.named_parameters():
             if id(parameter) not in found:
                 raise UserError(
@@ -161,18 +152,23 @@ class Layout:
                 )
         for name in self._converted:
             pieces = self.as_stored(name, torch.empty_like(self._tensors[name], device="meta"))
-            if {k: t.shape for k, t in pieces} != {k: shapes[k] for k in self._origins[name]}:
+            written = {stored: piece.shape for stored, piece in pieces}
+            expected = {stored: shapes[stored] for stored in self._stored_names[name]}
+            if written != expected:
                 raise UserError(
                     f"transformers cannot write {name} back as student.model stores it. Load the "
                     "model, save it with save_pretrained, and name that folder."
                 )
 
     def tensors(self, with_tied: bool) -> Iterator[tuple[str, torch.Tensor]]:
-        """Parameters and stored buffers, by the names that they have in transformers."""
-        stored = {id(self._tensors[name]) for name in self._origins}
+        """Parameters and stored buffers, by the names that they have in transformers.
+
+        A tensor that is tied to another comes under each of its names only `with_tied`.
+        """
+        stored = {id(self._tensors[name]) for name in self._stored_names}
         seen: set[int] = set()
         for name, tensor in self._tensors.items():
-            first = name in self._origins and id(tensor) not in seen
+            first = name in self._stored_names and id(tensor) not in seen
             if first or (with_tied and id(tensor) in stored):
                 seen.add(id(tensor))
                 yield name, tensor
@@ -180,4 +176,20 @@ class Layout:
     def as_stored(self, name: str, tensor: torch.Tensor) -> list[tuple[str, torch.Tensor]]:
         if name in self._converted:
             return list(revert_weight_conversion(self._lm, {name: tensor}).items())
-        return [(stored, tensor) for stored in self._origins.get(name, [name])]
+        return [(stored, tensor) for stored in self._stored_names.get(name, [name])]
+
+
+def read_shard(path: Path) -> dict[str, torch.Tensor]:
+    """The tensors are mapped, so those that are never used are never read."""
+    if path.suffix == ".bin":
+        return torch.load(path, map_location="cpu", weights_only=True, mmap=is_zipfile(path))
+    with safe_open(path, framework="pt") as file:
+        return {name: file.get_tensor(name) for name in file.offset_keys()}
+
+
+def _shapes(path: Path) -> dict[str, tuple[int, ...]]:
+    return {name: tuple(tensor.shape) for name, tensor in read_shard(path).items()}
+
+
+def _matches(path: Path, patterns: Collection[str]) -> bool:
+    return any(fnmatch(path.name, pattern) for pattern in patterns)

@@ -30,10 +30,11 @@ def test_a_packs_loss_and_gradient_equal_each_sample_alone_in_float32(tmp_path, 
     reference = AutoModelForCausalLM.from_pretrained(folder).cuda()
     expected = sum(support.plain_loss(reference, sample) for sample in samples)
     expected.backward()
-    model = PackedModel(from_overrides([f"student.model={folder}"]), "bfloat16", kernels)
-    assert model.traits.packable  # or a leak between samples would only make it train unpacked
-    head = loss.liger_cross_entropy if kernels.liger else loss.cross_entropy
-    found = model.cuda().train()(Batch.of_samples(samples, torch.device("cuda")), head)
+    recipe = from_overrides([f"student.model={folder}"])
+    model = PackedModel(recipe, "bfloat16", kernels, torch.device("cuda"))
+    assert model.packable  # or a leak between samples would only make it train unpacked
+    loss_function = loss.liger_cross_entropy if kernels.liger else loss.cross_entropy
+    found = model.cuda().train()(Batch.of_samples(samples, torch.device("cuda")), loss_function)
     found.backward()
     assert found.item() == pytest.approx(expected.item(), rel=0.01)
     for ours, theirs in zip(model.lm.parameters(), reference.parameters(), strict=True):

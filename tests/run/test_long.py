@@ -39,7 +39,8 @@ class LargestTensor(TorchDispatchMode):
 @pytest.mark.parametrize(("lengths", "vocabulary"), [([20_000, 12_768], 332), ([2_048], 151_936)])
 def test_no_tensor_is_a_dense_mask_or_a_packs_logits(tmp_path, lengths, vocabulary):
     folder = support.tiny_qwen(tmp_path, vocab_size=vocabulary, **LONG)
-    model = PackedModel(from_overrides([f"student.model={folder}"]), "float32", Kernels()).train()
+    recipe = from_overrides([f"student.model={folder}"])
+    model = PackedModel(recipe, "float32", Kernels(), torch.device("cpu")).train()
     batch = Batch.of_samples(support.random_samples(lengths), torch.device("cpu"))
     with LargestTensor() as largest:
         model(batch, loss.cross_entropy).backward()

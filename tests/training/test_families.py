@@ -5,6 +5,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+import torch
 from safetensors.torch import save_file
 
 import support
@@ -15,7 +16,7 @@ from motab_train.store.run_dir import Position
 from motab_train.training.checkpoints import load_checkpoint
 from motab_train.training.kernels import Kernels
 from motab_train.training.model import PackedModel
-from motab_train.training.source import Source
+from motab_train.training.source import SourceModel
 
 pytestmark = pytest.mark.slow
 # In the table's order: vLLM sets up for experts only with a process's first engine.
@@ -52,19 +53,18 @@ def test_yarn_and_an_adapter_reach_the_engine(tmp_path):
 def test_dynamic_rope_is_refused_beyond_the_models_own_context(tmp_path):
     rope = {"rope_type": "dynamic", "factor": 4.0, "rope_theta": 1e4}
     model = save(Family("smollm2", "llama", {"rope_parameters": rope}), tmp_path)
+    recipe = from_overrides([f"student.model={model}", "max_length=600"])
     with pytest.raises(UserError, match="max_length=512, or use YaRN"):
-        PackedModel(
-            from_overrides([f"student.model={model}", "max_length=600"]), "float32", Kernels()
-        )
+        PackedModel(recipe, "float32", Kernels(), torch.device("cpu"))
 
 
 def test_an_adapter_does_not_resume_on_other_weights(tmp_path):
     folder = Path(save(FAMILIES["qwen3"], tmp_path))
-    (tmp_path / "base.sha256").write_text(Source(str(folder)).fingerprint())
+    (tmp_path / "base.sha256").write_text(SourceModel(str(folder)).fingerprint())
     weights = support.weights(folder)
     weights["model.layers.1.mlp.up_proj.weight"] *= 1.001
     save_file(weights, folder / "model.safetensors", metadata={"format": "pt"})
     world = SimpleNamespace(on_main=lambda work: work())
-    trainer = SimpleNamespace(world=world, model=SimpleNamespace(source=Source(str(folder))))
+    trainer = SimpleNamespace(world=world, model=SimpleNamespace(source=SourceModel(str(folder))))
     with pytest.raises(UserError, match="have changed since the adapter"):
         load_checkpoint(trainer, tmp_path, Position())

@@ -52,7 +52,7 @@ def folder(request, tmp_path, monkeypatch):
 def packed(folder, attention="sdpa"):
     recipe = from_overrides([f"student.model={folder}"])
     model = PackedModel(recipe, "float32", Kernels(attention), CPU).train()
-    assert model.traits.packable  # or a leak between samples would only make it train unpacked
+    assert model.packable  # or a leak between samples would only make it train unpacked
     return model
 
 
@@ -131,7 +131,7 @@ def test_reverse_kl(folder):
         logits = reference(torch.tensor([sample.token_ids])).logits[0, rows].gather(1, ids[:, :7])
         p, q = (torch.distributions.Categorical(logits=x) for x in (logits, teacher[:, :7]))
         theirs += torch.distributions.kl_divergence(p, q).sum()
-    head = partial(loss.soft_loss, term=renormalised_reverse_kl)
+    head = partial(loss.soft_loss, divergence=renormalised_reverse_kl)
     ours = model(Batch.of_samples(samples, CPU, targets), head)
     ours.backward()
     theirs.backward()
@@ -141,7 +141,7 @@ def test_reverse_kl(folder):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("model_type", "config", "has_tail", "fitted", "reason"),
+    ("model_type", "config", "changes_logits", "fitted", "reason"),
     [
         ("qwen3", {}, False, Kernels("torch_flash", True), ""),
         ("granite", {}, True, Kernels("torch_flash", False), "after the output layer"),
@@ -152,17 +152,20 @@ def test_reverse_kl(folder):
     ],
 )
 def test_a_kernel_that_cannot_serve_is_given_up_aloud_unless_it_was_asked_for(
-    caplog, model_type, config, has_tail, fitted, reason
+    caplog, model_type, config, changes_logits, fitted, reason
 ):
     settings = family_models.SHAPE | {"pad_token_id": 0} | config
     lm = AutoModelForCausalLM.from_config(AutoConfig.for_model(model_type, **settings))
     with caplog.at_level("INFO", "motab_train"):
-        assert fit_kernels(Kernels("torch_flash", True), from_overrides([]), lm, has_tail) == fitted
+        assert (
+            fit_kernels(Kernels("torch_flash", True), from_overrides([]), lm, changes_logits)
+            == fitted
+        )
     if reason:
         assert reason in caplog.text
         asked = from_overrides(["train.liger=true", "train.attention=flash_attention_2"])
         with pytest.raises(UserError, match=reason):
-            fit_kernels(Kernels("torch_flash", True), asked, lm, has_tail)
+            fit_kernels(Kernels("torch_flash", True), asked, lm, changes_logits)
 
 
 @pytest.mark.slow

@@ -15,13 +15,14 @@ from motab_train.config.recipe import from_overrides
 from motab_train.errors import UserError
 from motab_train.store.migrations import targets_in_extra
 from motab_train.training import loss
-from motab_train.training.divergences import RENORMALISED, load_loss
+from motab_train.training.divergences import load_loss
 from motab_train.training.kernels import Kernels
 from motab_train.training.model import PackedModel
 from motab_train.training.samples import Batch
 from soft_targets import BETA, KINDS, as_extra, plain_term, random_targets
 
 CPU = torch.device("cpu")
+RENORMALISED = "renormalised_reverse_kl"
 each_kind = pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.rpartition(":")[2])
 
 
@@ -43,7 +44,7 @@ def test_a_pack_gives_the_value_and_gradient_of_its_samples_alone(folder, kind, 
     targets = [random_targets(samples[0]), None, random_targets(samples[2], top_k=3)]
     model = PackedModel(from_overrides([f"student.model={folder}"]), "float32", Kernels(), CPU)
     reference = AutoModelForCausalLM.from_pretrained(folder)
-    head = partial(loss.soft_loss, term=load_loss(kind, BETA), cross_entropy_weight=0.25)
+    head = partial(loss.soft_loss, divergence=load_loss(kind, BETA), cross_entropy_weight=0.25)
     ours = model.train()(Batch.of_samples(samples, CPU, targets), head)
     pairs = zip(samples, targets, strict=True)
     theirs = sum(soft_targets.plain_loss(reference, *pair, kind, 0.25) for pair in pairs)
