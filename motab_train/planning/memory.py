@@ -1,5 +1,9 @@
-"""What each phase keeps in memory. docs/machines.md lists the assumptions."""
+"""A recipe placed on a machine, and what each of its phases keeps in memory.
 
+docs/machines.md lists the assumptions.
+"""
+
+import math
 from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
@@ -8,10 +12,37 @@ from motab_train.methods import find_method
 from motab_train.methods.protocols import Workload
 from motab_train.planning.shape import ModelShape
 
+GIB = 2**30
+
+_GPU_PROCESS = 2 * GIB  # a CUDA context, library workspaces and NCCL's buffers
+_CUDA_GRAPHS = GIB  # per engine; sleep does not release them
+_CPU_PROCESS = 3 * GIB // 4  # Python with torch and vLLM imported
+_HOST_PROCESS = 2 * GIB  # a rank's or a teacher worker's share of a GPU node's RAM
+HEADROOM = 0.08  # vLLM is given its cache size and profiles nothing, so errors here are not caught
+
+_OPTIMISER_BYTES = 16  # float32 master weights, two Adam moments and accumulated gradients
+_HOST_BYTES = {"park": 12, "optimizer": 20}  # a parked gradient is empty; offload keeps two
+_SAMPLER_BYTES = 28  # per logit: float32 copies for softmax and top-p, and int64 sort indices
+
+# The engines and the trainer keep to these bounds.
+SAMPLED_SEQUENCES = 256
+SCORED_LOGITS = 2**28
+LOSS_LOGITS = 2**25
+LIVE_PARAMETERS = 5 * 10**8  # DeepSpeed's bound on gathered parameters, and its optimiser sub-group
+REDUCE_BUCKET = 10**8
+
+_ZERO_STATE = "ZeRO-3 state"
+TEACHER_PHASE = "teacher's turn"
+
+Phases = dict[str, dict[str, int]]
+"""Bytes by phase and item: on one GPU, or on CPU in the whole host."""
+
 
 @dataclass(frozen=True)
 class Work(Workload):
-    monitors: bool = False
+    """What the recipe's method asks of the models."""
+
+    monitors: bool = False  # whether the teacher scores each of the student's steps
     target_k: int = 0  # the size of a token's soft target
 
     @classmethod
@@ -23,32 +54,6 @@ class Work(Workload):
 
 
 STUDENT_ALONE = Work(teacher_share=0, student_scores=False)
-
-
-GIB = 2**30
-
-GPU_PROCESS = 2 * GIB  # a CUDA context, library workspaces and NCCL's buffers
-CUDA_GRAPHS = GIB  # per engine; sleep does not release them
-CPU_PROCESS = 3 * GIB // 4  # Python with torch and vLLM imported
-HEADROOM = 0.08  # vLLM is given its cache size and profiles nothing, so errors here are not caught
-
-OPTIMISER_BYTES = 16  # float32 master weights, two Adam moments and accumulated gradients
-HOST_BYTES = {"park": 12, "optimizer": 20}  # a parked gradient is empty; offload keeps two
-SAMPLED_SEQUENCES = 256
-SAMPLER_BYTES = 28  # per logit: float32 copies for softmax and top-p, and int64 sort indices
-SCORED_LOGITS = 2**28
-LOSS_LOGITS = 2**25
-LIVE_PARAMETERS = 5 * 10**8  # DeepSpeed's bound on gathered parameters, and its optimiser sub-group
-REDUCE_BUCKET = 10**8
-
-STUDENT_KV = "student KV cache"
-TEACHER_KV = "teacher KV cache"
-ZERO_STATE = "ZeRO-3 state"
-TEACHER_PHASE = "teacher's turn"
-HOST_PROCESS = 2 * GIB  # a rank's or a teacher worker's share of a GPU node's RAM
-
-Phases = dict[str, dict[str, int]]
-"""Bytes by phase and item: on one GPU, or on CPU in the whole host."""
 
 
 @dataclass(frozen=True)
@@ -93,7 +98,9 @@ class Job:
 
     @property
     def by_teacher(self) -> dict[str | None, "Job"]:
-        return {None: self, **dict(self.other_teachers.items())}
+        """By its name in `teachers`. This job, which has `teacher`, is under None."""
+        jobs: dict[str | None, Job] = {None: self}
+        return jobs | self.other_teachers
 
     @property
     def ranks_per_node(self) -> int:
@@ -127,8 +134,10 @@ class Job:
     def teachers_per_node(self) -> int:
         if self.teacher is None:
             return 0
+        if not self.machine.cuda:
+            return 1
         gpus = self.teacher_gpus or self.ranks_per_node
-        return gpus // self.teacher_tp if self.machine.cuda else 1
+        return gpus // self.teacher_tp
 
     @property
     def ranks_per_teacher(self) -> int:
@@ -153,31 +162,38 @@ def shows_solution(recipe: Recipe) -> bool:
 
 def phases(job: Job, student_kv: int, teacher_kv: int) -> Phases:
     """Where the engines are not awake on one device together, `synthesis` is the student's part."""
-    ranks, workers, size = job.ranks_sharing, job.workers_sharing, job.dtype_bytes
-    student, teacher, cuda = job.student, job.teacher, job.machine.cuda
-    process = GPU_PROCESS + CUDA_GRAPHS if cuda else CPU_PROCESS
-    apart = cuda and job.teacher_gpus > 0
-    always = {"processes": (ranks + workers * (not apart)) * process}
+    ranks, workers = job.ranks_sharing, job.workers_sharing
+    cuda = job.machine.cuda
+    teacher_apart = cuda and job.teacher_gpus > 0
+    process = _GPU_PROCESS + _CUDA_GRAPHS if cuda else _CPU_PROCESS
+    processes = ranks if teacher_apart else ranks + workers
+    always = {"processes": processes * process}
     if job.training:
-        always[ZERO_STATE] = ranks * _zero_state(job, resting=True)
+        always[_ZERO_STATE] = ranks * _zero_state(job, resting=True)
 
-    student_weights = {"student engine weights": ranks * student.weight_bytes(size)}
-    engines = student_weights | {STUDENT_KV: ranks * student_kv}
+    student_weights = {"student engine weights": ranks * job.student.weight_bytes(job.dtype_bytes)}
+    engines = student_weights | {"student KV cache": ranks * student_kv}
     # On a GPU the student scores a whole chunk at start-up, whatever the method.
-    workspace = _workspace(job, student, ranks, 1, 1, cuda or job.work.student_scores)
-    turn = {}
-    if teacher:
-        weights = workers * teacher.weight_bytes(size, job.teacher_tp)
-        held = {"teacher weights": weights, TEACHER_KV: workers * teacher_kv}
-        used = _workspace(job, teacher, workers, job.teacher_tp, job.ranks_per_teacher, True)
-        if apart:
-            turn = {TEACHER_PHASE: {"processes": process} | held | used}
+    scores = cuda or job.work.student_scores
+    workspace = _workspace(job, job.student, ranks, tp=1, ranks_served=1, scores=scores)
+    teachers_turn = {}
+    if job.teacher:
+        tp = job.teacher_tp
+        held = {
+            "teacher weights": workers * job.teacher.weight_bytes(job.dtype_bytes, tp),
+            "teacher KV cache": workers * teacher_kv,
+        }
+        used = _workspace(job, job.teacher, workers, tp, job.ranks_per_teacher, scores=True)
+        if teacher_apart:
+            teachers_turn = {"processes": process} | held | used
         elif cuda and job.swaps:  # vLLM's sleep empties torch's cache, and so frees the workspace
-            turn = {TEACHER_PHASE: always | held | used}
+            teachers_turn = always | held | used
         else:
             engines |= held
             workspace = {item: need + used[item] for item, need in workspace.items()}
-    result = {"synthesis": always | engines | workspace} | turn
+    result = {"synthesis": always | engines | workspace}
+    if teachers_turn:
+        result[TEACHER_PHASE] = teachers_turn
     if not job.training:
         return result
 
@@ -186,7 +202,7 @@ def phases(job: Job, student_kv: int, teacher_kv: int) -> Phases:
     for phase, items in _trainer(job).items():
         result[phase] = asleep | {item: ranks * need for item, need in items.items()}
         if phase != "weight sync":
-            result[phase][ZERO_STATE] = ranks * _zero_state(job, resting=False)
+            result[phase][_ZERO_STATE] = ranks * _zero_state(job, resting=False)
     # A parked base returns only before the engine wakes, and is no larger than the engine's copy.
     result["weight sync"] |= student_weights
     return result
@@ -194,8 +210,8 @@ def phases(job: Job, student_kv: int, teacher_kv: int) -> Phases:
 
 def _zero_state(job: Job, resting: bool) -> int:
     """One rank's, while it trains or while it does not."""
-    away = job.offload == "optimizer" or (resting and job.offload == "park")
-    optimiser = 0 if away and job.machine.cuda else job.trained_parameters * OPTIMISER_BYTES
+    on_host = job.offload == "optimizer" or (resting and job.offload == "park")
+    optimiser = 0 if on_host and job.machine.cuda else job.trained_parameters * _OPTIMISER_BYTES
     weights = job.trained_parameters if resting and parks_base(job) else job.student.parameters
     return (weights * job.dtype_bytes + optimiser) // job.ranks
 
@@ -211,7 +227,7 @@ def _workspace(
     return {
         "activations": copies * _engine_activations(job, model, tp),
         "sampler": copies * _sampler(job, model, ranks_served),
-        "scoring workspace": copies * _scoring(job, model, tp) * scores,
+        "scoring workspace": copies * _scoring(job, model, tp) if scores else 0,
     }
 
 
@@ -227,18 +243,18 @@ def host_bytes(job: Job) -> dict[str, int]:
 def _host_bytes(job: Job) -> dict[str, int]:
     if not job.machine.cuda:
         return {}
-    size, workers = job.dtype_bytes, job.teachers_per_node * job.teacher_tp
-    need = {"processes": (job.ranks_per_node + workers) * HOST_PROCESS}
-    students = job.ranks_per_node * job.student.parameters * size
+    size = job.dtype_bytes
+    workers = job.teachers_per_node * job.teacher_tp
+    need = {"processes": (job.ranks_per_node + workers) * _HOST_PROCESS}
     if job.swaps:  # by then the ranks have loaded the student, and freed that memory
         need["the sleeping students"] = job.ranks_per_node * job.student.pinned_bytes(size)
     elif job.training:
-        need["loading the student"] = students
+        need["loading the student"] = job.ranks_per_node * job.student.parameters * size
     if job.teacher and not job.teacher_gpus and (job.training or job.swaps):
         need["the sleeping teacher"] = workers * job.teacher.pinned_bytes(size, job.teacher_tp)
     if job.training and job.offload != "none":
         need["the optimiser"] = (
-            job.trained_parameters * HOST_BYTES[job.offload] // job.machine.nodes
+            job.trained_parameters * _HOST_BYTES[job.offload] // job.machine.nodes
         )
         if parks_base(job):
             need["the frozen weights"] = job.student.parameters * size // job.machine.nodes
@@ -249,8 +265,8 @@ def _trainer(job: Job) -> Phases:
     """One rank's temporaries."""
     model, size = job.student, job.dtype_bytes
     # In attention a rank has the whole pack for its share of the heads, which is as much.
-    own = -(-job.max_length // job.recipe.train.sequence_parallel)
-    tokens = own * job.recipe.train.micro_batch_size
+    pack_share = math.ceil(job.max_length / job.recipe.train.sequence_parallel)
+    tokens = pack_share * job.recipe.train.micro_batch_size
     layer = tokens * _layer_width(model, 1) * size
     if job.recipe.train.gradient_checkpointing:
         kept = model.layers * tokens * model.hidden * size + layer
@@ -282,23 +298,27 @@ def _layer_width(model: ModelShape, tp: int) -> int:
 
 
 def _engine_activations(job: Job, model: ModelShape, tp: int) -> int:
-    chunk = _engine_args(job, model).get("max_num_batched_tokens")
-    return (chunk or job.recipe.synthesis.prefill_chunk) * _layer_width(model, tp) * job.dtype_bytes
+    asked = _engine_args(job, model).get("max_num_batched_tokens")
+    chunk = asked or job.recipe.synthesis.prefill_chunk
+    return chunk * _layer_width(model, tp) * job.dtype_bytes
 
 
 def _sampler(job: Job, model: ModelShape, ranks_served: int) -> int:
     arguments = _engine_args(job, model)
     most = arguments.get("max_num_seqs") or SAMPLED_SEQUENCES
-    drafts = (arguments.get("speculative_config") or {}).get("num_speculative_tokens") or 0
+    speculation = arguments.get("speculative_config") or {}
+    drafts = speculation.get("num_speculative_tokens") or 0
     sequences = min(most, job.recipe.synthesis.max_in_flight * ranks_served)
-    return sequences * (1 + drafts) * model.vocabulary * SAMPLER_BYTES
+    return sequences * (1 + drafts) * model.vocabulary * _SAMPLER_BYTES
 
 
 def _engine_args(job: Job, model: ModelShape) -> dict[str, Any]:
-    return (job.recipe.teacher if model is job.teacher else job.recipe.student).engine_args
+    settings = job.recipe.teacher if model is job.teacher else job.recipe.student
+    return settings.engine_args
 
 
 def _scoring(job: Job, model: ModelShape, tp: int) -> int:
     rows = min(job.recipe.synthesis.prefill_chunk, SCORED_LOGITS // model.vocabulary)
     # Gathering the workers' slices of the vocabulary makes a second copy.
-    return rows * model.vocabulary * job.dtype_bytes * (2 if tp > 1 else 1)
+    copies = 2 if tp > 1 else 1
+    return copies * rows * model.vocabulary * job.dtype_bytes

@@ -1,7 +1,8 @@
 """The ways of putting a recipe on a machine, and the fastest of them that fits."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from itertools import product
 
 from motab_train.config.settings import PAPER_MAX_LENGTH, Recipe
@@ -11,7 +12,6 @@ from motab_train.planning.memory import (
     HEADROOM,
     Job,
     Machine,
-    Phases,
     Work,
     host_bytes,
     peak,
@@ -22,61 +22,10 @@ from motab_train.planning.models import each_teacher, named
 from motab_train.planning.shape import ModelShape
 from motab_train.planning.timing import round_seconds
 
-
-@dataclass(frozen=True)
-class Layout:
-    max_length: int
-    dtype: str
-    teacher_tp: int
-    teachers_per_node: int
-    """0 when no teacher runs here."""
-    teacher_context: int
-    student_kv_bytes: int
-    """On one device, as is `teacher_kv_bytes`."""
-    teacher_kv_bytes: int
-    student_kv_tokens: int
-    """What one engine's cache holds, as is `teacher_kv_tokens`."""
-    teacher_kv_tokens: int
-    problems: tuple[str, ...]
-    notes: tuple[str, ...]
-    memory: Phases = field(repr=False, compare=False)
-    job: Job = field(repr=False, compare=False)
-
-    @property
-    def fits(self) -> bool:
-        return not self.problems
-
-
 _WORTH_IT = 0.97  # a less plain placement must take less than this share of the time
 _TRAJECTORIES = 4000  # a round on which to compare placements; the choice must not need the data
 
-
-def usable(machine: Machine) -> float:
-    # A host can page, so there the headroom only limits the caches.
-    return machine.memory * (1 - HEADROOM) if machine.cuda else machine.memory
-
-
-def needed(job: Job) -> int:
-    return max(peak(phases(each, *cache_sizes(each))) for each in job.by_teacher.values())
-
-
-def fits_host(job: Job) -> bool:
-    return sum(host_bytes(job).values()) <= (job.machine.host_memory or float("inf"))
-
-
-def fits(job: Job) -> bool:
-    shares = job.recipe.train.sequence_parallel in pack_shares(job) or not job.training
-    return shares and needed(job) <= usable(job.machine) and fits_host(job)
-
-
-def pack_shares(job: Job) -> list[int]:
-    """The numbers of ranks that can share a pack. Each takes as many of the student's heads."""
-    model = job.student
-    return [
-        n
-        for n in range(1, 2 if model.linear_attention else job.ranks + 1)
-        if job.ranks % n == model.heads % n == 0 and 0 in (model.kv_heads % n, n % model.kv_heads)
-    ]
+_ByTeacher = dict[str | None, Job]  # as `Job.by_teacher` gives them
 
 
 def place(
@@ -85,72 +34,121 @@ def place(
     student: ModelShape,
     teacher: ModelShape | None,
     training: bool,
-    work: Work | None = None,
+    work: Work,
 ) -> Job:
     """If nothing fits, the placement that comes nearest. It is the same for all `teachers`."""
-    work = work or Work.of(recipe)
     teachers = {None: (recipe, teacher)} | each_teacher(recipe)
-    linear = any(m and m.linear_attention for m in (student, *(t for _, t in teachers.values())))
+    models = [student, *(shape for _, shape in teachers.values() if shape)]
+    linear_attention = any(model.linear_attention for model in models)
     plainest = {
-        name: replace(_plainest(taught, machine, student, shape, training, linear), work=work)
+        name: _plainest(taught, machine, student, shape, training, work, linear_attention)
         for name, (taught, shape) in teachers.items()
     }
     jobs = list(_placements(plainest))
-    if not (fitting := [job for job in jobs if fits(job)]):
-        return min(
-            (job for job in jobs if job.teacher_gpus == jobs[0].teacher_gpus),
-            key=lambda job: (max(needed(job), usable(machine)), sum(host_bytes(job).values())),
-        )
+    fitting = [job for job in jobs if fits(job)]
+    if not fitting:
+        return min((job for job in jobs if job.teacher_gpus == jobs[0].teacher_gpus), key=_misfit)
     # A split is kept for where sharing fails, since its GPUs idle through training and evaluation.
-    best, *others = [job for job in fitting if not job.teacher_gpus] or fitting
+    sharing = [job for job in fitting if not job.teacher_gpus]
+    best, *others = sharing or fitting
     for job in others:
-        trusted = work.few_turns or _swaps(job) <= _swaps(best)
-        if trusted and _seconds(job) < _WORTH_IT * _seconds(best):
+        if _swaps(job) and not _swaps(best) and not work.few_turns:
+            continue  # the estimate cannot be trusted when the engines swap at every step
+        if _seconds(job) < _WORTH_IT * _seconds(best):
             best = job
     return best
 
 
+def fits(job: Job) -> bool:
+    if job.training and job.recipe.train.sequence_parallel not in pack_shares(job):
+        return False
+    return _needed(job) <= usable(job.machine) and fits_host(job)
+
+
+def fits_host(job: Job) -> bool:
+    return sum(host_bytes(job).values()) <= (job.machine.host_memory or math.inf)
+
+
+def usable(machine: Machine) -> float:
+    # A host can page, so there the headroom only limits the caches.
+    return machine.memory * (1 - HEADROOM) if machine.cuda else machine.memory
+
+
+def pack_shares(job: Job) -> list[int]:
+    """The numbers of ranks that can share a pack. Each takes as many of the student's heads."""
+    if job.student.linear_attention:
+        return [1]
+    divisors = (count for count in range(1, job.ranks + 1) if job.ranks % count == 0)
+    return [count for count in divisors if job.student.heads_split_over(count)]
+
+
+def _needed(job: Job) -> int:
+    return max(peak(phases(each, *cache_sizes(each))) for each in job.by_teacher.values())
+
+
+def _misfit(job: Job) -> tuple[float, int]:
+    """Orders jobs by the memory that a device lacks, then by the host memory that they need."""
+    return max(_needed(job), usable(job.machine)), sum(host_bytes(job).values())
+
+
 def _seconds(job: Job) -> float:
-    return sum(round_seconds(job, _TRAJECTORIES)[0].values())
+    seconds, _ = round_seconds(job, _TRAJECTORIES)
+    return sum(seconds.values())
 
 
 def _swaps(job: Job) -> bool:
     return any(each.swaps for each in job.by_teacher.values())
 
 
-def _placements(jobs: dict[str | None, Job]) -> Iterator[Job]:
+def _placements(jobs: _ByTeacher) -> Iterator[Job]:
     """Those that the recipe allows, the plainest first. A CPU gains nothing from the others."""
-    recipe, cuda = jobs[None].recipe, jobs[None].machine.cuda
-    offloads = ["none", "park", "optimizer"] if cuda and jobs[None].training else ["none"]
-    if recipe.train.offload != "auto":
-        offloads = [recipe.train.offload]
+    main = jobs[None]
     local = [job for job in jobs.values() if job.teacher]
-    asked = recipe.synthesis.sleep_between_turns
-    swaps = [False, True] if asked is None and cuda else [bool(asked)]
-    for gpus in _splits(local):
-        for swap, offload in product(swaps if local and not gpus else [False], offloads):
+    for gpus in _teacher_gpu_choices(local):
+        shares_gpus = bool(local) and not gpus
+        swap_choices = _swap_choices(main) if shares_gpus else [False]
+        for swap, offload in product(swap_choices, _offload_choices(main)):
             placed = {}
             for name, job in jobs.items():
                 with named(name):
-                    tp, sleeps = _tensor_parallel_size(job, gpus), swap and bool(job.teacher)
+                    tp = _tensor_parallel_size(job, gpus)
+                swaps = swap and job.teacher is not None
                 placed[name] = replace(
-                    job, teacher_gpus=gpus, teacher_tp=tp, swaps=sleeps, offload=offload
+                    job, teacher_gpus=gpus, teacher_tp=tp, swaps=swaps, offload=offload
                 )
             yield _together(placed)
 
 
-def _together(jobs: dict[str | None, Job]) -> Job:
+def _together(jobs: _ByTeacher) -> Job:
+    """One job that holds the others. The student's cache is the least that any of them allows."""
     cache = min(cache_sizes(job)[0] for job in jobs.values()) if len(jobs) > 1 else None
     others = {name: replace(job, common_student_kv=cache) for name, job in jobs.items() if name}
     return replace(jobs[None], common_student_kv=cache, other_teachers=others)
 
 
-def _splits(jobs: list[Job]) -> list[int]:
-    """`jobs` are those whose teacher runs here."""
+def _swap_choices(job: Job) -> list[bool]:
+    asked = job.recipe.synthesis.sleep_between_turns
+    if asked is None and job.machine.cuda:
+        return [False, True]
+    return [bool(asked)]
+
+
+def _offload_choices(job: Job) -> list[str]:
+    if job.recipe.train.offload != "auto":
+        return [job.recipe.train.offload]
+    if job.machine.cuda and job.training:
+        return ["none", "park", "optimizer"]
+    return ["none"]
+
+
+def _teacher_gpu_choices(jobs: list[Job]) -> list[int]:
+    """How many of a node's GPUs the teacher may have alone. `jobs` have their teachers here."""
     if not jobs:
         return [0]
-    settings, machine = [job.recipe.teacher for job in jobs], jobs[0].machine
-    asked, gpus = sorted({s.gpus for s in settings if s.gpus is not None}), machine.ranks_per_node
+    machine = jobs[0].machine
+    gpus = machine.ranks_per_node
+    teachers = [job.recipe.teacher for job in jobs]
+    asked = sorted({teacher.gpus for teacher in teachers if teacher.gpus is not None})
     if len(asked) > 1:
         raise UserError(
             f"The teachers ask for different `gpus` ({', '.join(map(str, asked))}), but they use "
@@ -161,14 +159,18 @@ def _splits(jobs: list[Job]) -> list[int]:
             f"teacher.gpus is {asked[0]}, which leaves none of a node's {gpus} GPU(s) for the "
             "student. Lower it, or set it to 0 to share them."
         )
-    if asked or any(s.tensor_parallel_size for s in settings) or not machine.cuda:
-        return asked or [0]
+    if asked:
+        return asked
+    if not machine.cuda or any(teacher.tensor_parallel_size for teacher in teachers):
+        return [0]
     shapes = [job.teacher for job in jobs if job.teacher]
-    return [0, *(own for own in range(1, gpus) if all(s.splits_over(own) for s in shapes))]
+    splits = [own for own in range(1, gpus) if all(shape.splits_over(own) for shape in shapes)]
+    return [0, *splits]
 
 
 def _tensor_parallel_size(job: Job, own_gpus: int) -> int:
-    teacher, asked = job.teacher, job.recipe.teacher.tensor_parallel_size
+    teacher = job.teacher
+    asked = job.recipe.teacher.tensor_parallel_size
     if teacher is None:
         return 1
     gpus = own_gpus or job.machine.ranks_per_node
@@ -203,8 +205,10 @@ def _plainest(
     student: ModelShape,
     teacher: ModelShape | None,
     training: bool,
-    linear: bool,
+    work: Work,
+    linear_attention: bool,
 ) -> Job:
+    """The job with every engine awake on shared devices, and nothing offloaded."""
     if recipe.max_length > student.context_length and recipe.max_length != PAPER_MAX_LENGTH:
         raise UserError(
             f"max_length is {recipe.max_length:,}, but {recipe.student.model} has a context of "
@@ -214,11 +218,11 @@ def _plainest(
     # The teacher has a prompt of its own, and may need more tokens for the same text.
     # A worked solution in that prompt can be as long as a trajectory.
     context = length + max(1024, length if shows_solution(recipe) else length // 4)
-    if linear and not machine.cuda and recipe.dtype == "float32":
+    if linear_attention and not machine.cuda and recipe.dtype == "float32":
         raise UserError(
             "On CPU, vLLM runs linear attention only in bfloat16. Remove dtype=float32."
         )
-    auto = "bfloat16" if machine.cuda or linear else "float32"
+    auto = "bfloat16" if machine.cuda or linear_attention else "float32"
     return Job(
         recipe=recipe,
         machine=machine,
@@ -229,4 +233,5 @@ def _plainest(
         teacher_context=min(context, teacher.context_length) if teacher else context,
         teacher_tp=1,
         dtype=auto if recipe.dtype == "auto" else recipe.dtype,
+        work=work,
     )

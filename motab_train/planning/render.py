@@ -1,7 +1,7 @@
 """The plan as text, with why a recipe does not fit and what would."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from motab_train.config.recipe import load_recipe
 from motab_train.config.settings import LoraSettings, Recipe
@@ -12,32 +12,39 @@ from motab_train.planning.memory import (
     Job,
     Machine,
     Phases,
+    Work,
     host_bytes,
     parks_base,
     peak,
     phases,
 )
 from motab_train.planning.models import in_keys_of, model_shape
-from motab_train.planning.placement import Layout, fits, fits_host, pack_shares, place, usable
+from motab_train.planning.placement import fits, fits_host, pack_shares, place, usable
 from motab_train.planning.timing import per_round, run_seconds
+
+_GPU_80GB = 79 * GIB  # such a card reports a little under 80 GiB
+_GPU_COUNTS = (1, 2, 4, 8, 16, 32, 64)
+_SMALLER_RECIPES = ("qwen3_1_7b_limo", "one_gpu")  # the largest first
 
 
 def gib(size: float) -> str:
     return f"{size / GIB:,.1f} GiB" if size >= GIB / 10 else f"{size / 2**20:.1f} MiB"
 
 
-def render(plan: Layout, questions: int | None, responses: int = 0) -> str:
-    count = questions and per_round(plan.job.recipe, questions)
-    sections = [_placement(plan)]
-    for name, job in plan.job.by_teacher.items():
-        table = _table(phases(job, *cache_sizes(job)), job.machine.cuda)
+def render(
+    job: Job, problems: Sequence[str], notes: Sequence[str], questions: int | None, responses: int
+) -> str:
+    trajectories = per_round(job.recipe, questions) if questions else 0
+    sections = [_placement(job)]
+    for name, each in job.by_teacher.items():
+        table = _table(phases(each, *cache_sizes(each)), job.machine.cuda)
         sections.append([f"With teachers.{name}:", *table] if name else table)
-    sections.append(_capacity(plan, count))
-    if plan.fits:
-        sections.append(_time(plan, count, responses))
-    if plan.notes:
-        sections.append([f"Note: {note}" for note in plan.notes])
-    sections.append(["It fits."] if plan.fits else ["It does not fit.", *plan.problems])
+    sections.append(_capacity(job, trajectories))
+    if not problems:
+        sections.append(_time(job, trajectories, responses))
+    if notes:
+        sections.append([f"Note: {note}" for note in notes])
+    sections.append(["It does not fit.", *problems] if problems else ["It fits."])
     return "\n\n".join("\n".join(lines) for lines in sections)
 
 
@@ -69,23 +76,23 @@ def choices(job: Job) -> list[str]:
     return chosen
 
 
-def _placement(plan: Layout) -> list[str]:
-    job = plan.job
+def _placement(job: Job) -> list[str]:
     machine, recipe = job.machine, job.recipe
     if machine.cuda:
         node = f"{machine.ranks_per_node} x {gib(machine.memory)} GPU"
     else:
         node = f"{machine.ranks_per_node} x CPU rank in {gib(machine.memory)} of RAM"
-    return [
-        f"Machine  {node}" + (f", on each of {machine.nodes} nodes" if machine.nodes > 1 else ""),
+    if machine.nodes > 1:
+        node += f", on each of {machine.nodes} nodes"
+    lines = [
+        f"Machine  {node}",
         f"Student  {recipe.student.model}, {_count(job.student.parameters)} parameters",
-        *(
-            f"Teacher  {name + ': ' if name else ''}{_teacher(j)}"
-            for name, j in job.by_teacher.items()
-        ),
-        f"Samples  up to {plan.max_length:,} tokens, {plan.dtype}",
-        *choices(job),
     ]
+    for name, each in job.by_teacher.items():
+        label = f"{name}: " if name else ""
+        lines.append(f"Teacher  {label}{_teacher(each)}")
+    lines.append(f"Samples  up to {job.max_length:,} tokens, {job.dtype}")
+    return lines + choices(job)
 
 
 def _teacher(job: Job) -> str:
@@ -110,30 +117,35 @@ def _table(memory: Phases, cuda: bool) -> list[str]:
     ]
 
 
-def _capacity(plan: Layout, trajectories: int | None) -> list[str]:
-    held = f"{plan.student_kv_tokens // plan.max_length:,} in each student engine"
-    for name, job in plan.job.by_teacher.items():
-        if job.teacher:
-            count = cache_tokens(job)[1] // job.teacher_length
-            held += f", {count:,} in {'teachers.' + name if name else 'each teacher'}"
+def _capacity(job: Job, trajectories: int) -> list[str]:
+    student_tokens, _ = cache_tokens(job)
+    held = f"{student_tokens // job.max_length:,} in each student engine"
+    for name, each in job.by_teacher.items():
+        if each.teacher:
+            _, teacher_tokens = cache_tokens(each)
+            where = f"teachers.{name}" if name else "each teacher"
+            held += f", {teacher_tokens // each.teacher_length:,} in {where}"
     lines = [f"Full-length trajectories at once: {held}."]
-    if host := host_bytes(plan.job):
-        parts = ", ".join(f"{gib(size)} for {use}" for use, size in host.items())
-        lines.append(f"Host RAM per node: {gib(sum(host.values()))} ({parts}).")
-    downloads = sum(download_bytes(plan.job).values())
-    lines.append(
-        f"Disk: {gib(run_bytes(plan.job, trajectories or 0))} for the run's folder"
-        + (f", and {gib(downloads)} for the hub's cache." if downloads else ".")
-    )
-    return lines
+    host = host_bytes(job)
+    if host:
+        lines.append(f"Host RAM per node: {gib(sum(host.values()))} ({_itemised(host)}).")
+    disk = f"Disk: {gib(run_bytes(job, trajectories))} for the run's folder"
+    downloads = sum(download_bytes(job).values())
+    if downloads:
+        disk += f", and {gib(downloads)} for the hub's cache"
+    return [*lines, f"{disk}."]
 
 
-def _time(plan: Layout, trajectories: int | None, responses: int) -> list[str]:
-    job, recipe, count = plan.job, plan.job.recipe, trajectories or 1000
+def _itemised(sizes: dict[str, int]) -> str:
+    return ", ".join(f"{gib(size)} for {use}" for use, size in sizes.items())
+
+
+def _time(job: Job, trajectories: int, responses: int) -> list[str]:
+    count = trajectories or 1000
     seconds, assumptions = run_seconds(job, count, responses)
     scope = f"for {count:,}" if trajectories else "per 1,000"
     return [
-        f"Time {scope} trajectories a round, in {recipe.rounds} round(s) (an estimate, not a "
+        f"Time {scope} trajectories a round, in {job.recipe.rounds} round(s) (an estimate, not a "
         "measurement):",
         *(f"  {phase:<20}{_duration(time):>10}" for phase, time in seconds.items()),
         "It assumes that:",
@@ -148,55 +160,61 @@ def _count(parameters: int) -> str:
 def _duration(seconds: float) -> str:
     if abs(seconds) >= 3600:
         return f"{seconds / 3600:,.1f} h"
-    return f"{seconds / 60:.0f} min" if abs(seconds) >= 120 else f"{seconds:.0f} s"
-
-
-GPU_80GB = 79 * GIB  # such a card reports a little under 80 GiB
-GPU_COUNTS = (1, 2, 4, 8, 16, 32, 64)
-_SMALLER_RECIPES = ("qwen3_1_7b_limo", "one_gpu")  # the largest first
+    if abs(seconds) >= 120:
+        return f"{seconds / 60:.0f} min"
+    return f"{seconds:.0f} s"
 
 
 def problems(job: Job, memory: Phases) -> Iterator[str]:
-    yield from dict.fromkeys(
-        in_keys_of(
-            name,
-            f"{cache.section}.kv_cache_gib cannot hold one full-length sequence, which needs "
-            f"{math.ceil(100 * cache.least / GIB) / 100:g} GiB. "
-            "Raise it, or remove it to have it sized for you.",
-        )
-        for name, each in job.by_teacher.items()
-        for cache in caches(each)
-        if cache.given is not None and cache.given < cache.least
-    )
-    if job.training and (asked := job.recipe.train.sequence_parallel) not in pack_shares(job):
-        reason = (
-            f"it must divide the {job.ranks} training rank(s), and the student's "
-            f"{job.student.heads} heads and {job.student.kv_heads} KV heads must split evenly"
-        )
-        if job.student.linear_attention:
-            reason = "the student's linear attention cannot be split"
-        values = ", ".join(map(str, pack_shares(job)))
-        yield f"train.sequence_parallel cannot be {asked}: {reason}. Use one of {values}."
-    tables = {None: memory} | {n: phases(j, *cache_sizes(j)) for n, j in job.other_teachers.items()}
-    largest_teacher, memory = max(tables.items(), key=lambda named: peak(named[1]))
-    machine = job.machine
+    """Why the job cannot run, and what to change. There are none if it fits."""
+    yield from dict.fromkeys(_small_caches(job))
+    if job.training and job.recipe.train.sequence_parallel not in pack_shares(job):
+        yield _uneven_pack(job)
     if not fits_host(job):
-        parts = ", ".join(f"{gib(size)} for {use}" for use, size in host_bytes(job).items())
+        host = host_bytes(job)
         yield (
-            f"A node needs {gib(sum(host_bytes(job).values()))} of host memory ({parts}), and this "
-            f"job may use {gib(machine.host_memory or 0)}. Ask for more (Slurm's --mem, Docker's "
-            "--memory), or give the teacher GPUs of its own (teacher.gpus), where it never sleeps."
+            f"A node needs {gib(sum(host.values()))} of host memory ({_itemised(host)}), and this "
+            f"job may use {gib(job.machine.host_memory or 0)}. Ask for more (Slurm's --mem, "
+            "Docker's --memory), or give the teacher GPUs of its own (teacher.gpus), where it "
+            "never sleeps."
         )
-    if peak(memory) <= usable(machine):
-        return
-    if not machine.cuda:
-        yield (
-            f"This machine has no GPU, and on CPU the recipe needs {gib(peak(memory))} of RAM "
-            f"where there is {gib(machine.memory)}. {_gpus_needed(job, GPU_80GB, '80 GB')} "
-            "To try the method on this machine, use `--recipe toy` or `--recipe smol`."
-        )
-    else:
-        whose = f" with teachers.{largest_teacher}" if largest_teacher else ""
+    whose = ""
+    for name, each in job.other_teachers.items():
+        with_teacher = phases(each, *cache_sizes(each))
+        if peak(with_teacher) > peak(memory):
+            memory = with_teacher
+            whose = f" with teachers.{name}"
+    if peak(memory) > usable(job.machine):
+        yield from _too_little_memory(job, memory, whose)
+
+
+def _small_caches(job: Job) -> Iterator[str]:
+    for name, each in job.by_teacher.items():
+        for cache in caches(each):
+            if cache.given is not None and cache.given < cache.least:
+                least = math.ceil(100 * cache.least / GIB) / 100
+                yield in_keys_of(
+                    name,
+                    f"{cache.section}.kv_cache_gib cannot hold one full-length sequence, which "
+                    f"needs {least:g} GiB. Raise it, or remove it to have it sized for you.",
+                )
+
+
+def _uneven_pack(job: Job) -> str:
+    reason = (
+        f"it must divide the {job.ranks} training rank(s), and the student's "
+        f"{job.student.heads} heads and {job.student.kv_heads} KV heads must split evenly"
+    )
+    if job.student.linear_attention:
+        reason = "the student's linear attention cannot be split"
+    asked = job.recipe.train.sequence_parallel
+    valid = ", ".join(map(str, pack_shares(job)))
+    return f"train.sequence_parallel cannot be {asked}: {reason}. Use one of {valid}."
+
+
+def _too_little_memory(job: Job, memory: Phases, whose: str) -> Iterator[str]:
+    machine = job.machine
+    if machine.cuda:
         for phase, items in memory.items():
             if sum(items.values()) > usable(machine):
                 largest = max(items, key=lambda item: items[item])
@@ -207,17 +225,24 @@ def problems(job: Job, memory: Phases) -> Iterator[str]:
                 )
         yield _gpus_needed(job, machine.memory, gib(machine.memory))
         yield from _smaller_recipe(job)
-    if changes := [change for change, changed in _alternatives(job) if fits(changed)]:
+    else:
+        yield (
+            f"This machine has no GPU, and on CPU the recipe needs {gib(peak(memory))} of RAM "
+            f"where there is {gib(machine.memory)}. {_gpus_needed(job, _GPU_80GB, '80 GB')} "
+            "To try the method on this machine, use `--recipe toy` or `--recipe smol`."
+        )
+    changes = [change for change, changed in _alternatives(job) if fits(changed)]
+    if changes:
         yield f"Any one of these makes it fit here: {'; '.join(changes)}."
 
 
 def _gpus_needed(job: Job, memory: int, label: str) -> str:
     recipe = _with(job.recipe, "teacher", tensor_parallel_size=None, gpus=None)
-    for gpus in GPU_COUNTS:
+    for gpus in _GPU_COUNTS:
         machine = Machine(min(gpus, 8), max(1, gpus // 8), memory, cuda=True)
         if fits(place(recipe, machine, job.student, job.teacher, job.training, job.work)):
             return f"It needs at least {gpus} x {label} GPU{'s' if gpus > 1 else ''}."
-    return f"Even {GPU_COUNTS[-1]} x {label} GPUs are too small for the recipe as it is."
+    return f"Even {_GPU_COUNTS[-1]} x {label} GPUs are too small for the recipe as it is."
 
 
 def _alternatives(job: Job) -> Iterator[tuple[str, Job]]:
@@ -244,7 +269,8 @@ def _alternatives(job: Job) -> Iterator[tuple[str, Job]]:
     if not recipe.train.lora:
         yield "train.lora.rank=16", changed(_with(recipe, "train", lora=LoraSettings()))
     for share in pack_shares(job):
-        if fits(shared := changed(_with(recipe, "train", sequence_parallel=share))):
+        shared = changed(_with(recipe, "train", sequence_parallel=share))
+        if fits(shared):
             yield f"train.sequence_parallel={share}", shared
             break
     length = job.max_length // 2
@@ -267,10 +293,9 @@ def _with(recipe: Recipe, section: str, **values: object) -> Recipe:
 def _smaller_recipe(job: Job) -> Iterator[str]:
     for name in _SMALLER_RECIPES:
         recipe = load_recipe(name)
-        student, teacher = (
-            model_shape(m, name) for m in (recipe.student.model, recipe.teacher.model)
-        )
-        if fits(place(recipe, job.machine, student, teacher, job.training)):
+        student = model_shape(recipe.student.model, name)
+        teacher = model_shape(recipe.teacher.model, name)
+        if fits(place(recipe, job.machine, student, teacher, job.training, Work.of(recipe))):
             yield (
                 f"The nearest recipe that fits here is {name}, in which {recipe.teacher.model} "
                 f"teaches {recipe.student.model}."

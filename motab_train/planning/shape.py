@@ -4,33 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 _SCALE_BITS = 16
+_MXFP4_BITS = 4.25  # sixteen bytes of 4-bit values share one byte of scale
 
-
-def _grouped(bits: int, group: int | None, zero_points: bool) -> float:
-    """A group of weights shares a scale. Without groups it is a whole row's, and negligible."""
-    return bits + ((_SCALE_BITS + bits * zero_points) / group if group and group > 0 else 0)
-
-
-def quantised_bits(config: dict[str, Any]) -> float | None:
-    match config.get("quant_method"):
-        case "fp8" | "fbgemm_fp8":
-            return 8
-        case "awq" | "gptq" | "awq_marlin" | "gptq_marlin":
-            bits = config.get("bits") or config.get("w_bit") or 4
-            return _grouped(bits, config.get("group_size", config.get("q_group_size", 128)), True)
-        case "compressed-tensors":
-            groups = (config.get("config_groups") or {}).values()
-            sizes = [
-                _grouped(w["num_bits"], w.get("group_size"), not w.get("symmetric", True))
-                for group in groups
-                if (w := group.get("weights"))
-            ]
-            return max(sizes, default=None)
-    return None
-
-
-# Sixteen bytes of 4-bit values share one byte of scale.
-MXFP4_BITS = 4.25
+_Config = dict[str, Any]  # config.json, or a section of it
 
 
 def round_up(value: int, multiple: int) -> int:
@@ -88,7 +64,7 @@ class ModelShape:
         padded = round_up(self.mlp // tp, 128) * round_up(self.hidden, 256)
         experts = self.expert_parameters // (self.mlp * self.hidden) * padded
         others = self.parameters - self.expert_parameters
-        return others * dtype_bytes // tp + int(experts * MXFP4_BITS / 8)
+        return others * dtype_bytes // tp + int(experts * _MXFP4_BITS / 8)
 
     def pinned_bytes(self, dtype_bytes: int, tp: int = 1) -> int:
         """Asleep in host memory, where each of a device's matrices takes a power of two."""
@@ -98,9 +74,11 @@ class ModelShape:
         def pinned(rows: int) -> int:
             return 1 << (rows * self.hidden * dtype_bytes // tp - 1).bit_length()
 
-        heads = self.heads + 2 * self.kv_heads, self.heads
-        layer = [*(count * self.head_size for count in heads), 2 * self.mlp, self.mlp]
-        return self.layers * sum(map(pinned, layer)) + pinned(self.vocabulary) * (2 - self.tied)
+        qkv = (self.heads + 2 * self.kv_heads) * self.head_size
+        attention = pinned(qkv) + pinned(self.heads * self.head_size)
+        mlp = pinned(2 * self.mlp) + pinned(self.mlp)
+        embeddings = 1 if self.tied else 2
+        return self.layers * (attention + mlp) + embeddings * pinned(self.vocabulary)
 
     def adapter_parameters(self, rank: int) -> int:
         """With LoRA on every linear layer but the output layer. Routed experts get none."""
@@ -113,20 +91,17 @@ class ModelShape:
         skipped = max(0, context - self.sliding_window) * self.sliding_layers / self.layers
         return context - skipped
 
+    def heads_split_over(self, devices: int) -> bool:
+        """The heads are divided evenly, and KV heads are repeated when they are too few."""
+        kv_splits = self.kv_heads % devices == 0 or devices % self.kv_heads == 0
+        return self.heads % devices == 0 and kv_splits
+
     def splits_over(self, tp: int) -> bool:
-        """vLLM divides the heads and the MLP evenly, and repeats KV heads when they are too few."""
-        kv_splits = self.kv_heads % tp == 0 or tp % self.kv_heads == 0
-        return self.heads % tp == 0 and kv_splits and self.mlp % tp == 0
+        """vLLM's tensor parallelism divides the MLP too."""
+        return self.heads_split_over(tp) and self.mlp % tp == 0
 
 
-def _rope_factor(config: dict[str, Any]) -> float:
-    """How far vLLM extends the context. The config's length already counts YaRN and its kin."""
-    rope = config.get("rope_scaling") or config.get("rope_parameters") or {}
-    extends = rope.get("rope_type", rope.get("type")) in ("linear", "dynamic")
-    return rope.get("factor", 1) if extends and "gemma3" not in str(config.get("model_type")) else 1
-
-
-def read_shape(config: dict[str, Any]) -> ModelShape:
+def read_shape(config: _Config) -> ModelShape:
     """Raises ValueError, naming the key, for a config that does not describe a decoder."""
     if isinstance(config.get("text_config"), dict):
         config = config | config["text_config"]
@@ -183,7 +158,9 @@ def read_shape(config: dict[str, Any]) -> ModelShape:
         + hidden * (context + 2 if gpt2 else 1)  # learned positions, and the last norm
     )
 
-    sliding_layers = list(config.get("layer_types") or ()).count("sliding_attention")
+    quantisation = config.get("quantization_config") or {}
+    layer_types = list(config.get("layer_types") or ())
+    sliding_layers = layer_types.count("sliding_attention")
     return ModelShape(
         parameters=parameters,
         context_length=int(context * _rope_factor(config)),
@@ -200,7 +177,44 @@ def read_shape(config: dict[str, Any]) -> ModelShape:
         expert_parameters=expert_parameters,
         sliding_layers=sliding_layers,
         sliding_window=size("sliding_window") if sliding_layers else 0,
-        quantisation=(config.get("quantization_config") or {}).get("quant_method", ""),
-        linear_attention="linear_attention" in (config.get("layer_types") or ()),
-        quantised_bits=quantised_bits(config.get("quantization_config") or {}),
+        quantisation=quantisation.get("quant_method", ""),
+        linear_attention="linear_attention" in layer_types,
+        quantised_bits=_quantised_bits(quantisation),
     )
+
+
+def _rope_factor(config: _Config) -> float:
+    """How far vLLM extends the context. The config's length already counts YaRN and its kin."""
+    rope = config.get("rope_scaling") or config.get("rope_parameters") or {}
+    kind = rope.get("rope_type", rope.get("type"))
+    if kind not in ("linear", "dynamic") or "gemma3" in str(config.get("model_type")):
+        return 1
+    return rope.get("factor", 1)
+
+
+def _quantised_bits(config: _Config) -> float | None:
+    match config.get("quant_method"):
+        case "fp8" | "fbgemm_fp8":
+            return 8
+        case "awq" | "gptq" | "awq_marlin" | "gptq_marlin":
+            bits = config.get("bits") or config.get("w_bit") or 4
+            group_size = config.get("group_size", config.get("q_group_size", 128))
+            return _bits_with_scales(bits, group_size, zero_points=True)
+        case "compressed-tensors":
+            sizes = []
+            for group in (config.get("config_groups") or {}).values():
+                weights = group.get("weights")
+                if weights:
+                    bits, group_size = weights["num_bits"], weights.get("group_size")
+                    zero_points = not weights.get("symmetric", True)
+                    sizes.append(_bits_with_scales(bits, group_size, zero_points))
+            return max(sizes, default=None)
+    return None
+
+
+def _bits_with_scales(bits: int, group_size: int | None, zero_points: bool) -> float:
+    """A group of weights shares a scale. Without groups it is a whole row's, and negligible."""
+    if not group_size or group_size < 0:
+        return bits
+    shared = _SCALE_BITS + bits if zero_points else _SCALE_BITS
+    return bits + shared / group_size

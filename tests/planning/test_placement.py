@@ -7,10 +7,10 @@ import pytest
 from motab_train.commands.cli import main
 from motab_train.config.recipe import load_recipe, recipe_names
 from motab_train.errors import UserError
-from motab_train.planning import Machine, make_plan, model_shape
+from motab_train.planning import Machine, make_plan
 from motab_train.planning.disk import download_bytes, run_bytes
 from motab_train.planning.memory import host_bytes
-from motab_train.planning.models import KNOWN
+from motab_train.planning.models import KNOWN, model_shape
 from motab_train.planning.plan import plans
 from motab_train.planning.timing import round_seconds, surveyed_turn_ends
 

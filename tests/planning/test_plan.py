@@ -11,8 +11,8 @@ from huggingface_hub import errors
 
 from motab_train.config.recipe import load_recipe, recipe_names
 from motab_train.errors import UserError
-from motab_train.planning import Machine, check_access, make_plan, model_shape
-from motab_train.planning.models import KNOWN
+from motab_train.planning import Machine, check_access, make_plan
+from motab_train.planning.models import KNOWN, model_shape
 from motab_train.planning.timing import estimate
 
 KIB, GIB = 2**10, 2**30
