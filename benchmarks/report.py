@@ -27,14 +27,14 @@ def long_trajectory(number: int) -> Trajectory:
     breach = draw.randint(1, full - 1) if number % 2 else None
     steps = [
         StepRecord(
-            start=n * STEP_TOKENS,
-            end=(n + 1) * STEP_TOKENS,
+            start=index * STEP_TOKENS,
+            end=(index + 1) * STEP_TOKENS,
             text=STEP_TEXT,
-            value=0.05 if n + 1 == breach else draw.uniform(0.3, 1),
+            value=0.05 if index + 1 == breach else draw.uniform(0.3, 1),
             entropy=draw.random(),
             boundary=draw.uniform(0.1, 0.3),
         )
-        for n in range(breach or full)
+        for index in range(breach or full)
     ]
     return Trajectory(
         id=str(number),
@@ -49,19 +49,19 @@ def long_trajectory(number: int) -> Trajectory:
         teacher_prompt=STEP_TEXT,
         steps=steps,
         breach=breach,
-        backtrack=breach and draw.randint(1, breach),
+        backtrack=draw.randint(1, breach) if breach else None,
         correction=STEP_TEXT * (full - breach) if breach else None,
         finished=True,
     )
 
 
 def write_run(run: Path, size: int) -> None:
-    lines = [msgspec.json.encode(long_trajectory(n)) + b"\n" for n in range(DISTINCT)]
+    lines = [msgspec.json.encode(long_trajectory(index)) + b"\n" for index in range(DISTINCT)]
     (run / "recipe.yaml").write_text("method: motab\n")
     for round in range(1, ROUNDS + 1):
         (run / f"round_{round:02d}").mkdir()
         with (run / f"round_{round:02d}" / "trajectories.jsonl").open("wb") as file:
-            file.writelines(lines[n % DISTINCT] for n in range(size // ROUNDS))
+            file.writelines(lines[index % DISTINCT] for index in range(size // ROUNDS))
 
 
 def measure(run: Path) -> tuple[float, float, float]:

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 
 def _moment(row: Row) -> tuple[float | None, ...]:
+    """Only rows of the same moment can repeat or contradict each other."""
     return row.get("round"), row.get("batch"), row.get("train/step")
 
 
@@ -20,7 +21,8 @@ class Metrics:
     """Ranks other than 0 have no path, and drop what they are given."""
 
     def __init__(self, path: Path | None = None, tracker: "Tracker | None" = None) -> None:
-        self.path, self.tracker = path, tracker
+        self.path = path
+        self.tracker = tracker
         if path and path.exists():
             drop_torn_line(path)
         self.rows = read_rows(path) if path else []
@@ -30,13 +32,15 @@ class Metrics:
 
     def log(self, round: int, values: Row) -> bool:
         """Returns whether the row is new. It takes the place of one that it contradicts."""
+        if self.path is None:
+            return False
         row = {"round": round, **values}
         seen = self._seen[_moment(row)]
         # A later release may have added names to the row.
         old = next((old for old in seen if old.keys() <= row.keys()), None)
-        if self.path is None or (old is not None and old.items() <= row.items()):
-            return False
         if old is not None:
+            if old.items() <= row.items():
+                return False
             self.rows.remove(old)
             seen.remove(old)
         seen.append(row)

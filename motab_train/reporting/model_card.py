@@ -1,14 +1,13 @@
 """The README.md of `final/`. It may be published, so it names no local folder and no server."""
 
 import re
-from collections.abc import Sequence
 from pathlib import Path
 
 import yaml
 
 from motab_train.config.settings import Recipe
 from motab_train.reporting.verdict import best_in_words
-from motab_train.store.reader import benchmark_name
+from motab_train.store.reader import Rows, benchmark_name
 from motab_train.utils.secrets import redact
 
 _HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
@@ -27,9 +26,8 @@ model = {loader}.from_pretrained(path{options})
 ```"""
 
 
-def model_card(
-    recipe: Recipe, rows: Sequence[dict[str, float]], loader: str = "AutoModelForCausalLM"
-) -> str:
+def model_card(recipe: Recipe, rows: Rows, loader: str) -> str:
+    """`loader` names the class of transformers that loads the student."""
     student = recipe.student.model
     front: dict[str, object] = {
         "library_name": "transformers",
@@ -45,16 +43,16 @@ def model_card(
         "Data": f"`{_public(recipe.data.path)}`",
         "Rounds": recipe.rounds,
     }
-    best = best_in_words(rows, recipe.eval.validation and benchmark_name(recipe.eval.validation))
+    validation = recipe.eval.validation
+    best = best_in_words(rows, benchmark_name(validation) if validation else None)
+    options = ", trust_remote_code=True" if recipe.trust_remote_code else ""
     sections = [
         f"---\n{yaml.safe_dump(front, sort_keys=False)}---",
         f"# {_last_part(student)}, trained with motab-train",
         "\n".join(f"- {name}: {value}" for name, value in facts.items()),
         _evaluation(rows, recipe.rounds),
-        best and f"These weights are those after round {recipe.rounds}. {best}",
-        _LOADING.format(
-            loader=loader, options=", trust_remote_code=True" if recipe.trust_remote_code else ""
-        ),
+        f"These weights are those after round {recipe.rounds}. {best}" if best else "",
+        _LOADING.format(loader=loader, options=options),
     ]
     return "\n\n".join(filter(None, sections)) + "\n"
 
@@ -72,7 +70,7 @@ def _public(name: str) -> str:
     return name if _is_hub_name(name) else _last_part(name)
 
 
-def _teachers(recipe: Recipe, rows: Sequence[dict[str, float]]) -> str:
+def _teachers(recipe: Recipe, rows: Rows) -> str:
     rounds = [row for row in rows if "synthesis/trajectories" in row]
     if rounds and not any(_TEACHER_TOKENS.fullmatch(key) for row in rounds for key in row):
         return "none"
@@ -81,25 +79,37 @@ def _teachers(recipe: Recipe, rows: Sequence[dict[str, float]]) -> str:
 
 
 def _teacher(recipe: Recipe) -> str:
-    if not recipe.teacher.model:
+    teacher = recipe.teacher
+    if not teacher.model:
         return "none"
-    if recipe.teacher.model == "self":
-        if recipe.teacher.ema is not None:
-            return f"a moving average of the student ({recipe.teacher.ema:g} a round)"
-        return "the student itself" + (", renewed each round" if recipe.teacher.refresh else "")
-    return f"`{_public(recipe.teacher.model)}`"
+    if teacher.model != "self":
+        return f"`{_public(teacher.model)}`"
+    if teacher.ema is not None:
+        return f"a moving average of the student ({teacher.ema:g} a round)"
+    if teacher.refresh:
+        return "the student itself, renewed each round"
+    return "the student itself"
 
 
-def _evaluation(rows: Sequence[dict[str, float]], last: int) -> str:
+def _evaluation(rows: Rows, last: int) -> str:
     scores: dict[tuple[str, str], dict[float, float]] = {}
     for row in rows:
+        if row.get("round") not in (0, last):
+            continue
         for key, value in row.items():
-            if row.get("round") in (0, last) and (match := _HEADLINE.fullmatch(key)):
-                scores.setdefault((match[1], match[2]), {})[row["round"]] = value
+            match = _HEADLINE.fullmatch(key)
+            if match:
+                benchmark, metric = match.groups()
+                scores.setdefault((benchmark, metric), {})[row["round"]] = value
     if not scores:
         return ""
     lines = [f"| benchmark | metric | before training | after round {last} |", "|---|---|---|---|"]
     for (benchmark, metric), by_round in scores.items():
-        before, after = (f"{by_round[n]:.1%}" if n in by_round else "-" for n in (0, last))
+        before = _percent(by_round.get(0))
+        after = _percent(by_round.get(last))
         lines.append(f"| {benchmark} | {metric} | {before} | {after} |")
     return "## Evaluation\n\n" + "\n".join(lines)
+
+
+def _percent(score: float | None) -> str:
+    return "-" if score is None else f"{score:.1%}"

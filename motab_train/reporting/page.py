@@ -8,7 +8,7 @@ from string import Template
 
 import msgspec
 
-SCRIPTS = ("dom.js", "chart.js", "trajectory.js", "viewer.js", "main.js")
+_SCRIPTS = ("dom.js", "chart.js", "trajectory.js", "viewer.js", "main.js")
 
 
 def embeddable(data: object) -> bytes:
@@ -16,7 +16,7 @@ def embeddable(data: object) -> bytes:
     return msgspec.json.encode(data).replace(b"<", b"\\u003c")
 
 
-def render(data: object, page: str = "page.html", scripts: Sequence[str] = SCRIPTS) -> str:
+def render(data: object, page: str = "page.html", scripts: Sequence[str] = _SCRIPTS) -> str:
     style = _asset("page.css")
     script = "\n".join(['"use strict";', *map(_asset, scripts)])
     policy = (

@@ -7,9 +7,9 @@ import sys
 import threading
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from motab_train.config.settings import Recipe
 from motab_train.reporting.histograms import COLUMNS, digest_round
@@ -17,9 +17,12 @@ from motab_train.store.trajectory import read_trajectories
 from motab_train.utils.files import write_text
 from motab_train.utils.secrets import redact
 
+if TYPE_CHECKING:
+    from wandb import Run
+
 log = logging.getLogger(__name__)
 
-COUNTERS = ("round", "batch", "train/step")  # these get no chart of their own
+_COUNTERS = ("round", "batch", "train/step")  # these get no chart of their own
 NETWORK_SECONDS = 60.0  # the client's own limit on its last upload
 PATIENCE_SECONDS = 90.0  # ours on any call, for when the client does not keep to its own
 _START_SECONDS = 15.0  # after which a run is logged offline
@@ -59,14 +62,15 @@ class Tracker:
     """For rank 0 only. After a failure it drops what it is given."""
 
     def __init__(self, recipe: Recipe, folder: Path, run_id: str) -> None:
-        self._wandb: Any = None
-        self._run: Any = None
+        self._wandb: Any = None  # the module, imported only if it is to be used
+        self._run: Run | None = None
         self._failed = False
         self._upload = ""  # the command that sends what has been recorded
         self._borrowed = False  # whether the caller has a W&B run of its own
-        self._defined = set(COUNTERS)
+        self._defined = set(_COUNTERS)
         self._outer_environment: dict[str, str | None] = {}
-        if (mode := _mode(recipe)) != "disabled":
+        mode = _mode(recipe)
+        if mode != "disabled":
             self._guarded(lambda: self._start(recipe, folder.resolve(), run_id, mode))
 
     def log(self, row: dict[str, float]) -> None:
@@ -90,9 +94,11 @@ class Tracker:
 
     def close(self, failed: bool = False, preempted: bool = False) -> None:
         """`preempted` is for an orderly stop, after which the run will be resumed."""
-        status, seconds = int(failed or preempted), _STOP_SECONDS if preempted else None
+        status = 1 if failed or preempted else 0
+        seconds = _STOP_SECONDS if preempted else None
 
         def finish() -> None:
+            assert self._run is not None
             if preempted:
                 self._run.mark_preempting()
             self._run.finish(exit_code=status)
@@ -115,15 +121,17 @@ class Tracker:
         return self._run is not None and not self._failed
 
     def _guarded(self, action: Callable[[], object], seconds: float | None = None) -> None:
-        if (problem := _call(action, seconds or PATIENCE_SECONDS)) and not self._failed:
-            self._failed = True
-            log.warning(
-                "W&B failed (%s) and gets nothing more. See metrics.jsonl.%s",
-                redact(problem),
-                self._upload and f" To upload what it has recorded: {self._upload}",
-            )
+        problem = _call(action, seconds or PATIENCE_SECONDS)
+        if not problem or self._failed:
+            return
+        self._failed = True
+        advice = f" To upload what it has recorded: {self._upload}" if self._upload else ""
+        log.warning(
+            "W&B failed (%s) and gets nothing more. See metrics.jsonl.%s", redact(problem), advice
+        )
 
-    def _send(self, row: dict[str, Any]) -> None:
+    def _send(self, row: Mapping[str, object]) -> None:
+        assert self._run is not None
         # By name, because W&B's `eval/*` has not always matched `eval/NAME/pass@1`.
         for name in sorted(row.keys() - self._defined):
             axis = "train/step" if name.startswith("train/") else "round"
@@ -147,20 +155,27 @@ class Tracker:
         self._set_variable("WANDB_SILENT", "true")
         import wandb
 
-        self._wandb, self._borrowed = wandb, wandb.run is not None
-        if mode == "online" and not (self._borrowed or wandb.login(prompt=False, verify=False)):
-            log.warning("W&B has no login, so it runs offline. `wandb login` turns it on.")
-        elif mode == "online" and (problem := self._go_online(recipe, folder, run_id)):
-            log.warning("W&B cannot be used (%s), so it runs offline.", redact(problem))
-            if not self._borrowed:
-                wandb.teardown()  # the service still holds the id of the run that did not start
+        self._wandb = wandb
+        self._borrowed = wandb.run is not None
+        if mode == "online":
+            self._try_online(recipe, folder, run_id)
         if self._run is None:
             self._open(recipe, folder, run_id, "offline")
             log.info("W&B is offline. To upload this run: %s", self._upload)
         else:
             log.info("W&B: %s", redact(self._run.url))
 
-    def _go_online(self, recipe: Recipe, folder: Path, run_id: str) -> str | None:
+    def _try_online(self, recipe: Recipe, folder: Path, run_id: str) -> None:
+        if not (self._borrowed or self._wandb.login(prompt=False, verify=False)):
+            log.warning("W&B has no login, so it runs offline. `wandb login` turns it on.")
+            return
+        problem = self._connect(recipe, folder, run_id)
+        if problem:
+            log.warning("W&B cannot be used (%s), so it runs offline.", redact(problem))
+            if not self._borrowed:
+                self._wandb.teardown()  # the service holds the id of the run that did not start
+
+    def _connect(self, recipe: Recipe, folder: Path, run_id: str) -> str | None:
         """Returns why it could not."""
         server = self._wandb.setup().settings.base_url
         until, problem = _unreachable.get(server, (0, ""))
@@ -182,8 +197,10 @@ class Tracker:
         return problem
 
     def _open(self, recipe: Recipe, folder: Path, run_id: str, mode: str) -> None:
-        offline, values = mode == "offline", recipe.model_dump(mode="json")
-        config, new_id = redact(values), _new_id_file(folder, run_id)
+        offline = mode == "offline"
+        values = recipe.model_dump(mode="json")
+        config = redact(values)
+        new_id = _new_id_file(folder, run_id)
         # The machine's description includes the command line.
         has_secret = config != values or redact(sys.argv) != sys.argv
         self._run = self._wandb.init(
@@ -213,7 +230,7 @@ class Tracker:
         )
         command = "wandb sync" if offline else "wandb sync --no-skip-online"
         self._upload = f"{command} {shlex.quote(str(self._run.settings.sync_dir))}"
-        for counter in COUNTERS:
+        for counter in _COUNTERS:
             self._run.define_metric(counter, hidden=True)
 
 

@@ -6,9 +6,14 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, TextIO
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 log = logging.getLogger("motab_train")
+
+_STDOUT, _STDERR = 1, 2  # file descriptors
 _terminal: dict[int, TextIO] = {}  # the real stdout and stderr, while they are redirected
 
 
@@ -17,7 +22,9 @@ def is_main_rank() -> bool:
 
 
 def _stream(descriptor: int) -> TextIO:
-    return _terminal.get(descriptor) or (sys.stdout if descriptor == 1 else sys.stderr)
+    if descriptor in _terminal:
+        return _terminal[descriptor]
+    return sys.stdout if descriptor == _STDOUT else sys.stderr
 
 
 class _Handler(logging.Handler):
@@ -27,21 +34,23 @@ class _Handler(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         serious = record.levelno >= logging.WARNING
-        text = f"{record.levelname.lower()}: " * serious + record.getMessage()
-        if _terminal:
+        text = record.getMessage()
+        if serious:
+            text = f"{record.levelname.lower()}: {text}"
+        if _terminal:  # then `sys.stderr` leads to the log file
             try:
                 print(text, file=sys.stderr, flush=True)
             except OSError:  # the log shares the run's disk, and the terminal must hear it is full
                 text += " (This line could not be added to the log.)"
         if is_main_rank() or record.levelno >= logging.ERROR:
-            stream = _stream(2 if serious else self.notes_to)
+            stream = _stream(_STDERR if serious else self.notes_to)
             clear_bar = "\r\x1b[K" if stream.isatty() else ""
             print(clear_bar + text, file=stream, flush=True)
 
 
 def set_up_logging(notes_to_stdout: bool) -> None:
     """Verbs whose standard output is data send their notes to standard error."""
-    log.handlers = [_Handler(1 if notes_to_stdout else 2)]
+    log.handlers = [_Handler(_STDOUT if notes_to_stdout else _STDERR)]
     log.setLevel(logging.INFO)
     log.propagate = False
 
@@ -52,7 +61,10 @@ def chatter_to(path: Path) -> Iterator[None]:
     path.parent.mkdir(parents=True, exist_ok=True)
     sys.stdout.flush()
     # Line-buffered, since tqdm does not flush the newline that ends a bar.
-    before = {n: os.fdopen(os.dup(n), "w", 1, errors="replace") for n in (1, 2)}
+    before = {
+        descriptor: os.fdopen(os.dup(descriptor), "w", buffering=1, errors="replace")
+        for descriptor in (_STDOUT, _STDERR)
+    }
     with path.open("ab") as file:
         for descriptor, stream in before.items():
             _terminal.setdefault(descriptor, stream)  # an outer block has the real one
@@ -70,10 +82,11 @@ def chatter_to(path: Path) -> Iterator[None]:
                     os.dup2(stream.fileno(), descriptor)
 
 
-def progress(description: str, total: int, done: int = 0, unit: str = "it") -> Any:
+def progress(description: str, total: int, done: int = 0, unit: str = "it") -> "tqdm":
+    """A bar on the real terminal, which only the main rank draws."""
     from tqdm import tqdm
 
-    stream = _stream(2)
+    stream = _stream(_STDERR)
     interval = 0.2 if stream.isatty() else 30  # a batch job's log wants few lines
     return tqdm(
         desc=description,

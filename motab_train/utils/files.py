@@ -37,8 +37,10 @@ def retire(folder: Path) -> None:
 
 def publish(partial: Path, path: Path) -> None:
     """Moves a finished file or folder into place."""
-    for entry in [*partial.rglob("*"), partial] if partial.is_dir() else [partial]:
-        flush_to_disk(entry)
+    if partial.is_dir():
+        for entry in partial.rglob("*"):
+            flush_to_disk(entry)
+    flush_to_disk(partial)
     if partial.is_dir() and path.is_dir():
         retire(path)
     partial.replace(path)

@@ -6,44 +6,13 @@ import shutil
 import subprocess
 import sysconfig
 import traceback
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from motab_train.errors import UserError
 
-
-def memory_limit(root: Path = Path("/")) -> int:
-    """The host's RAM, or the least limit of the control groups that hold this process."""
-    import psutil
-
-    limits, groups = [psutil.virtual_memory().total], root / "sys/fs/cgroup"
-    listing = root / "proc/self/cgroup"
-    for line in listing.read_text().splitlines() if listing.exists() else []:
-        _, controllers, group = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        top, name = (
-            (groups / "memory", "memory.limit_in_bytes") if controllers else (groups, "memory.max")
-        )
-        own = Path(group.lstrip("/"))
-        for file in (top / folder / name for folder in (own, *own.parents)):
-            if file.exists() and (text := file.read_text().strip()).isdecimal():
-                limits.append(int(text))
-    return min(limits)
-
-
-def disk_of(path: Path) -> tuple[int, int]:
-    """The device on which `path` is or would be made, and its free bytes."""
-    existing = next(p for p in (path.absolute(), *path.absolute().parents) if p.exists())
-    return existing.stat().st_dev, shutil.disk_usage(existing).free
-
-
-def bytes_in(folder: Path) -> int:
-    files = (file for file in folder.rglob("*") if file.is_file() and not file.is_symlink())
-    return sum(file.stat().st_size for file in files)
-
-
-ENGINE_ARGUMENTS: dict[str, Any] = {
+# What vLLM is given on a GPU.
+ENGINE_ARGUMENTS: dict[str, object] = {
     "enable_sleep_mode": True,
     # With an explicit KV size this is only checked against free memory, of which the other
     # engine and the trainer have already taken their shares.
@@ -52,6 +21,59 @@ ENGINE_ARGUMENTS: dict[str, Any] = {
     "enable_flashinfer_autotune": False,
     "compilation_config": {"pass_config": {"fuse_allreduce_rms": False}},
 }
+
+_OUT_OF_MEMORY = re.compile(
+    r"out ?of ?memory|MemoryError|can(no|')t allocate memory", re.IGNORECASE
+)
+_FIXES = {
+    "teacher": "Set teacher.kv_cache_gib below the size that `plan` prints, or lower "
+    "synthesis.prefill_chunk.",
+    "student": "Set student.kv_cache_gib below the size that `plan` prints, or lower "
+    "synthesis.prefill_chunk.",
+    "trainer": "Lower train.micro_batch_size or max_length, or set train.offload=optimizer.",
+}
+
+
+def memory_limit(root: Path = Path("/")) -> int:
+    """The host's RAM, or the least limit of the control groups that hold this process."""
+    import psutil
+
+    limits = [psutil.virtual_memory().total]
+    for file in _cgroup_limit_files(root):
+        text = file.read_text().strip() if file.exists() else ""
+        if text.isdecimal():  # no limit is written "max"
+            limits.append(int(text))
+    return min(limits)
+
+
+def _cgroup_limit_files(root: Path) -> Iterator[Path]:
+    """Those of this process's groups and of their parents, in either version of cgroups."""
+    listing = root / "proc/self/cgroup"
+    if not listing.exists():
+        return
+    for line in listing.read_text().splitlines():
+        _, controllers, group = line.split(":", 2)
+        if not controllers:
+            top, name = root / "sys/fs/cgroup", "memory.max"
+        elif "memory" in controllers.split(","):
+            top, name = root / "sys/fs/cgroup/memory", "memory.limit_in_bytes"
+        else:
+            continue
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            yield top / folder / name
+
+
+def disk_of(path: Path) -> tuple[int, int]:
+    """The device on which `path` is or would be made, and its free bytes."""
+    path = path.absolute()
+    existing = next(folder for folder in (path, *path.parents) if folder.exists())
+    return existing.stat().st_dev, shutil.disk_usage(existing).free
+
+
+def bytes_in(folder: Path) -> int:
+    files = (file for file in folder.rglob("*") if file.is_file() and not file.is_symlink())
+    return sum(file.stat().st_size for file in files)
 
 
 def check_machine(ranks: int) -> None:
@@ -70,7 +92,8 @@ def check_machine(ranks: int) -> None:
             "--num_processes to `accelerate launch`, or set CUDA_VISIBLE_DEVICES= to use the CPU."
         )
     for device in range(ranks):
-        if (capability := torch.cuda.get_device_capability(device)) < (8, 0):
+        capability = torch.cuda.get_device_capability(device)
+        if capability < (8, 0):
             raise UserError(
                 f"GPU {device} ({torch.cuda.get_device_name(device)}) has compute capability "
                 f"{capability[0]}.{capability[1]}, but bfloat16, FlashAttention-2 and Triton need "
@@ -106,19 +129,11 @@ def attention_arguments() -> dict[str, str]:
     return {"attention_backend": "TRITON_ATTN"} if blackwell else {}
 
 
-_SIGNS = re.compile(r"out ?of ?memory|MemoryError|can(no|')t allocate memory", re.IGNORECASE)
-_FIXES = {
-    "teacher": "Set teacher.kv_cache_gib below the size that `plan` prints, or lower "
-    "synthesis.prefill_chunk.",
-    "student": "Set student.kv_cache_gib below the size that `plan` prints, or lower "
-    "synthesis.prefill_chunk.",
-    "trainer": "Lower train.micro_batch_size or max_length, or set train.offload=optimizer.",
-}
-
-
 def advice(part: str, message: str) -> str:
     """Sentences to append, if that part's message says that it ran out of memory."""
-    return f" The {part} ran out of memory. {_FIXES[part]}" if _SIGNS.search(message) else ""
+    return (
+        f" The {part} ran out of memory. {_FIXES[part]}" if _OUT_OF_MEMORY.search(message) else ""
+    )
 
 
 def advice_for(error: BaseException) -> str:

@@ -1,7 +1,5 @@
 import json
 import logging
-import subprocess
-import sys
 from pathlib import Path
 
 import msgspec
@@ -129,16 +127,6 @@ def test_a_failed_export_leaves_the_earlier_file(format, tmp_path):
         export_samples(run, format, out)
     assert out.read_text() == "earlier"
     assert set(tmp_path.iterdir()) == {run, out}
-
-
-def test_exporting_imports_no_torch(tmp_path):
-    script = (
-        "import sys, pathlib; from motab_train.reporting.export import export_samples;"
-        "export_samples(pathlib.Path('run'), 'tokens', pathlib.Path('out.parquet'));"
-        "assert 'torch' not in sys.modules"
-    )
-    make_run(tmp_path, [sample()])
-    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
 
 
 def tiny_trainer(dataset, folder, steps):

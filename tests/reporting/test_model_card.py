@@ -7,7 +7,7 @@ from motab_train.reporting.model_card import model_card
 
 def card(student="Qwen/Qwen3-4B", rows=(), **values):
     values = {"teacher": {"model": "Qwen/Qwen3-32B"}, "data": {"path": "GAIR/LIMO"}} | values
-    return model_card(Recipe(student={"model": student}, **values), rows)
+    return model_card(Recipe(student={"model": student}, **values), rows, "AutoModelForCausalLM")
 
 
 def front_matter(text):

@@ -141,11 +141,12 @@ def test_neither_torch_nor_the_users_method_is_imported(tmp_path):
     (tmp_path / "mine.py").write_text("raise SystemExit(1)")
     run = make_run(tmp_path / "run", [trajectory([0.9])], recipe=f"method: {tmp_path}/mine.py:M")
     code = """import sys, pathlib
-from motab_train.reporting import report, show
+from motab_train.reporting import export, report, show
 from motab_train.study import comparison
 run = pathlib.Path(sys.argv[1])
 show.show(run)
 report.write_report([run])
+export.export_samples(run, "tokens", run / "out.parquet")
 sys.exit("torch" in sys.modules)"""
     subprocess.run([sys.executable, "-c", code, run], check=True)
 

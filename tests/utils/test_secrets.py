@@ -46,6 +46,7 @@ def test_no_page_and_no_card_holds_a_secret(tmp_path):
     failed, tuned = {tmp_path / "a/seed_0": message}, {"a": {"method_options.api_key": "s3cr3t"}}
     make_study(tmp_path, {"a": [0.5]}, failed=failed, tuned=tuned, notes=[message])
     files = [write_report([run]), *tmp_path.glob("comparison.*")]
-    for text in (model_card(Recipe(**SECRETS), []), *(file.read_text() for file in files)):
+    card = model_card(Recipe(**SECRETS), [], "AutoModelForCausalLM")
+    for text in (card, *(file.read_text() for file in files)):
         assert "questions.jsonl" in text
         assert "s3cr3t" not in text
