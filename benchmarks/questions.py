@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -18,6 +18,8 @@ from motab_train.data import load_questions
 
 SIZES = (10_000, 100_000)
 FORMATS = ("jsonl", "json", "csv", "parquet", "choices.jsonl")
+
+T = TypeVar("T")
 
 
 def write(path: Path, size: int) -> None:
@@ -52,7 +54,7 @@ def measure(data: DataSettings) -> tuple[float, float]:
     return seconds, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 2**10
 
 
-def in_a_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+def in_a_new_process(function: Callable[..., T], *arguments: object) -> T:
     """So that memory which one step has freed does not hide the next one's."""
     with ProcessPoolExecutor(1) as pool:
         return pool.submit(function, *arguments).result()
@@ -69,9 +71,10 @@ def main() -> None:
             for size in SIZES:
                 in_a_new_process(write, path, size)
                 results.append(in_a_new_process(measure, DataSettings(path=str(path))))
-            cells = (
-                f"{a:.2f} | {b:.2f} | {b / max(a, 0.01):.1f}" for a, b in zip(*results, strict=True)
-            )
+            cells = [
+                f"{few:.2f} | {many:.2f} | {many / max(few, 0.01):.1f}"
+                for few, many in zip(*results, strict=True)
+            ]
             print(f"| {suffix} | {' | '.join(cells)} |")
 
 

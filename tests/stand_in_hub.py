@@ -97,7 +97,7 @@ def stand_in_hub(monkeypatch, home):
     from huggingface_hub import HfFileSystem, constants, hf_api
     from huggingface_hub.utils import _http
 
-    from motab_train.utils import hub as _hub
+    from motab_train.utils import hub as client
 
     with Hub() as hub:
         threading.Thread(target=hub.serve_forever, args=(0.01,), daemon=True).start()
@@ -118,7 +118,7 @@ def stand_in_hub(monkeypatch, home):
             (datasets.config, "HF_UPDATE_DOWNLOAD_COUNTS", False),
             *((datasets.config, name, 0) for name in vars(datasets.config) if "RETRY_INT" in name),
             (datasets.config, "USE_PARQUET_EXPORT", False),  # which another host would answer
-            (_hub, "RETRY_SECONDS", (0, 0, 0)),
+            (client, "RETRY_SECONDS", (0, 0, 0)),
             (_http, "time", SimpleNamespace(**vars(time) | {"sleep": lambda seconds: None})),
         ]:
             monkeypatch.setattr(owner, name, value)

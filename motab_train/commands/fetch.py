@@ -2,35 +2,35 @@
 
 import logging
 
+from motab_train.config.recipe import with_values
 from motab_train.config.settings import Recipe
 from motab_train.data import read_conversations, recipe_questions
 from motab_train.evaluation.benchmarks import load_benchmarks
 from motab_train.methods import find_method
-from motab_train.run.sources import built_in_name, locate, located
-from motab_train.utils.hub import model_folder, pinned
+from motab_train.run.sources import built_in_name, located, named_models, with_validation
+from motab_train.utils.hub import fetching, model_folder, pinned
 
 log = logging.getLogger(__name__)
 
 
 def fetch(written: Recipe, revisions: dict[str, str] | None = None) -> None:
     """`revisions` are those of a run that has begun. Loads no weights, and builds the toys."""
-    taught = find_method(written.method).needs_teacher
-    recipe = located(written, teacher=taught, questions=True)
-    models = {recipe.student.model: True}
-    for teacher in (recipe.teacher, *recipe.teachers.values()) if taught else ():
-        if teacher.model != "self":  # of a served teacher, only the tokenizer is read here
-            name = locate(teacher.model)
-            models[name] = models.get(name, False) or not teacher.url
+    needs_teacher = find_method(written.method).needs_teacher
+    recipe = located(written, teacher=needs_teacher, questions=True)
+    benchmarks, _ = with_validation(recipe)
+    models = named_models(recipe, needs_teacher).values()
     revisions = dict(revisions or {})
-    with pinned(revisions):
-        for name in models:  # a wrong name should not wait for a long download
+    with pinned(revisions), fetching():
+        # A wrong name should not wait for a long download. A served teacher needs no more.
+        for name, _ in models:
             model_folder(name, weights=False)
         recipe_questions(recipe, built_in_name(written.data.path))
-        if mix := recipe.train.mix.path:
-            log.info("Conversations: %s from %s.", f"{len(read_conversations(locate(mix))):,}", mix)
-        load_benchmarks(recipe)
-        for name, weights in models.items():
-            model_folder(name, weights)
+        if recipe.train.mix.path:
+            count = len(read_conversations(recipe.train.mix.path, recipe.data.encoding))
+            log.info("Conversations: %s from %s.", f"{count:,}", recipe.train.mix.path)
+        load_benchmarks(with_values(recipe, {"eval.benchmarks": benchmarks}))
+        for name, needs_weights in models:
+            model_folder(name, needs_weights)
     for key, commit in revisions.items():
         log.info("Fetched %s at %s.", key, commit[:12])
     log.info("The recipe now runs with HF_HUB_OFFLINE=1, wherever this cache (HF_HOME) is seen.")

@@ -1,13 +1,20 @@
-"""Questions from files, saved data sets and the hub. Nothing here imports torch."""
+"""Questions from files, saved data sets and the hub. Nothing here imports torch.
 
-from motab_train.data.conversations import read_conversations
-from motab_train.data.folders import is_glob
-from motab_train.data.load import load_questions, print_questions, recipe_questions
-from motab_train.data.options import listed_options
+`sources` finds the files, `json_files`, `tables` and `arrow` read their rows, `parse` turns a row
+into a `Question`, and `load` selects among those.
+"""
+
+from motab_train.data.answers import listed_options
+from motab_train.data.columns import matches, require_columns
+from motab_train.data.load import (
+    load_questions,
+    print_questions,
+    read_conversations,
+    recipe_questions,
+    require_gradable,
+)
 from motab_train.data.question import Question, fill_prompt
-from motab_train.data.sources import read_rows
-from motab_train.data.warnings import require_gradable
-from motab_train.data.where import matches, require_columns
+from motab_train.data.sources import is_glob
 
 __all__ = [
     "Question",
@@ -18,7 +25,6 @@ __all__ = [
     "matches",
     "print_questions",
     "read_conversations",
-    "read_rows",
     "recipe_questions",
     "require_columns",
     "require_gradable",

@@ -1,35 +1,50 @@
-"""Selecting the questions: `where`, then `distinct`, then `limit`, then `sample`."""
+"""Loading a source's questions, selected by `where`, `distinct`, `limit` and `sample` in turn."""
 
 import hashlib
 import json
 import logging
 import os
 import random
+import re
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
-from typing import Any
 
 from motab_train.config.settings import DataSettings, Recipe
-from motab_train.data.columns import listed, named_columns, no_column, require_named
-from motab_train.data.folders import is_glob
-from motab_train.data.parse import RowParser
-from motab_train.data.paths import MISSING, lookup, paths_in
-from motab_train.data.question import Question, fill_prompt
-from motab_train.data.rows import BadRow, Row, Source
-from motab_train.data.sources import read_source
-from motab_train.data.warnings import as_asked
-from motab_train.data.where import cell_text, matches
+from motab_train.data.answers import CHECKER_KEY
+from motab_train.data.cells import MISSING, Row, lookup, paths_in
+from motab_train.data.columns import (
+    cell_text,
+    listed,
+    matches,
+    named_columns,
+    no_column,
+    require_named,
+)
+from motab_train.data.parse import ConversationParser, RowParser
+from motab_train.data.question import History, Question, fill_prompt, with_final_letters
+from motab_train.data.rows import BadRow, Source
+from motab_train.data.sources import is_glob, read_rows
 from motab_train.errors import UserError
 
 log = logging.getLogger(__name__)
+
 # Valid in JSON, but `str.splitlines` and some editors would break the line there.
 _LINE_BREAKS = {code: f"\\u{code:04x}" for code in (0x85, 0x2028, 0x2029)}
+_OBJECT = re.compile(r"""[\s\["']*\{\s*\\?["']\w[^"']*["']\s*:""")
+_TESTS = re.compile(
+    r"""[\s\["']*(?:```\w*\s*)?(?:assert[ (][\w.]+\(|(?:def|function) \w+\(|class \w+[:(]"""
+    r"""|import \w+\n|from \w+ import |#include ?[<"]|SELECT .* FROM """
+    rf"""|\{{.*?["'](?:{CHECKER_KEY.pattern})\w*\\?["']\s*:)""",
+    re.DOTALL,
+)
+_NEEDS_GRADER = "are tests, code or a checker's settings, which only a `grader` of your own can use"
 
 
 def recipe_questions(recipe: Recipe, name: str | None = None) -> list[Question]:
     """The training questions, with the columns that the recipe's prompts and code may need."""
-    teachers = recipe.teacher, *recipe.teachers.values()
+    teachers = [recipe.teacher, *recipe.teachers.values()]
     prompts = [teacher.prompt for teacher in teachers if teacher.prompt]
     own_method = not recipe.method.isidentifier()  # FILE.py:NAME, or a path into a module
     whole = bool(recipe.grader or recipe.teachers or own_method)
@@ -44,55 +59,28 @@ def load_questions(
     whole_rows: bool = False,
     name: str | None = None,
 ) -> list[Question]:
-    """`prompts` are templates beside `data.prompt`; `name` is shown for a file that we made."""
-    questions, how = read_questions(RowParser(data, prompts, whole_rows), seed)
-    log.info("Questions: %s from %s.", f"{len(questions):,}", name or f"{data.path} ({how})")
+    """`prompts` are the teachers'. `name` is shown in place of the path of a file that we made."""
+    reading = _Reading(RowParser(data, prompts, whole_rows))
+    questions = reading.questions(seed)
+    origin = name or f"{data.path} ({reading.description()})"
+    log.info("Questions: %s from %s.", f"{len(questions):,}", origin)
     return questions
 
 
-def read_questions(parser: RowParser, seed: int = 0) -> tuple[list[Question], str]:
-    """The questions, and the split and columns that they came from. Logs only warnings."""
-    data, named = parser.data, named_columns(parser.data)
-    path = os.path.expanduser(data.path)
-    select = parser.select_in_shard if os.path.isdir(path) or is_glob(path) else parser.select
-    request = data.path, data.split, data.subset, data.encoding, tuple(named), select
-    source = Source(*request, _notes=parser._notes)
-    unseen = {path: key for path, key in named.items() if path not in data.ignore_columns}
-    example: Row = {}
-    values_seen: dict[str, None] = {}
+def read_held_out(data: DataSettings, whole_rows: bool) -> list[Question]:
+    """A benchmark's questions. Logs only warnings."""
+    parser = RowParser(data, whole_rows=whole_rows)
+    return _Reading(parser, encoding_is_hint=True).questions()
 
-    def rows() -> Iterator[tuple[str, int, Row]]:
-        for position, (location, row) in enumerate(read_source(source)):
-            parser.columns_seen.update(dict.fromkeys(row))
-            if unseen:
-                example.update(row)
-                for found in [path for path in unseen if lookup(row, path) is not MISSING]:
-                    del unseen[found]
-            if not data.where or matches(row, data.where):
-                yield location, position, row
-            elif len(values_seen) < 10:
-                values_seen[", ".join(cell_text(row, path) for path in data.where)] = None
 
-    stream = _parsed(rows(), parser)
-    stream = islice(_distinct(stream, data.prompt) if data.distinct else stream, data.limit)
-    try:
-        questions = _sample(stream, data.sample, seed) if data.sample else list(stream)
-        if questions := parser.letters.settle(questions):
-            parser._note_all(questions)
-    finally:
-        parser.log_notes()
-    if questions or values_seen:
-        require_named(data.path, parser.columns_seen, named)
-        for path, key in unseen.items():
-            raise no_column(data.path, path, key, paths_in(example))
-    if values_seen and not questions:
-        cause = f"No row of {data.path} with a question matches data.where={data.where}."
-        raise UserError(f"{cause} Use values that occur, such as: {listed(values_seen)}.")
-    if not questions:
-        raise UserError(f"{data.path} has no questions. Give it a row for each, or set data.path.")
-    layouts = list(parser.layouts)
-    how = [*source.choices, ". In other rows, ".join(layouts[:3]) + "; ..." * (len(layouts) > 3)]
-    return questions, "; ".join(how)
+def read_conversations(path: str, encoding: str | None = None) -> list[tuple[Question, str]]:
+    """Each with its reply, whose reasoning, if it has any, is between <think> and </think>.
+
+    `encoding` is `data.encoding`, which applies here only to a file that is not Unicode.
+    """
+    parser = ConversationParser(DataSettings(path=path, encoding=encoding))
+    questions = _Reading(parser, encoding_is_hint=True).questions()
+    return [(replace(question, solution=None), question.solution or "") for question in questions]
 
 
 def print_questions(data: DataSettings, seed: int = 0, *, name: str | None = None) -> None:
@@ -100,7 +88,7 @@ def print_questions(data: DataSettings, seed: int = 0, *, name: str | None = Non
     questions = load_questions(data, seed, name=name)
     sys.stdout.flush()
     for question in questions:
-        fields: dict[str, Any] = {f: getattr(question, f) for f in ("id", "question", "answer")}
+        fields: Row = {"id": question.id, "question": question.question, "answer": question.answer}
         if question.history:
             fields["history"] = [{"role": role, "content": text} for role, text in question.history]
         if data.prompt != "{question}":
@@ -110,26 +98,145 @@ def print_questions(data: DataSettings, seed: int = 0, *, name: str | None = Non
     sys.stdout.buffer.flush()
 
 
-def _parsed(rows: Iterable[tuple[str, int, Row]], parser: RowParser) -> Iterator[Question]:
-    # A file can be mended, but one bad row must not make a published data set unusable.
-    path = parser.data.path
-    published = not os.path.isfile(os.path.expanduser(path)) or path.endswith(".parquet")
-    for location, position, row in rows:
+def require_gradable(questions: Sequence[Question], path: str) -> None:
+    """For a run that would grade these questions by their answers."""
+    found = _needing_grader(questions)
+    if found:
+        raise UserError(
+            f"{path}: {len(found):,} of {len(questions):,} answers {_NEEDS_GRADER} (the first is "
+            f"{found[0].answer!r:.60}). Set `grader`, or leave those rows out with data.where."
+        )
+
+
+class _Reading:
+    """One pass over a source, which remembers enough to explain a result that is empty."""
+
+    def __init__(self, parser: RowParser, encoding_is_hint: bool = False) -> None:
+        data = parser.data
+        path = os.path.expanduser(data.path)
+        has_shards = os.path.isdir(path) or is_glob(path)
+        self._parser = parser
+        self._data = data
+        self._named = named_columns(data)
+        self._source = Source(
+            data.path,
+            data.split,
+            data.subset,
+            data.encoding,
+            encoding_is_hint=encoding_is_hint,
+            named_columns=tuple(self._named),
+            select=parser.select_in_shard if has_shards else parser.select,
+            warnings=parser.warnings,
+        )
+        # A file can be mended, but one bad row must not make a published data set unusable.
+        self._skips_bad_rows = not os.path.isfile(path) or data.path.endswith(".parquet")
+        self._unseen_paths = [name for name in self._named if name not in data.ignore_columns]
+        self._example_row: Row = {}
+        self._unmatched_values: dict[str, None] = {}
+
+    def questions(self, seed: int = 0) -> list[Question]:
+        data = self._data
+        stream = self._matching_questions()
+        if data.distinct:
+            stream = _distinct(stream, data.prompt)
+        stream = islice(stream, data.limit)
         try:
-            if (question := parser.parse(location, position, row)) is None:
-                raise BadRow("the question is empty", "Fill it in or remove the row.", location)
+            questions = _sample(stream, data.sample, seed) if data.sample else list(stream)
+            questions = with_final_letters(questions, self._parser.letters)
+            # Among conversations a question may well come with several replies, and no answer.
+            if questions and not isinstance(self._parser, ConversationParser):
+                for warning in self._warnings_of_all(questions):
+                    self._source.warn(warning)
+        finally:
+            self._parser.warnings.log(data.path)
+        self._check_found(questions)
+        return questions
+
+    def description(self) -> str:
+        """The split and the columns that the questions came from."""
+        layouts = list(dict.fromkeys(map(str, self._parser.layouts.values())))
+        columns = ". In other rows, ".join(layouts[:3])
+        if len(layouts) > 3:
+            columns += "; ..."
+        return "; ".join([*self._source.choices, columns])
+
+    def _matching_questions(self) -> Iterator[Question]:
+        where = self._data.where
+        for position, (location, row) in enumerate(read_rows(self._source)):
+            self._note_columns(row)
+            if where and not matches(row, where):
+                if len(self._unmatched_values) < 10:
+                    values = ", ".join(cell_text(row, path) for path in where)
+                    self._unmatched_values[values] = None
+                continue
+            try:
+                question = self._parser.parse(location, position, row)
+                if question is None:
+                    fix = "Fill it in or remove the row."
+                    raise BadRow("the question is empty", fix, location)
+            except BadRow as fault:
+                if not self._skips_bad_rows:
+                    raise
+                self._parser.warnings.add(location, f"is skipped, because {fault.cause}")
+                continue
             yield question
-        except BadRow as fault:
-            if not published:
-                raise
-            parser.note(location, f"is skipped, because {fault.cause}")
+
+    def _note_columns(self, row: Row) -> None:
+        self._parser.columns_seen.update(dict.fromkeys(row))
+        unseen = self._unseen_paths
+        if unseen:
+            self._example_row.update(row)
+            self._unseen_paths = [path for path in unseen if lookup(row, path) is MISSING]
+
+    def _check_found(self, questions: list[Question]) -> None:
+        data = self._data
+        if not questions and not self._unmatched_values:
+            fix = "Give it a row for each, or set data.path."
+            raise UserError(f"{data.path} has no questions. {fix}")
+        require_named(data.path, self._parser.columns_seen, self._named)
+        if self._unseen_paths:
+            path = self._unseen_paths[0]
+            raise no_column(data.path, path, self._named[path], paths_in(self._example_row))
+        if not questions:
+            cause = f"No row of {data.path} with a question matches data.where={data.where}."
+            examples = listed(self._unmatched_values)
+            raise UserError(f"{cause} Use values that occur, such as: {examples}.")
+
+    def _warnings_of_all(self, questions: Sequence[Question]) -> Iterator[str]:
+        data = self._data
+        count = len(questions)
+        wanted = data.sample or data.limit or 0
+        if wanted > count:
+            key = "data.sample" if data.sample else "data.limit"
+            yield f"is read with {key}={wanted}, but there are only {count} questions; all are used"
+
+        unique = len({_as_asked(question, data.prompt) for question in questions})
+        if count - unique > 1:
+            yield f"has {count:,} rows that hold {unique:,} questions; data.distinct drops repeats"
+
+        layouts = self._parser.layouts.values()
+        columns = dict.fromkeys(column for layout in layouts for column in layout.answers)
+        if columns and all(question.answer is None for question in questions):
+            yield f"has no answers, since {listed(columns)} is empty; see data.answer_column"
+
+        if not self._parser.whole_rows:  # which are kept for code of the user's own
+            ungradable = len(_needing_grader(questions))
+            if ungradable:
+                yield f"has answers that {_NEEDS_GRADER} ({ungradable:,} of {count:,})"
+
+
+def _as_asked(question: Question, prompt: str) -> tuple[str, History]:
+    """What makes two rows the same question."""
+    text = fill_prompt(prompt, question) if "{row." in prompt else question.question
+    return text, question.history
 
 
 def _distinct(questions: Iterable[Question], prompt: str) -> Iterator[Question]:
     # Digests, so that millions of texts need not stay in memory while a few are sampled.
     seen: set[bytes] = set()
     for question in questions:
-        digest = hashlib.blake2b(repr(as_asked(question, prompt)).encode(), digest_size=16).digest()
+        asked = repr(_as_asked(question, prompt)).encode()
+        digest = hashlib.blake2b(asked, digest_size=16).digest()
         if digest not in seen:
             seen.add(digest)
             yield question
@@ -142,6 +249,23 @@ def _sample(questions: Iterable[Question], size: int, seed: int) -> list[Questio
     for index, question in enumerate(questions):
         if index < size:
             kept.append((index, question))
-        elif (slot := generator.randrange(index + 1)) < size:
+            continue
+        slot = generator.randrange(index + 1)
+        if slot < size:
             kept[slot] = index, question
     return [question for _, question in sorted(kept)]
+
+
+def _needing_grader(questions: Sequence[Question]) -> list[Question]:
+    """Those whose answer says how to check a reply, and so is nothing that a reply could equal."""
+    objects, tests = [], []
+    for question in questions:
+        if not question.answer or "\\boxed" in question.answer:
+            continue
+        if _OBJECT.match(question.answer):
+            objects.append(question)
+        if _TESTS.match(question.answer):
+            tests.append(question)
+    # An object here and there may be a real answer.
+    objects_are_the_rule = len(objects) > max(len(tests), len(questions) / 2)
+    return objects if objects_are_the_rule else tests

@@ -1,53 +1,113 @@
-"""Turning rows into questions."""
+"""Turning a row into a question, with warnings of what will not do what its author meant."""
 
 import re
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 from motab_train.config.settings import DataSettings
-from motab_train.data import columns as names
-from motab_train.data import dialogue, warnings
-from motab_train.data import options as choices
-from motab_train.data.columns import Columns, no_column
-from motab_train.data.dialogue import as_turns, content_text, earlier_turns, split_turns
-from motab_train.data.gold import Letters, answer_text
-from motab_train.data.notes import Notes
-from motab_train.data.options import Options, read_options
-from motab_train.data.paths import MISSING, lookup, paths_in, plain_name, root_column
-from motab_train.data.prompts import Prompts
-from motab_train.data.question import History, Question
-from motab_train.data.rows import BadRow, Row
-from motab_train.data.values import as_text, plain
+from motab_train.data import dialogue
+from motab_train.data.answers import (
+    Letters,
+    Options,
+    answer_text,
+    options_in_columns,
+    read_options,
+    shuffled_options,
+)
+from motab_train.data.cells import (
+    MISSING,
+    Cell,
+    Row,
+    as_text,
+    cell_at,
+    lookup,
+    paths_in,
+    plain,
+    plain_name,
+    root_column,
+)
+from motab_train.data.columns import (
+    QUESTION_COLUMNS,
+    Columns,
+    choose_columns,
+    find_all,
+    is_wrong_option,
+    listed,
+    may_belong,
+    named_columns,
+    no_column,
+    require_named,
+)
+from motab_train.data.question import History, Prompts, Question
+from motab_train.data.rows import BadRow, Warnings
 from motab_train.errors import UserError
 
-NO_ANSWER = "notfound"  # NuminaMath's word for one that it could not extract
-SURROGATE = re.compile("[\ud800-\udfff]")
-LOST_BACKSLASH = warnings.LOST_BACKSLASH
-# With no column of media, only a tag that stands alone or runs into the text: not "the <img> tag".
+_NO_ANSWER = "notfound"  # NuminaMath's word for one that it could not extract
+_REPLY_COLUMNS = ("completion", "response", "output", "chosen")
+
+_SURROGATE = re.compile("[\ud800-\udfff]")
 _PLACEHOLDER = r"<\|?(?:image|img|video|audio|vision)[ _]?\w{0,5}\|?>"
 _ANY_PLACEHOLDER = re.compile(_PLACEHOLDER, re.IGNORECASE)
+# A tag that stands alone or runs into the text, unlike that in "the <img> tag".
 _BARE_PLACEHOLDER = re.compile(rf"\A{_PLACEHOLDER}(?! )|\n{_PLACEHOLDER}\s*\Z", re.IGNORECASE)
+_PICTURE = re.compile(r"<(?:image|speech)>|<img [^<>]*src=|</img>|!\[[^\[\]]*\]\(\S+\.\w")
+# What JSON or Python makes of \frac, \times, \neq or \right when the backslash is not doubled.
+_LOST_BACKSLASH = re.compile(
+    r"[\a-\r](?:(?<![\t\n\r])[a-z]|(?:(?<=\t)(?:ext[a-z]{0,2}|imes|heta|anh?|frac|au|riangle|ilde)"
+    r"|(?<=\r)(?:ight(?:arrow)?|ho|angle|floor|ceil)|(?<=\n)(?:eq|abla|otin|mid))(?![A-Za-z]))"
+)
+_TEMPLATED = re.compile(
+    r"<[|\uff5c][^<>\s]{3,}>|\[/?INST\]|<<SYS>>|<(?:(?:start|end)_of_turn|tool_response)>"
+    r"|\n(?:Assistant:|### Response:|<think>)\s*\Z"
+)
+_DECIMAL_COMMA = re.compile(r"[^,(\[{]*(?:\d,(?:\d\d?|\d{4,})|\b0,\d+)(?!\d)[^,]*")
 
 
 class RowParser:
     """JSON rows need not share their keys, so columns are chosen for each set of keys."""
 
     def __init__(
-        self, data: DataSettings, prompts: Iterable[str] = (), whole_rows: bool = False
+        self, data: DataSettings, teacher_prompts: Iterable[str] = (), whole_rows: bool = False
     ) -> None:
-        self.data, self.whole_rows = data, whole_rows
-        self.prompts = Prompts(data.prompt, tuple(prompts))
-        self.letters = Letters(data.answer_form, self.note)
+        self.data = data
+        self.whole_rows = whole_rows
+        self.warnings = Warnings(held=True)
+        self.letters = Letters(data.answer_form, self.warnings.add)
         self.columns_seen: dict[str, None] = {}
-        self.layouts: dict[str, None] = {}
-        """A description of each choice of columns."""
-        self._columns: dict[tuple[str, ...], Columns] = {}
-        self._notes = Notes(held=True)
+        self.layouts: dict[tuple[str, ...], Columns] = {}
+        """The columns that were chosen among each set of keys."""
+        self._prompts = Prompts(data.prompt, tuple(teacher_prompts))
+
+    def parse(self, location: str, position: int, row: Row) -> Question | None:
+        """None when the question is empty."""
+        columns = self._columns_of(location, tuple(row))
+        try:
+            history, text, inner_options = self._asked(location, columns, row)
+            history = self._whole_history(location, columns, row, history)
+        except BadRow as fault:
+            raise BadRow(fault.cause, fault.fix, location) from None
+        if text is None:
+            return None
+
+        options, letter = self._options(location, columns, row, text, inner_options)
+        text = self._with_passages(columns, row, text, history)
+        if options and not options.are_in(text) and not self._prompts.shows(*columns.options):
+            text = f"{text.rstrip()}\n\n{options}"
+        solution = _paragraphs(cell_at(row, columns.solution))
+        answer = letter or self._answer(location, columns, row, options)
+        if answer is None:
+            answer = solution
+        name = as_text(cell_at(row, columns.id)) or str(position)
+        question = Question(name, text, answer, solution, history, self._kept(location, row))
+
+        self._check_text(location, question)
+        self._warn_of_unread(location, columns, row)
+        return question
 
     def select(self, columns: list[str]) -> list[str]:
         """The columns to read from a source whose rows all have the same ones."""
-        names.require_named(self.data.path, columns, names.named_columns(self.data))
-        self._columns_of(self.data.path, tuple(columns))
+        require_named(self.data.path, columns, named_columns(self.data))
+        self._columns_of(self.data.path, tuple(columns))  # raises if none is the question
         return self.select_in_shard(columns)
 
     def select_in_shard(self, columns: list[str]) -> list[str]:
@@ -60,208 +120,245 @@ class RowParser:
         if self.whole_rows:
             return columns
         for column in chosen.unread:
-            if not self.prompts.shows(column):
-                self._warn(_left_out(column))
-        paths = (*chosen.used, *self.data.where, *self.prompts.columns)
+            if not self._prompts.shows(column):
+                self.warnings.add_once(self.data.path, _left_out(column))
+        paths = (*chosen.used, *self.data.where, *self._prompts.paths)
         needed = {root_column(columns, path) for path in paths}
         return [column for column in columns if column in needed]
 
-    def parse(self, location: str, position: int, row: Row) -> Question | None:
-        """None when the question is empty."""
-        columns = self._columns_of(location, tuple(row))
-        try:
-            history, text, inner_options = self._asked(location, columns, row)
-        except BadRow as fault:
-            raise BadRow(fault.cause, fault.fix, location) from None
-        if text is None:
-            return None
-        options, letter = self._options(location, columns, row, text, inner_options)
-        text = self._with_passages(columns, row, text, history)
-        if options and not options.are_in(text) and not self.prompts.shows(*columns.options):
-            text = f"{text.rstrip()}\n\n{options}"
-        answer, solution = self._answer(location, columns, row, options, letter)
-        name = as_text(cell(row, columns.id)) or str(position)
-        question = Question(name, text, answer, solution, history, self._kept(location, row))
-        self._check_text(location, question)
-        self._note_unread(location, columns, row)
-        return question
-
-    def note(self, location: str, what: str) -> None:
-        self._notes.add(location, what)
-
-    def log_notes(self) -> None:
-        self._notes.log(self.data.path)
-
-    def _warn(self, what: str) -> None:
-        self._notes.add(self.data.path, what, counted=False)
-
-    def _note_all(self, questions: list[Question]) -> None:
-        answers = list({name: None for each in self._columns.values() for name in each.answers})
-        for doubt in warnings.doubts_of_all(questions, self.data, answers, self.whole_rows):
-            self._warn(doubt)
-
-    def _note_unread(self, location: str, columns: Columns, row: Row) -> None:
-        """Columns such as `hint`, and fields such as `meta.context` in objects not shown whole."""
-        whole = (*columns.passages, *columns.options, *columns.answers, *self.data.ignore_columns)
-        read = (*columns.used, *self.data.ignore_columns, f"{columns.question}.choices")
-        for column, value in row.items():
-            paths = [column] if column in columns.unread and value and as_text(value) else []
-            if not paths and isinstance(value, dict) and column not in whole:
-                paths = [f"{column}.{key}" for key in value if value[key] and names.may_belong(key)]
-            for path in paths:
-                if path not in read and not self.prompts.shows(column):
-                    self.note(location, _left_out(path))
-
     def _columns_of(self, location: str, keys: tuple[str, ...]) -> Columns:
-        if (columns := self._columns.get(keys)) is None:
-            columns = self._columns[keys] = names.choose_columns(location, keys, self.data)
-            self.layouts[str(columns)] = None
-            if others := [c for c in columns.passed_over if not self.prompts.shows(c)]:
-                chosen = f"'{columns.question}' (not {names.listed(others)}; data.question_column)"
-                self._warn(f"has several columns that ask, and the question is {chosen}")
-            for message in self.prompts.doubts(keys, (*columns.passages, *columns.options)):
-                self._notes.add("", message.removesuffix("."), counted=False)
+        if keys in self.layouts:
+            return self.layouts[keys]
+        columns = choose_columns(location, keys, self.data)
+        self.layouts[keys] = columns
+        others = [other for other in columns.other_questions if not self._prompts.shows(other)]
+        if others:
+            chosen = f"'{columns.question}' (not {listed(others)}; data.question_column)"
+            what = f"has several columns that ask, and the question is {chosen}"
+            self.warnings.add_once(self.data.path, what)
+        for warning in self._prompts.warnings(keys, (*columns.passages, *columns.options)):
+            self.warnings.add_once("", warning)
         return columns
 
-    def _asked(self, location: str, columns: Columns, row: Row) -> tuple[History, str | None, Any]:
-        """The earlier turns, the question's own text, and any options that are stored with it."""
-        if (value := lookup(row, columns.question)) is MISSING:
+    def _asked(self, location: str, columns: Columns, row: Row) -> tuple[History, str | None, Cell]:
+        """The turns before the question, its own text, and any options that are stored with it."""
+        value = lookup(row, columns.question)
+        if value is MISSING:
             raise no_column(location, columns.question, "data.question_column", paths_in(row))
         history: History = ()
         options = None
-        if (turns := as_turns(columns.question, value)) is not None:
-            history, text = split_turns(turns)
+        turns = dialogue.as_turns(columns.question, value)
+        if turns is not None:
+            history, text = dialogue.split_turns(turns)
             is_dialogue = plain_name(columns.question) in dialogue.CHAT_COLUMNS
-            if text and dialogue._role(turns[-1]) == "assistant" and not is_dialogue:
-                self.note(location, "ends with the assistant's opening, which is dropped")
+            if text and dialogue.role_of(turns[-1]) == "assistant" and not is_dialogue:
+                self.warnings.add(location, "ends with the assistant's opening, which is dropped")
         elif isinstance(value, dict) and "stem" in value:
-            text, options = as_text(value["stem"]), value.get("choices")
+            text = as_text(value["stem"])
+            options = value.get("choices")
         elif isinstance(value, list) and isinstance(value[0], dict) and "type" in value[0]:
-            text = content_text(value)
+            text = dialogue.content_text(value)
         elif isinstance(value, (list, dict, bool)):
             raise UserError(
                 f"{location}: '{columns.question}' must be text or a list of chat messages. Give "
                 "each question a row of its own, or set data.question_column, which can be a "
-                f"path such as {next(iter(paths_in({columns.question: value})))}."
+                f"path such as {paths_in({columns.question: value})[0]}."
             )
         else:
             text = as_text(value)
-        if extra := as_text(cell(row, columns.extra_input)):
+        extra = as_text(cell_at(row, columns.extra_input))
+        if extra:
             text = f"{text}\n\n{extra}" if text else extra
-        if columns.history:
-            history = earlier_turns(columns.history, row[columns.history]) + history
-        if history or columns.system or self.data.system:
-            history = self._with_system(location, content_text(cell(row, columns.system)), history)
         return history, text, options
 
-    def _with_system(self, location: str, column: str | None, history: History) -> History:
-        """Templates take one system message, and only at the start."""
-        own = dict.fromkeys(filter(None, [column, *(t for role, t in history if role == "system")]))
-        turns = tuple(turn for turn in history if turn[0] != "system")
-        if len(own) > 1:
-            self.note(location, "has several system messages, which are joined at the start")
-        system = "\n\n".join(own)
+    def _whole_history(self, location: str, columns: Columns, row: Row, turns: History) -> History:
+        """Adds the columns of history and of the system message, and `data.system`."""
+        if columns.history:
+            turns = dialogue.earlier_turns(columns.history, row[columns.history]) + turns
+        if not (turns or columns.system or self.data.system):
+            return ()
+
+        # Templates take one system message, and only at the start.
+        in_column = dialogue.content_text(cell_at(row, columns.system))
+        in_turns = [text for role, text in turns if role == "system"]
+        messages = dict.fromkeys(filter(None, [in_column, *in_turns]))
+        if len(messages) > 1:
+            what = "has several system messages, which are joined at the start"
+            self.warnings.add(location, what)
+        system = "\n\n".join(messages)
         if self.data.system is not None:
             if system and system != self.data.system:
-                self.note(location, "has a system message, which data.system replaces")
+                self.warnings.add(location, "has a system message, which data.system replaces")
             system = self.data.system
-        return (("system", system), *turns) if system else turns
+        others = tuple((role, text) for role, text in turns if role != "system")
+        return (("system", system), *others) if system else others
 
     def _with_passages(self, columns: Columns, row: Row, text: str, history: History) -> str:
         for column in reversed(columns.passages):
-            passage = None if self.prompts.shows(column) else _paragraphs(row[column])
+            if self._prompts.shows(column):
+                continue
+            passage = _paragraphs(row[column])
             said = (text, *(earlier for _, earlier in history))
             if passage and not any(passage.strip() in part for part in said):
                 text = f"{passage.rstrip()}\n\n{text}"
         return text
 
     def _options(
-        self, location: str, columns: Columns, row: Row, text: str, value: Any
+        self, location: str, columns: Columns, row: Row, text: str, inner_options: Cell
     ) -> tuple[Options | None, str | None]:
         """The options, and the right letter where their columns tell it."""
         letter = None
-        options: Options | None
-        if len(columns.options) > 1:
-            cells = {column: row[column] for column in columns.options}
-            if names.is_wrong_option(columns.options[1]):
-                options, letter = choices.shuffled_options(list(cells.values()), text)
-            elif self._are_operands(location, columns, row, text):
-                return None, None
-            else:
-                options = choices.options_in_columns(cells)
+        if not columns.options:
+            options = _options_in_cell(location, columns.question, inner_options)
+        elif len(columns.options) == 1:
+            column = columns.options[0]
+            options = _options_in_cell(location, column, cell_at(row, column))
+        elif is_wrong_option(columns.options[1]):
+            options, letter = shuffled_options([row[column] for column in columns.options], text)
+        elif _are_operands(columns, row):
+            options = None
+            for column in columns.options:
+                operand = as_text(row[column]) or ""
+                if operand not in text and not self._prompts.shows(column):
+                    self.warnings.add(location, _left_out(column))
         else:
-            value = cell(row, columns.options[0]) if columns.options else value
-            if value is None or as_text(value) is None:
-                return None, None
-            if (options := read_options(value)) is None:
-                column = columns.options[0] if columns.options else columns.question
-                raise UserError(
-                    f"{location}: cannot tell the options apart in '{column}' "
-                    f"({as_text(value)!r:.80}). Write them as a list, or set "
-                    f"data.ignore_columns={column}; data.prompt can show {{row.{column}}} as it is."
-                )
-        return (options, letter) if options.texts else (None, None)
-
-    def _are_operands(self, location: str, columns: Columns, row: Row, text: str) -> bool:
-        """Whether columns `a`, `b` and perhaps `c` are a problem's numbers, and not options."""
-        if columns.options not in (("a", "b"), ("a", "b", "c")):
-            return False
-        values = [as_text(row[column]) or "" for column in columns.options]
-        answers = [(as_text(cell(row, column)) or "").strip("() ") for column in columns.answers]
-        lettered = any(answer.lower() in columns.options for answer in answers)
-        if lettered or any(re.search(r"[^\W\d]{2}", value) for value in values):
-            return False
-        for column, value in zip(columns.options, values, strict=True):
-            if value not in text and not self.prompts.shows(column):
-                self.note(location, _left_out(column))
-        return True
+            options = options_in_columns({column: row[column] for column in columns.options})
+        if options is None or not options.texts:
+            return None, None
+        return options, letter
 
     def _answer(
-        self, location: str, columns: Columns, row: Row, options: Options | None, letter: str | None
-    ) -> tuple[str | None, str | None]:
-        """The answer and the solution."""
-        solution = _paragraphs(cell(row, columns.solution))
-        if letter:
-            return letter, solution
+        self, location: str, columns: Columns, row: Row, options: Options | None
+    ) -> str | None:
         for column in columns.answers:
-            value = cell(row, column)
+            value = cell_at(row, column)
             if options:
                 answer = self.letters.letter(location, value, options)
             else:
                 answer = answer_text(value, column)
-            if answer not in (None, NO_ANSWER):
-                return answer, solution
-        return solution, solution
+            if answer not in (None, _NO_ANSWER):
+                return answer
+        return None
 
     def _kept(self, location: str, row: Row) -> Row:
-        for path in self.prompts.columns:
-            if (value := lookup(row, path)) is MISSING:
+        """What becomes `Question.row`."""
+        for path in self._prompts.paths:
+            value = lookup(row, path)
+            if value is MISSING:
                 raise no_column(location, path, f"a prompt has {{row.{path}}}", paths_in(row))
             if as_text(value) is None:
-                self.note(location, f"has nothing for {{row.{path}}}, which is left empty")
-        kept = row if self.whole_rows else [root_column(row, path) for path in self.prompts.columns]
+                self.warnings.add(location, f"has nothing for {{row.{path}}}, which is left empty")
+        kept = row if self.whole_rows else [root_column(row, path) for path in self._prompts.paths]
         return {column: plain(row[column]) for column in kept if column is not None}
 
     def _check_text(self, location: str, question: Question) -> None:
         shown = [question.question, *(text for _, text in question.history)]
         rest = [question.id, question.answer, question.solution, as_text(question.row or None)]
-        if any(text and not text.isascii() and SURROGATE.search(text) for text in (*shown, *rest)):
+        if any(text and not text.isascii() and _SURROGATE.search(text) for text in shown + rest):
             raise UserError(f"{location}: the text holds half of a Unicode character. Fix the row.")
         for text in filter(_ANY_PLACEHOLDER.search, shown):
             columns = self.columns_seen.keys() - self.data.ignore_columns
-            if _BARE_PLACEHOLDER.search(text) or any(map(dialogue._MEDIA.search, columns)):
+            if _BARE_PLACEHOLDER.search(text) or any(map(dialogue.MEDIA.search, columns)):
                 cause = "it asks about an image, a video or a sound"
                 raise BadRow(cause, "The models read only text: remove the row.", location)
-        for doubt in warnings.doubts(question, " ".join(shown)):
-            self.note(location, doubt)
+        for warning in _text_warnings(" ".join(shown), question.answer):
+            self.warnings.add(location, warning)
+
+    def _warn_of_unread(self, location: str, columns: Columns, row: Row) -> None:
+        """Columns such as `hint`, and fields such as `meta.context` in objects not shown whole."""
+        whole = (*columns.passages, *columns.options, *columns.answers, *self.data.ignore_columns)
+        read = (*columns.used, *self.data.ignore_columns, f"{columns.question}.choices")
+        for column, value in row.items():
+            if column in columns.unread and value and as_text(value):
+                paths = [column]
+            elif isinstance(value, dict) and column not in whole:
+                paths = [f"{column}.{key}" for key in value if value[key] and may_belong(key)]
+            else:
+                continue
+            for path in paths:
+                if path not in read and not self._prompts.shows(column):
+                    self.warnings.add(location, _left_out(path))
 
 
-def cell(row: Row, path: str | None) -> Any:
-    value = None if path is None else row[path] if path in row else lookup(row, path)
-    return None if value is MISSING else value
+class ConversationParser(RowParser):
+    """For rows that end with the assistant's reply, which it leaves in `Question.solution`."""
+
+    def parse(self, location: str, position: int, row: Row) -> Question | None:
+        chat = find_all(row, dialogue.CHAT_COLUMNS)[:1]
+        asking = find_all(row, QUESTION_COLUMNS)
+        if chat:
+            # Beside a dialogue, `prompt` is only its first message, and `answer` is no reply.
+            replies = find_all(row, _REPLY_COLUMNS)
+            hidden = {*replies, *asking} - set(chat)
+        else:
+            replies = find_all(row, (*_REPLY_COLUMNS, "solution", "answer"))
+            hidden = set(replies)
+        request = {column: value for column, value in row.items() if column not in hidden}
+        question = super().parse(location, position, request)
+        if question is None:
+            return None
+
+        for column in (*chat, *replies, *asking[:1]):
+            value = cell_at(row, column)
+            turns = dialogue.as_turns(column, value)
+            if turns:
+                reply = dialogue.reply_text(turns)
+            elif column in replies:
+                reply = dialogue.content_text(value)
+            else:
+                continue
+            if reply:
+                return replace(question, solution=reply)
+        raise BadRow("it does not end with the assistant's reply", "Add one.", location)
+
+    def select(self, columns: list[str]) -> list[str]:
+        return columns
+
+    def select_in_shard(self, columns: list[str]) -> list[str]:
+        return columns
 
 
-def _paragraphs(value: Any) -> str | None:
+def _options_in_cell(location: str, column: str, value: Cell) -> Options | None:
+    text = as_text(value)
+    if text is None:
+        return None
+    options = read_options(value)
+    if options is None:
+        raise UserError(
+            f"{location}: cannot tell the options apart in '{column}' ({text!r:.80}). Write them "
+            f"as a list, or set data.ignore_columns={column}; data.prompt can show "
+            f"{{row.{column}}} as it is."
+        )
+    return options
+
+
+def _are_operands(columns: Columns, row: Row) -> bool:
+    """Whether columns `a`, `b` and perhaps `c` are a problem's numbers, and not options."""
+    if columns.options not in (("a", "b"), ("a", "b", "c")):
+        return False
+    answers = [as_text(cell_at(row, column)) or "" for column in columns.answers]
+    if any(answer.strip("() ").lower() in columns.options for answer in answers):
+        return False
+    values = [as_text(row[column]) or "" for column in columns.options]
+    has_words = any(re.search(r"[^\W\d]{2}", value) for value in values)
+    return not has_words
+
+
+def _text_warnings(text: str, answer: str | None) -> Iterator[str]:
+    """`text` holds the question and its earlier turns. A quick test guards each slow pattern."""
+    whole = f"{text} {answer}"
+    if not whole.isprintable() and _LOST_BACKSLASH.search(whole):
+        yield r"has a control character; in JSON write \\frac and \\times, not \frac and \times"
+    if ("<" in text or "![" in text) and _PICTURE.search(text):
+        yield "points to an image or a sound, which the models are not given"
+    if ("<" in text or "[" in text or "\n" in text) and _TEMPLATED.search(text):
+        yield "already holds a chat template's markers, and is templated again; give the bare text"
+    last_line = (answer or "").rpartition("\n")[2]
+    if "," in last_line and len(last_line) < 40 and _DECIMAL_COMMA.fullmatch(last_line):
+        yield "has an answer with a comma, read as two numbers; for a decimal write 3.5, not 3,5"
+
+
+def _paragraphs(value: Cell) -> str | None:
     if isinstance(value, list) and all(isinstance(part, str) for part in value):
         value = "\n\n".join(value)
     return as_text(value)

@@ -5,14 +5,23 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from math import comb, sqrt
 from statistics import NormalDist, fmean
-from typing import Any, ClassVar
+from typing import ClassVar
 
+from motab_train.data.cells import Row
 from motab_train.data.question import History, Question
 from motab_train.grading.answers import last_choice, reply_of
 from motab_train.grading.grader import Grader, Verdict
 
-REPORTED_K = (1, 4, 8)
+_REPORTED_K = (1, 4, 8)
 _Z = NormalDist().inv_cdf(0.975)
+_PAPER_COLUMNS = (
+    *(f"eval/{name}/pass@{k}" for name in ("aime24", "aime25") for k in (8, 4, 1)),
+    *(f"eval/math500/level_{level}/pass@1" for level in range(1, 6)),
+)
+_STATUS_COUNTS = {"timeouts": "timeout", "bad_golds": "bad_gold", "no_answers": "no_answer"}
+
+Record = Row
+"""One response with its verdict: a line of a file in a round's `eval` folder."""
 
 
 def pass_at_k(samples: int, correct: int, k: int) -> float:
@@ -26,7 +35,7 @@ def pass_rates(outcomes: Collection[Sequence[bool]]) -> dict[str, float]:
     fewest = min(map(len, outcomes), default=0)
     return {
         f"pass@{k}": fmean(pass_at_k(len(outcome), sum(outcome), k) for outcome in outcomes)
-        for k in REPORTED_K
+        for k in _REPORTED_K
         if k <= fewest
     }
 
@@ -41,24 +50,16 @@ def interval(rate: float, questions: int) -> tuple[float, float]:
     centre = (rate + weight / 2) / (1 + weight)
     half = sqrt(weight * rate * (1 - rate) + weight**2 / 4) / (1 + weight)
     # Rounding must not leave a rate of 0 or 1 outside its own interval.
-    return (centre - half if rate > 0 else 0.0), (centre + half if rate < 1 else 1.0)
+    low = centre - half if rate > 0 else 0.0
+    high = centre + half if rate < 1 else 1.0
+    return low, high
 
 
-PAPER_COLUMNS = (
-    *(f"eval/{name}/pass@{k}" for name in ("aime24", "aime25") for k in (8, 4, 1)),
-    *(f"eval/math500/level_{level}/pass@1" for level in range(1, 6)),
-)
-
-
-def paper_average(row: Mapping[str, Any]) -> float | None:
+def paper_average(row: Mapping[str, float]) -> float | None:
     """The mean of the paper's 11 columns, or None unless the metrics hold them all."""
-    if any(row.get(column) is None for column in PAPER_COLUMNS):
+    if any(row.get(column) is None for column in _PAPER_COLUMNS):
         return None
-    return fmean(row[column] for column in PAPER_COLUMNS)
-
-
-Record = dict[str, Any]
-STATUS_COUNTS = {"timeouts": "timeout", "bad_golds": "bad_gold", "no_answers": "no_answer"}
+    return fmean(row[column] for column in _PAPER_COLUMNS)
 
 
 @dataclass(frozen=True)
@@ -70,17 +71,20 @@ class Item:
     answer: str | None
     group: str | None = None
     """A part of the benchmark that is also scored by itself, such as `level_1`."""
-    instructions: tuple[tuple[str, dict[str, Any]], ...] = field(default=(), hash=False)
+    instructions: tuple[tuple[str, Row], ...] = field(default=(), hash=False)
     """IFEval's checks, each a name and its arguments."""
     history: History = ()
     """The role and text of the system message, and of each turn before the prompt."""
-    row: dict[str, Any] = field(default_factory=dict, hash=False)
+    row: Row = field(default_factory=dict, hash=False)
     """A question file's row, as in `Question`."""
 
 
 @dataclass(frozen=True)
 class Benchmark:
-    """Questions whose answers math-verify compares. Other kinds override the judging."""
+    """Questions whose answers math-verify compares. Other kinds override the judging.
+
+    The name of each kind's class is hashed into the fingerprint of a run's scores.
+    """
 
     name: str
     samples: int
@@ -97,10 +101,11 @@ class Benchmark:
 
     def summarize(self, records: Iterable[Record]) -> dict[str, float]:
         """Flat metrics. Of several records for one item and sample, the last counts."""
-        verdicts = {
-            (record["item"], record["sample"]): {k: v for k, v in record.items() if k != "response"}
-            for record in records
-        }
+        verdicts = {}
+        for record in records:
+            # Without their texts, the records of a large benchmark take little memory.
+            verdict = {key: value for key, value in record.items() if key != "response"}
+            verdicts[record["item"], record["sample"]] = verdict
         if not verdicts:
             raise ValueError(f"{self.name} has no records to summarise")
         return self._metrics(list(verdicts.values()))
@@ -111,13 +116,14 @@ class Benchmark:
             outcomes[record["item"]].append(record["correct"])
         groups: dict[str, list[list[bool]]] = defaultdict(list)
         for index, outcome in outcomes.items():
-            if group := self.items[index].group:
+            group = self.items[index].group
+            if group:
                 groups[group].append(outcome)
 
         metrics = _rates(list(outcomes.values()))
         metrics["questions"] = len(outcomes)
         metrics["cut_by_length"] = fmean(not record["finished"] for record in records)
-        for key, status in STATUS_COUNTS.items():
+        for key, status in _STATUS_COUNTS.items():
             metrics[key] = sum(record.get("status") == status for record in records)
         for group in sorted(groups):
             metrics |= {f"{group}/{key}": rate for key, rate in _rates(groups[group]).items()}

@@ -1,16 +1,16 @@
-"""Finding a model's config in a folder, in the built-in table or on the hub."""
+"""The shapes of a recipe's models, from a folder, the built-in table or the hub."""
 
 import json
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from motab_train.config.recipe import merged
 from motab_train.config.settings import Recipe
 from motab_train.errors import UserError, nearest
 from motab_train.planning.shape import ModelShape, read_shape
+from motab_train.utils.hub import model_config
 
 _KEYS = (
     "model_type",
@@ -36,7 +36,8 @@ _ROWS = {
     "openai/gpt-oss-120b": ("gpt_oss", 36, 2880, 2880, 64, 8, 64, 201088, 131072, False),
 }
 
-KNOWN: dict[str, dict[str, Any]] = {
+# The recipes' models, so that `plan` needs no network.
+KNOWN: dict[str, dict[str, object]] = {
     name: dict(zip(_KEYS, row, strict=True)) for name, row in _ROWS.items()
 }
 KNOWN["openai/gpt-oss-120b"] |= {
@@ -51,18 +52,17 @@ KNOWN["Qwen/Qwen3-8B-AWQ"] = KNOWN["Qwen/Qwen3-8B"] | {
     "quantization_config": {"quant_method": "awq", "bits": 4, "group_size": 128}
 }
 
+_HUB_NAME = re.compile(r"(\w[\w.-]*/)?\w[\w.-]*", re.ASCII)
 
-HUB_NAME = re.compile(r"(\w[\w.-]*/)?\w[\w.-]*", re.ASCII)
 
-
-def model_shape(name: str, key: str, engine_args: Mapping[str, Any] | None = None) -> ModelShape:
+def model_shape(name: str, key: str, engine_args: Mapping[str, object] | None = None) -> ModelShape:
     """`key` is the recipe's key for `name`, for messages."""
-    folder, arguments = _folder(name, key), engine_args or {}
-    known = KNOWN.get(name) if folder is None else None
-    path = None if known else folder / "config.json" if folder else _hub_config(name, key)
+    path = _config_file(name, key)
+    arguments = engine_args or {}
     try:
-        config = json.loads(path.read_bytes()) if path else known
-        if method := arguments.get("quantization"):  # applied while loading, unless it has been
+        config = json.loads(path.read_bytes()) if path else KNOWN[name]
+        method = arguments.get("quantization")
+        if method:  # The engine quantises while loading, unless the weights already are.
             config = merged({"quantization_config": {"quant_method": method}}, config)
         return read_shape(merged(config, arguments.get("hf_overrides") or {}))
     except (OSError, ValueError, TypeError, AttributeError) as error:
@@ -83,6 +83,14 @@ def check_access(name: str, key: str) -> None:
             f"{key}: the folder '{name}' has no weights (*.safetensors or pytorch_model*.bin). "
             "Finish the download, or name the folder that save_pretrained wrote."
         )
+
+
+def _config_file(name: str, key: str) -> Path | None:
+    """None for a model in the built-in table."""
+    folder = _folder(name, key)
+    if folder:
+        return folder / "config.json"
+    return None if name in KNOWN else _hub_config(name, key)
 
 
 def _folder(name: str, key: str) -> Path | None:
@@ -107,7 +115,7 @@ def _folder(name: str, key: str) -> Path | None:
     beside = list(path.parent.glob("*/config.json"))
     # `runs/x` is a valid hub name too, but `runs` being here says that a folder was meant.
     under_folder = "/" in name and path.parent.is_dir()
-    if under_folder or not HUB_NAME.fullmatch(name):
+    if under_folder or not _HUB_NAME.fullmatch(name):
         names = [str(config.parent) for config in beside] or list(KNOWN)
         raise UserError(
             f"{key}: there is no folder '{name}' (looked from {Path.cwd()}). Correct the path, "
@@ -117,30 +125,10 @@ def _folder(name: str, key: str) -> Path | None:
 
 
 def _hub_config(name: str, key: str) -> Path:
-    """Uses the cached copy when the hub cannot be asked."""
-    from huggingface_hub import errors, hf_hub_download  # slow to import, and seldom needed
-
     try:
-        return Path(hf_hub_download(name, "config.json"))
-    except errors.GatedRepoError:
-        problem = (
-            f"'{name}' is gated. Ask for access at https://huggingface.co/{name}, "
-            "then run `hf auth login` or set HF_TOKEN."
-        )
-    except (errors.RepositoryNotFoundError, errors.HFValidationError):
-        suggestion = "" if name in KNOWN else nearest(name, KNOWN)
-        problem = (
-            f"'{name}' is neither a folder nor a model on the hub. Check the spelling; "
-            f"for a private model, run `hf auth login`. {suggestion}"
-        )
-    except errors.RemoteEntryNotFoundError:
-        problem = f"'{name}' has no config.json. Name a model in the transformers format."
-    except Exception as error:  # the hub's HTTP client has failures that are no OSError
-        problem = (
-            f"'{name}' is not in the cache, and the hub did not give it ({type(error).__name__}). "
-            "Check the name, the network and HF_HUB_OFFLINE, or name a folder."
-        )
-    raise UserError(f"{key}: {problem}".strip())
+        return model_config(name, KNOWN)
+    except UserError as error:
+        raise UserError(f"{key}: {error}") from None
 
 
 def teacher_shape(recipe: Recipe) -> ModelShape | None:
@@ -151,10 +139,12 @@ def teacher_shape(recipe: Recipe) -> ModelShape | None:
 
 
 def each_teacher(recipe: Recipe) -> dict[str | None, tuple[Recipe, ModelShape | None]]:
+    """For each entry of `teachers`, the recipe with it as the only teacher, and its shape."""
     found: dict[str | None, tuple[Recipe, ModelShape | None]] = {}
     for name in recipe.teachers:
         with named(name):
-            found[name] = (taught := recipe.taught_by(name)), teacher_shape(taught)
+            taught = recipe.taught_by(name)
+            found[name] = taught, teacher_shape(taught)
     return found
 
 
@@ -167,6 +157,7 @@ def in_keys_of(name: str | None, text: str) -> str:
 
 @contextmanager
 def named(name: str | None) -> Iterator[None]:
+    """Applies `in_keys_of` to any message that is raised within."""
     try:
         yield
     except UserError as error:

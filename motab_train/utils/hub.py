@@ -1,25 +1,31 @@
-"""The Hugging Face hub: which commit is read, where its files lie, and waiting while it is busy."""
+"""The one client of the Hugging Face hub: which commit is read, and which of its files.
+
+`huggingface_hub` downloads and caches the files. It is slow to import, so each function that
+needs it imports it.
+"""
 
 import glob
 import json
 import logging
 import os
 import time
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from fnmatch import fnmatch
 from pathlib import Path
 from typing import Literal, TypeVar
+from urllib.parse import quote
 
-from motab_train.errors import UserError
+from motab_train.errors import UserError, nearest
 
 log = logging.getLogger(__name__)
 
-T = TypeVar("T")
-Kind = Literal["model", "dataset"]
-
 RETRY_SECONDS: Sequence[float] = (1, 3, 10, 30, 60, 90, 120)  # the hub counts requests by 5 minutes
 FETCH_HINT = "For a machine without a network, first run `motab-train fetch` on one that has it."
+# A data set within both limits is downloaded whole, and is then there without a network.
+SMALL_DATASET_BYTES = 100 * 2**20
+SMALL_DATASET_FILES = 50
 
 _WEIGHTS = ("model.safetensors", "pytorch_model.bin")  # in transformers' order of preference
 _SMALL_FILES = (
@@ -29,7 +35,10 @@ _SMALL_FILES = (
 # Without one of these a model would still load, but as another. Other small files may be absent.
 _ESSENTIAL = ("*config.json", "tokenizer.json", "chat_template.jinja")
 
+T = TypeVar("T")
+
 _pinned: list[dict[str, str]] = []
+_fetching = ContextVar("fetching", default=False)
 
 
 class HubBusy(UserError):
@@ -49,11 +58,139 @@ def pinned(revisions: dict[str, str]) -> Iterator[None]:
         _pinned.pop()
 
 
-def revision(kind: Kind, name: str) -> str:
-    revisions, key = _pinned[-1] if _pinned else {}, f"{kind}s/{name}"
-    if key not in revisions:
-        revisions[key] = _main_commit(kind, name)
-    return revisions[key]
+@contextmanager
+def fetching() -> Iterator[None]:
+    """Within this, the files of a large data set are downloaded where they would be streamed."""
+    token = _fetching.set(True)
+    try:
+        yield
+    finally:
+        _fetching.reset(token)
+
+
+def is_fetching() -> bool:
+    return _fetching.get()
+
+
+class _Snapshot:
+    """A repository at its pinned commit, and what the hub's cache holds of it."""
+
+    def __init__(self, kind: Literal["model", "dataset"], name: str) -> None:
+        from huggingface_hub import constants
+        from huggingface_hub.file_download import repo_folder_name
+
+        self._kind = kind
+        self._name = name
+        cache = Path(constants.HF_HUB_CACHE).expanduser().resolve()
+        repository = cache / repo_folder_name(repo_id=name, repo_type=kind)
+        revisions = _pinned[-1] if _pinned else {}
+        key = f"{kind}s/{name}"
+        if key not in revisions:
+            revisions[key] = self._main_commit(repository / "refs" / "main")
+        self.commit = revisions[key]
+        self.folder = repository / "snapshots" / self.commit
+
+    def sizes(self, first_file: str) -> dict[str, int]:
+        """The size of each of the commit's files. Empty if only an earlier download is at hand."""
+        sizes = self._cached_sizes()
+        if sizes:
+            return sizes
+        self._snapshot_download([first_file])  # which also caches the list of all files
+        return self._cached_sizes()
+
+    def download(self, *files: str) -> None:
+        """Asks the hub only for those that the cache lacks."""
+        wanted = self.missing(files)
+        if not wanted:
+            return
+        self._snapshot_download([glob.escape(file) for file in wanted])
+        missing = self.missing(wanted)
+        if missing:
+            raise FileNotFoundError(f"{missing[0]} is missing")
+
+    def missing(self, files: Collection[str]) -> list[str]:
+        return [file for file in files if not (self.folder / file).exists()]
+
+    def _snapshot_download(self, patterns: list[str]) -> None:
+        from huggingface_hub import snapshot_download
+
+        def download() -> None:
+            snapshot_download(
+                self._name, repo_type=self._kind, revision=self.commit, allow_patterns=patterns
+            )
+
+        retried(self._name, download)
+
+    def _cached_sizes(self) -> dict[str, int]:
+        from huggingface_hub import errors, get_cached_repo_tree
+
+        try:
+            tree = get_cached_repo_tree(self._name, repo_type=self._kind, revision=self.commit)
+        except errors.CachedRepoTreeNotFoundError:
+            return {}
+        return {file.path: file.size for file in tree}
+
+    def _main_commit(self, ref: Path) -> str:
+        """The library's `resolve_revision` would wait without end where a firewall drops it."""
+        from huggingface_hub import HfApi, constants
+
+        def ask() -> str:
+            timeout = constants.HF_HUB_ETAG_TIMEOUT
+            return str(HfApi().repo_info(self._name, repo_type=self._kind, timeout=timeout).sha)
+
+        cached = ref.read_text().strip() if ref.is_file() else ""
+        try:
+            commit = retried(self._name, ask, retries=2 if cached else None)
+        except Exception as error:
+            if not cached:
+                raise
+            if not constants.HF_HUB_OFFLINE:
+                message = "The hub did not give %s (%s), so the cached copy is used."
+                log.warning(message, self._name, type(error).__name__)
+            return cached
+        if commit != cached:
+            with suppress(OSError):  # a shared cache may be read-only
+                _write_shared(ref, commit)
+        return commit
+
+
+class Dataset(_Snapshot):
+    def __init__(self, name: str) -> None:
+        super().__init__("dataset", name)
+
+    def download_if_small(self) -> bool:
+        """Returns whether `datasets` can now read all of it from `folder`."""
+        sizes = self.sizes("README.md")
+        # `datasets` refuses a folder that has this file, though it reads such a repository.
+        if not sizes or "state.json" in sizes:
+            return False
+        if len(sizes) <= SMALL_DATASET_FILES and sum(sizes.values()) <= SMALL_DATASET_BYTES:
+            with suppress(PermissionError):  # a shared cache may be read-only
+                self.download(*sizes)
+        return not self.missing(sizes)
+
+    def record_splits(
+        self, subset: str | None, urls: Mapping[str, Sequence[str]]
+    ) -> dict[str, list[str]]:
+        """Keeps the names of each split's files, which `datasets` can work out only online."""
+        splits = {
+            str(split): [url.partition(f"@{self.commit}/")[2] for url in urls[split]]
+            for split in urls
+        }
+        _write_shared(self._splits_file(subset), json.dumps(splits))
+        return splits
+
+    def recorded_splits(self, subset: str | None) -> dict[str, list[str]] | None:
+        """None unless `fetch` has read this subset."""
+        path = self._splits_file(subset)
+        return json.loads(path.read_bytes()) if path.is_file() else None
+
+    def _splits_file(self, subset: str | None) -> Path:
+        from huggingface_hub import constants
+
+        assets = Path(constants.HF_ASSETS_CACHE).expanduser()
+        file = f"{self.commit}-{quote(subset or '', safe='')}.json"
+        return assets / "motab-train" / "splits" / self._name / file
 
 
 def model_folder(name: str, weights: bool = True) -> Path:
@@ -61,23 +198,34 @@ def model_folder(name: str, weights: bool = True) -> Path:
     if os.path.isdir(name):
         return Path(name)
     try:
-        commit = revision("model", name)
-        folder = snapshot("model", name, commit)
-        files = _model_files(name, commit)
-        small = [file for file in files if _is_small(file)]
-        try:
-            _download(name, commit, small)
-        except Exception:
-            # transformers and vLLM cache only what they open, and that is enough.
-            if any(_matches(file, _ESSENTIAL) and not (folder / file).exists() for file in small):
-                raise
-        if weights:
-            _download(name, commit, _weight_files(name, folder, files))
+        return _download_model(name, weights)
     except UserError:
         raise
     except Exception as error:  # the hub's HTTP client has failures that are no OSError
-        raise UserError(_explained(name, error)) from error
-    return folder
+        reason = str(error).strip().partition("\n")[0]
+        not_given = (
+            f"'{name}' is not whole in the cache, and the hub did not give it "
+            f"({type(error).__name__}: {reason}). Check the name, the network, the disk and "
+            f"HF_HUB_OFFLINE. {FETCH_HINT}"
+        )
+        raise UserError(_refusal(name, error) or not_given) from error
+
+
+def model_config(name: str, known_names: Collection[str]) -> Path:
+    """A hub model's config.json alone. `known_names` are suggested for one that does not exist."""
+    from huggingface_hub import errors, hf_hub_download
+
+    try:
+        return Path(hf_hub_download(name, "config.json"))
+    except errors.RemoteEntryNotFoundError:
+        message = f"'{name}' has no config.json. Name a model in the transformers format."
+        raise UserError(message) from None
+    except Exception as error:
+        not_given = (
+            f"'{name}' is not in the cache, and the hub did not give it ({type(error).__name__}). "
+            "Check the name, the network and HF_HUB_OFFLINE, or name a folder."
+        )
+        raise UserError(_refusal(name, error, known_names) or not_given) from error
 
 
 def short_name(model: str) -> str:
@@ -90,97 +238,19 @@ def short_name(model: str) -> str:
     return folder.name
 
 
-def snapshot(kind: Kind, name: str, commit: str) -> Path:
-    """Where the hub's cache keeps a commit's files, whether or not it has any."""
-    return _repository(kind, name) / "snapshots" / commit
-
-
-def cached_listing(kind: Kind, name: str, commit: str) -> list[str]:
-    """All the files that a commit has on the hub. Empty if the cache does not know them."""
-    from huggingface_hub import errors, get_cached_repo_tree
-
+def _download_model(name: str, weights: bool) -> Path:
+    snapshot = _Snapshot("model", name)
+    files = list(snapshot.sizes("config.json")) or os.listdir(snapshot.folder)
+    small = [file for file in files if _is_small(file)]
     try:
-        return [file.path for file in get_cached_repo_tree(name, repo_type=kind, revision=commit)]
-    except errors.CachedRepoTreeNotFoundError:
-        return []
-
-
-def retried(name: str, request: Callable[[], T], retries: int | None = None) -> T:
-    """The result of `request`, which is made again while the hub answers 429 or 5xx."""
-    waits = list(RETRY_SECONDS[:retries])
-    while True:
-        try:
-            return request()
-        except Exception as error:
-            wait_if_busy(name, error, waits)
-
-
-def wait_if_busy(name: str, error: Exception, waits: list[float]) -> None:
-    """Takes the first of `waits` and sleeps, if asking again may mend `error`. Otherwise raises."""
-    cause: BaseException | None = None if isinstance(error, UserError) else error
-    while cause and not hasattr(getattr(cause, "response", None), "status_code"):
-        cause = cause.__cause__ or cause.__context__
-    response = getattr(cause, "response", None)
-    if response is None or not (response.status_code == 429 or response.status_code >= 500):
-        raise error
-    answer = f"The hub answers {response.status_code} for {name}"
-    if not waits:
-        raise HubBusy(
-            f"{answer}, however often it is asked. Run the same command again later. "
-            "`hf auth login` raises the limit on requests."
-        ) from error
-    asked = response.headers.get("Retry-After", "")
-    seconds = max(waits.pop(0), min(int(asked), 300) if asked.isdecimal() else 0)
-    log.warning("%s. Asking again in %g s.", answer, seconds)
-    time.sleep(seconds)
-
-
-def _repository(kind: Kind, name: str) -> Path:
-    from huggingface_hub import constants
-    from huggingface_hub.file_download import repo_folder_name
-
-    cache = Path(constants.HF_HUB_CACHE).expanduser().resolve()
-    return cache / repo_folder_name(repo_id=name, repo_type=kind)
-
-
-def _main_commit(kind: Kind, name: str) -> str:
-    """`resolve_revision` would wait without end on a node whose firewall drops the request."""
-    from huggingface_hub import HfApi, constants
-
-    ref = _repository(kind, name) / "refs" / "main"
-    cached = ref.read_text().strip() if ref.is_file() else ""
-
-    def ask() -> str:
-        return str(
-            HfApi().repo_info(name, repo_type=kind, timeout=constants.HF_HUB_ETAG_TIMEOUT).sha
-        )
-
-    try:
-        commit = retried(name, ask, 2 if cached else None)
-    except Exception as error:
-        if not cached:
+        snapshot.download(*small)
+    except Exception:
+        # transformers and vLLM cache only what they open, and that is enough.
+        if any(_matches(file, _ESSENTIAL) for file in snapshot.missing(small)):
             raise
-        if not constants.HF_HUB_OFFLINE:
-            reason = type(error).__name__
-            log.warning("The hub did not give %s (%s), so the cached copy is used.", name, reason)
-        return cached
-    if commit != cached:
-        with suppress(OSError):  # a shared cache may be read-only
-            ref.parent.mkdir(parents=True, exist_ok=True)
-            partial = ref.with_name(f".main.{os.getpid()}")  # ranks write at the same time
-            partial.write_text(commit)
-            partial.replace(ref)
-    return commit
-
-
-def _model_files(name: str, commit: str) -> list[str]:
-    from huggingface_hub import snapshot_download
-
-    if files := cached_listing("model", name, commit):
-        return files
-    # This stores the listing. Without the hub, it finds what an earlier download left.
-    retried(name, lambda: snapshot_download(name, revision=commit, allow_patterns="config.json"))
-    return cached_listing("model", name, commit) or os.listdir(snapshot("model", name, commit))
+    if weights:
+        snapshot.download(*_weight_files(name, snapshot.folder, files))
+    return snapshot.folder
 
 
 def _matches(file: str, patterns: Collection[str]) -> bool:
@@ -188,49 +258,90 @@ def _matches(file: str, patterns: Collection[str]) -> bool:
 
 
 def _is_small(file: str) -> bool:
-    return os.path.dirname(file) in ("", "additional_chat_templates") and _matches(
-        file, _SMALL_FILES
-    )
+    in_place = os.path.dirname(file) in ("", "additional_chat_templates")
+    return in_place and _matches(file, _SMALL_FILES)
 
 
 def _weight_files(name: str, folder: Path, files: Collection[str]) -> list[str]:
     for whole in _WEIGHTS:
         if whole in files:
             return [whole]
-        if (index := f"{whole}.index.json") in files:
-            return sorted(set(json.loads((folder / index).read_bytes())["weight_map"].values()))
+        index = f"{whole}.index.json"
+        if index in files:
+            weight_map = json.loads((folder / index).read_bytes())["weight_map"]
+            return sorted(set(weight_map.values()))
     # vLLM reads weights of any name, such as Mistral's consolidated.safetensors.
-    if others := [file for file in files if file.endswith(".safetensors") and "/" not in file]:
+    others = [file for file in files if file.endswith(".safetensors") and "/" not in file]
+    if others:
         return others
     raise UserError(f"No weights of '{name}' are found: no {' or '.join(_WEIGHTS)}. {FETCH_HINT}")
 
 
-def _download(name: str, commit: str, files: Collection[str]) -> None:
-    from huggingface_hub import snapshot_download
-
-    folder = snapshot("model", name, commit)
-    if wanted := [glob.escape(file) for file in files if not (folder / file).exists()]:
-        retried(name, lambda: snapshot_download(name, revision=commit, allow_patterns=wanted))
-    if missing := [file for file in files if not (folder / file).exists()]:
-        raise FileNotFoundError(f"{missing[0]} is missing")
-
-
-def _explained(name: str, error: Exception) -> str:
+def _refusal(name: str, error: Exception, known_names: Collection[str] = ()) -> str | None:
+    """What to tell the user, if the error says that the model is gated or does not exist."""
     from huggingface_hub import errors
 
-    causes = (error, error.__cause__)
-    if any(isinstance(cause, errors.GatedRepoError) for cause in causes):
+    if any(isinstance(cause, errors.GatedRepoError) for cause in (error, error.__cause__)):
         return (
             f"'{name}' is gated. Ask for access at https://huggingface.co/{name}, "
             "then run `hf auth login` or set HF_TOKEN."
         )
     if isinstance(error, (errors.RepositoryNotFoundError, errors.HFValidationError)):
+        suggestion = "" if name in known_names else nearest(name, known_names)
         return (
             f"'{name}' is neither a folder nor a model on the hub. Check the spelling; "
-            "for a private model, run `hf auth login`."
-        )
-    reason = str(error).strip().partition("\n")[0]
-    return (
-        f"'{name}' is not whole in the cache, and the hub did not give it ({type(error).__name__}: "
-        f"{reason}). Check the name, the network, the disk and HF_HUB_OFFLINE. {FETCH_HINT}"
-    )
+            f"for a private model, run `hf auth login`. {suggestion}"
+        ).strip()
+    return None
+
+
+def retried(name: str, request: Callable[[], T], retries: int | None = None) -> T:
+    """The result of `request`, which is made again while the hub answers 429 or 5xx.
+
+    The libraries give up on a file within half a minute, and never repeat a request for a commit
+    or for a list of files.
+    """
+    for seconds in RETRY_SECONDS[:retries]:
+        try:
+            return request()
+        except Exception as error:
+            status = _busy_status(error)
+            if status is None:
+                raise
+        log.warning("The hub answers %s for %s. Asking again in %g s.", status, name, seconds)
+        time.sleep(seconds)
+    try:
+        return request()
+    except Exception as error:
+        raise_if_busy(name, error)
+        raise
+
+
+def raise_if_busy(name: str, error: Exception) -> None:
+    status = _busy_status(error)
+    if status is not None:
+        raise HubBusy(
+            f"The hub answers {status} for {name}, however often it is asked. Run the same "
+            "command again later. `hf auth login` raises the limit on requests."
+        ) from error
+
+
+def _busy_status(error: Exception) -> int | None:
+    """The 429 or 5xx behind an error, which the libraries wrap in several others."""
+    if isinstance(error, UserError):
+        return None
+    cause: BaseException | None = error
+    while cause is not None:
+        status = getattr(getattr(cause, "response", None), "status_code", None)
+        if status is not None:
+            return status if status == 429 or status >= 500 else None
+        cause = cause.__cause__ or cause.__context__
+    return None
+
+
+def _write_shared(path: Path, text: str) -> None:
+    """Replaces a file that other ranks may be writing at the same time."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{os.getpid()}")
+    partial.write_text(text)
+    partial.replace(path)

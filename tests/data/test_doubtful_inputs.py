@@ -241,6 +241,13 @@ def test_a_conversation_keeps_its_reasoning_and_needs_a_reply(write):
         read_conversations(write({"messages": [*EARLIER, ASK], "answer": "4"}))
 
 
+@pytest.mark.parametrize("saved_as", ["cp1252", "utf-8"])
+def test_data_encoding_applies_to_conversations_that_are_not_unicode(tmp_path, saved_as):
+    path = tmp_path / "mix.csv.gz"
+    path.write_bytes(gzip.compress("prompt,completion\nWhere?,Café\n".encode(saved_as)))
+    assert read_conversations(str(path), "cp1252") == [(Question("0", "Where?"), "Café")]
+
+
 def test_yaml_merge_keys(tmp_path):
     text = "a: &a {x: 1, y: 1}\nb: &b {y: 2, z: 2}\nc: {x: 3, <<: [*a, *b], '<<': 4}"
     assert plain_yaml.parse(text, "text")["c"] == {"x": "3", "y": "1", "z": "2", "<<": "4"}
@@ -273,7 +280,7 @@ def test_a_variable_in_a_path_is_refused(line):
 
 def test_a_huge_cell_of_parquet_is_refused_unread_and_only_if_it_is_needed(tmp_path):
     path = tmp_path / "a.parquet"
-    pq.write_table(pa.table({"question": ["Why?"], "x": ["x" * 10**8]}), path, compression="zstd")
+    pq.write_table(pa.table({"question": ["Why?"], "x": ["x" * 4 * 10**7]}), path, compression="zstd")
     assert len(load_questions(DataSettings(path=str(path)))) == 1
     with pytest.raises(UserError, match="expands beyond"):
         load_questions(DataSettings(path=str(path), question_column="x"))

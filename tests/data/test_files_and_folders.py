@@ -1,9 +1,7 @@
 """Folders, globs, workbooks and lists of bare questions."""
 
 import datetime
-import io
 import json
-import random
 
 import openpyxl
 import pyarrow as pa
@@ -12,7 +10,6 @@ import pytest
 
 from motab_train.config.settings import DataSettings
 from motab_train.data import load_questions
-from motab_train.data.arrow_ranges import ranged_batches
 from motab_train.errors import UserError
 
 
@@ -130,49 +127,19 @@ def test_a_workbook(tmp_path, caplog):
         read(path)
 
 
-class Counting(io.BytesIO):
-    fetched = 0
-
-    def read(self, size=-1):
-        data = super().read(size)
-        self.fetched += len(data)
-        return data
-
-
-def arrow_bytes(table, new=pa.ipc.new_stream, **options):
-    sink = io.BytesIO()
-    with new(sink, table.schema, options=pa.ipc.IpcWriteOptions(**options)) as writer:
-        writer.write_table(table, max_chunksize=7)
-    return sink.getvalue()
-
-
 @pytest.mark.parametrize("compression", [None, "zstd"])
-def test_an_arrow_stream_is_fetched_only_where_it_is_needed(compression):
-    draw = random.Random(0)
-    rows = [
-        {
-            "nothing": None,
-            "turns": [{"role": "user", "n": n}] * (n % 3),
-            "output": draw.randbytes(20_000).hex(),
-            "input": f"é{n}" if n % 5 else None,
-        }
-        for n in range(20)
-    ]
-    data = arrow_bytes(pa.Table.from_pylist(rows), compression=compression)
-    file = Counting(data)
-    batches = ranged_batches(file, lambda _: ["turns", "input"])
-    found = [row for batch in batches for row in batch.to_pylist()]
-    assert found == [{"turns": row["turns"], "input": row["input"]} for row in rows]
-    assert file.fetched < len(data) / 50
-    with pytest.raises(EOFError):
-        list(ranged_batches(io.BytesIO(data[: len(data) // 2]), lambda _: ["input"]))
-
-
 @pytest.mark.parametrize("new", [pa.ipc.new_stream, pa.ipc.new_file])
-def test_other_arrow_layouts_are_read_whole(new):
-    table = pa.table({"kind": pa.array(["a", "b"]).dictionary_encode(), "input": ["x", "y"]})
-    (batch,) = ranged_batches(io.BytesIO(arrow_bytes(table, new)), lambda _: ["kind"])
-    assert batch.to_pydict() == {"kind": ["a", "b"]}
+def test_arrow_layouts(tmp_path, new, compression):
+    questions = [f"é{n}" for n in range(20)]
+    answers = pa.array(["a", "b"] * 10).dictionary_encode()
+    table = pa.table({"nothing": [None] * 20, "input": questions, "answer": answers})
+    path, options = tmp_path / "a.arrow", pa.ipc.IpcWriteOptions(compression=compression)
+    with new(str(path), table.schema, options=options) as writer:
+        writer.write_table(table, max_chunksize=7)
+    assert read(path) == list(zip(questions, "ab" * 10, strict=True))
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3 + 1])
+    with pytest.raises(UserError, match="Check that it is complete"):
+        read(path)
 
 
 def test_a_data_file_is_read_though_its_name_begins_like_a_licence(tmp_path):

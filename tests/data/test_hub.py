@@ -3,8 +3,6 @@
 import io
 import json
 import os
-import subprocess
-import sys
 
 import datasets
 import huggingface_hub
@@ -19,7 +17,8 @@ from motab_train.config.settings import DataSettings, Recipe
 from motab_train.data import load_questions
 from motab_train.errors import UserError
 from motab_train.evaluation.benchmarks import load_benchmarks
-from motab_train.utils.hub import HubBusy, model_folder, pinned, short_name
+from motab_train.utils import hub as client
+from motab_train.utils.hub import HubBusy, fetching, model_folder, pinned, short_name
 from stand_in_hub import stand_in_hub
 
 MODEL = {"config.json": b"{}", "tokenizer.json": b"{}", "model.safetensors": b"1"}
@@ -41,6 +40,18 @@ def go_offline(monkeypatch, hub):
     return go_offline
 
 
+@pytest.fixture
+def large(monkeypatch):
+    """Makes every data set one that is streamed."""
+    monkeypatch.setattr(client, "SMALL_DATASET_BYTES", 0)
+
+
+@pytest.fixture(params=["small", "large"])
+def either_size(request):
+    if request.param == "large":
+        request.getfixturevalue("large")
+
+
 def shards(kind="parquet", size=300, word="q"):
     """Two files, whose questions are numbered from 0."""
     files = {"README.md": b"Made up."}
@@ -50,6 +61,13 @@ def shards(kind="parquet", size=300, word="q"):
         sink = io.BytesIO()
         if kind == "parquet":
             pq.write_table(pa.Table.from_pylist(rows), sink)
+        elif kind == "arrow":
+            table = pa.Table.from_pylist(rows)
+            with pa.ipc.new_stream(sink, table.schema) as writer:
+                writer.write(table)
+        elif kind == "csv":
+            lines = [rows[0], *(row.values() for row in rows)]
+            sink.writelines(",".join(map(str, line)).encode() + b"\n" for line in lines)
         else:
             sink.writelines(json.dumps(row).encode() + b"\n" for row in rows)
         files[f"data/train-{shard}.{kind}"] = sink.getvalue()
@@ -128,23 +146,69 @@ def test_a_snapshot_is_read_as_its_tokenizer_file_says(hub, tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["parquet", "jsonl"])
-def test_rows_that_were_read_are_there_offline(hub, go_offline, kind):
+def test_a_small_data_set_that_was_read_is_there_offline(hub, go_offline, kind):
     hub.publish("datasets/a/b", shards(kind))
-    assert read(where={"level": "1"}) == ALL[1::2]
+    assert read(limit=3) == ALL[:3]
     go_offline()
     assert read(where={"level": "1"}) == ALL[1::2] and read() == ALL and not hub.requests
 
 
-def test_rows_that_were_not_read_are_never_taken_for_the_end(hub, go_offline):
+@pytest.mark.usefixtures("large")
+@pytest.mark.parametrize("kind", ["parquet", "jsonl", "arrow", "csv"])
+def test_a_large_data_set_is_stored_only_by_fetching(hub, go_offline, tmp_path, kind):
+    hub.publish("datasets/a/b", shards(kind))
+    assert read() == ALL
+    assert not list((tmp_path / "home").rglob("train-*"))
+    with fetching():
+        assert read(where={"level": "1"}) == ALL[1::2]
+    go_offline()
+    assert read(where={"level": "1"}) == ALL[1::2] and read() == ALL and not hub.requests
+
+
+@pytest.mark.usefixtures("large")
+def test_files_that_were_not_fetched_are_never_taken_for_the_end(hub, go_offline):
     hub.publish("datasets/a/b", shards())
-    assert read(limit=3) == ALL[:3]
+    with fetching():
+        assert read(limit=3) == ALL[:3]
     go_offline()
     assert read(limit=3) == ALL[:3]
-    for data in ({}, {"limit": 3, "where": {"level": "1"}}):
-        with pytest.raises(UserError, match="motab-train fetch"):
-            read(**data)
+    with pytest.raises(UserError, match="motab-train fetch"):
+        read()
 
 
+@pytest.mark.usefixtures("large")
+def test_fetched_rows_are_the_streamed_rows(hub, go_offline, tmp_path):
+    configs = [
+        {"config_name": name, "data_files": [{"split": "dev", "path": f"{name}/*"}]}
+        for name in ("easy", "hard")
+    ]
+    files = {
+        "README.md": f"---\nconfigs: {json.dumps(configs)}\n---\n".encode(),
+        "easy/0.jsonl": b'{"question": "a", "answer": 1}',
+        "hard/0.jsonl": b'{"question": "b", "answer": 0.5}',
+        "hard/1 [x].jsonl": b'{"question": "c", "answer": 2}',
+    }
+    hub.publish("datasets/a/b", files)
+    streamed = read(subset="hard")
+    assert [question for question, _ in streamed] == ["b", "c"]
+    with fetching():
+        assert read(subset="hard") == streamed
+    assert not list((tmp_path / "home").rglob("easy"))
+    go_offline()
+    assert read(subset="hard") == streamed
+
+
+def test_a_repository_that_save_to_disk_wrote(hub, go_offline, tmp_path):
+    datasets.Dataset.from_dict({"question": ["Why?"]}).save_to_disk(tmp_path / "saved")
+    hub.publish("datasets/a/b", tmp_path / "saved")
+    assert read() == [("Why?", None)]
+    with fetching():
+        read()
+    go_offline()
+    assert read() == [("Why?", None)]
+
+
+@pytest.mark.usefixtures("large")
 def test_a_download_is_read_offline_only_if_it_is_whole(hub, go_offline):
     hub.publish("datasets/a/b", shards())
     folder = huggingface_hub.snapshot_download("a/b", repo_type="dataset")
@@ -155,13 +219,15 @@ def test_a_download_is_read_offline_only_if_it_is_whole(hub, go_offline):
         read()
 
 
-def test_a_cache_that_cannot_be_written_stops_nothing(hub, tmp_path, caplog):
+@pytest.mark.usefixtures("either_size")
+def test_a_folder_of_assets_that_cannot_be_written_stops_no_run(hub, tmp_path):
     hub.publish("datasets/a/b", shards())
     (tmp_path / "home").mkdir()
     (tmp_path / "home" / "assets").touch()
-    assert read() == ALL and caplog.text.count("cannot be kept") == 1
+    assert read() == ALL
 
 
+@pytest.mark.usefixtures("either_size")
 @pytest.mark.parametrize("status", [429, 503])
 @pytest.mark.parametrize("part", ["/api/", "/tree/", "README", "train-1", "model.safe"])
 def test_a_busy_hub_is_asked_again(hub, status, part):
@@ -173,6 +239,7 @@ def test_a_busy_hub_is_asked_again(hub, status, part):
     assert not failures
 
 
+@pytest.mark.usefixtures("either_size")
 @pytest.mark.parametrize("part", ["/", "train-1"])
 def test_a_hub_that_stays_busy_is_told_from_one_that_refuses(hub, part):
     hub.publish("datasets/a/b", shards())
@@ -181,14 +248,15 @@ def test_a_hub_that_stays_busy_is_told_from_one_that_refuses(hub, part):
         read()
 
 
-@pytest.mark.slow
-def test_after_fetch_the_recipe_needs_no_network(hub, tmp_path):
+@pytest.mark.usefixtures("either_size")
+def test_after_fetch_the_recipe_needs_no_network(hub, go_offline, tmp_path):
     for name in ("student", "teacher", "second", "served"):
         hub.publish(f"models/a/{name}", MODEL)
     hub.publish("datasets/a/b", shards())
     hub.publish("datasets/a/mix", {"train.jsonl": b'{"prompt": "Hi", "completion": "Hello"}'})
     rows = b'{"problem": "1+1?", "answer": "2", "level": 1, "subject": "Algebra", "unique_id": "a"}'
     hub.publish("datasets/HuggingFaceH4/MATH-500", {"test.jsonl": rows})
+    hub.publish("datasets/math-ai/aime25", {"test.jsonl": rows})
     recipe = Recipe(
         student={"model": "a/student"},
         teacher={"model": "a/teacher"},
@@ -198,19 +266,14 @@ def test_after_fetch_the_recipe_needs_no_network(hub, tmp_path):
         },
         data={"path": "a/b", "limit": 5},
         train={"mix": {"path": "a/mix"}},
-        eval={"benchmarks": ["math500"]},
+        eval={"benchmarks": ["math500"], "validation": "aime25"},
     )
     fetch(recipe)
     weights = (tmp_path / "home" / "hub").rglob("model.safetensors")
     assert {short_name(str(w.parent)) for w in weights} == {"a/student", "a/teacher", "a/second"}
-    hub.requests.clear()
-    program = f"""
-from motab_train.config.settings import Recipe
-from motab_train.run._fetch import fetch
-fetch(Recipe.model_validate_json({recipe.model_dump_json()!r}))
-"""
-    offline = os.environ | {"HF_HUB_OFFLINE": "1"}
-    subprocess.run([sys.executable, "-c", program], env=offline, check=True)
+    go_offline()
+    fetch(recipe)
+    assert load_benchmarks(Recipe(eval={"benchmarks": ["aime25"]}))
     assert not hub.requests
 
 

@@ -11,9 +11,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from motab_train.config.settings import DataSettings
-from motab_train.data import Question, arrow_rows, hub, load_questions, read_rows
+from motab_train.data import Question, arrow, load_questions, sources
+from motab_train.data.rows import Source
 from motab_train.errors import UserError
-from motab_train.utils import hub as _hub
+from motab_train.utils.hub import HubBusy
 from stand_in_hub import stand_in_hub
 
 COLUMNS = {
@@ -58,15 +59,7 @@ def folder(tmp_path_factory):
 @pytest.mark.parametrize("kind", KINDS)
 def test_only_the_needed_columns_become_rows(folder, kind, monkeypatch, caplog, served):
     seen = set()
-    batch_rows = arrow_rows.batch_rows
-
-    def spy(name, batches):
-        for location, row in batch_rows(name, batches):
-            seen.update(row)
-            yield location, row
-
-    monkeypatch.setattr(arrow_rows, "batch_rows", spy)
-    monkeypatch.setattr(hub, "batch_rows", spy)
+    monkeypatch.setattr(sources, "check_limits", lambda location, row: seen.update(row))
     served.publish("datasets/a/b", folder / kind)
     assert load("a/b" if kind.startswith("hub") else folder / kind, **MATH) == EXPECTED
     assert seen == {"category", "input", "answer"}
@@ -75,7 +68,7 @@ def test_only_the_needed_columns_become_rows(folder, kind, monkeypatch, caplog, 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_raw_rows_have_every_column(folder, kind):
-    location, row = next(read_rows(str(folder / kind)))
+    location, row = next(sources.read_rows(Source(str(folder / kind))))
     file = f"{kind}/train.{kind[4:]}" if kind.startswith("hub") else kind
     place = {"hub_csv": "line 2", "hub_jsonl": "line 1"}.get(kind, "row 1")
     assert location == f"{folder / file}, {place}"
@@ -99,14 +92,14 @@ def test_hub_names(folder, name, served):
 def test_a_hub_failure_is_explained():
     with pytest.raises(UserError, match=r"(?s)owner/name .*NotFound.*hf auth login") as error:
         load("owner/name")
-    assert not isinstance(error.value, _hub.HubBusy)
+    assert not isinstance(error.value, HubBusy)
 
 
 @pytest.mark.parametrize("path", ["x.csv", "absent/x.jsonl", "./a", "/absent/a", "data/a", "a/b/c"])
 def test_a_mistyped_path_is_not_sent_to_the_hub(path, tmp_path, monkeypatch):
     (tmp_path / "data").mkdir()
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(hub, "read_hub", lambda *args: pytest.fail("asked the hub"))
+    monkeypatch.setattr(arrow, "read_dataset", lambda *args: pytest.fail("asked the hub"))
     with pytest.raises(UserError, match="does not exist"):
         load(path)
 

@@ -10,8 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from motab_train.config.settings import DataSettings
-from motab_train.data import Question, load_questions, read_rows
-from motab_train.data.rows import MAX_NESTING, MAX_ROW_CHARACTERS
+from motab_train.data import Question, load_questions
+from motab_train.data.rows import MAX_NESTING, MAX_ROW_CHARACTERS, Source
+from motab_train.data.sources import read_rows
 from motab_train.errors import UserError
 
 QUESTIONS = [
@@ -60,6 +61,20 @@ def test_a_code_page_must_be_named(load, name):
     with pytest.raises(UserError, match=f"line {line}: .*data.encoding=cp1252"):
         load(name, text.encode("cp1252"))
     assert load(name, text.encode("cp1252"), encoding="cp1252") == QUESTIONS
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "latin-1"])
+@pytest.mark.parametrize("text", ["½ of £8?", "¿Cuántos años?", "Wie groß?", "20° ÷ 2"])
+def test_a_code_page_is_never_guessed(load, text, encoding):
+    with pytest.raises(UserError, match=r"line 1: .*data\.encoding"):
+        load("x.txt", text.encode(encoding))
+
+
+def test_data_encoding_overrules_all_but_a_byte_order_mark(load):
+    # The first of these letters looks like ASCII in the opposite byte order.
+    assert load("x.txt", "一加一".encode("utf-16-le"), encoding="utf-16-le")[0].question == "一加一"
+    assert load("x.txt", "é".encode(), encoding="cp1252")[0].question == "Ã©"
+    assert load("x.txt", "é".encode("utf-8-sig"), encoding="cp1252")[0].question == "é"
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -160,7 +175,7 @@ def test_the_nesting_limit(load):
 def test_raw_rows_need_no_question(tmp_path):
     path = tmp_path / "x.jsonl"
     path.write_text('\n{"answer": 27.0, "responses": ["a"]}\n')
-    assert list(read_rows(str(path))) == [
+    assert list(read_rows(Source(str(path)))) == [
         (f"{path}, line 2", {"answer": "27.0", "responses": ["a"]})
     ]
 

@@ -8,6 +8,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from motab_train.config.recipe import from_overrides
 from motab_train.config.settings import Recipe
 from motab_train.data import Question
 from motab_train.errors import UserError
@@ -135,8 +136,8 @@ def test_gpqa_is_shuffled_by_seed(gpqa):
 
 
 def test_a_failed_fetch_of_gpqa_says_that_it_is_gated(monkeypatch):
-    def refuse(*source):
-        raise UserError(f"refused {source}")
+    def refuse(source):
+        raise UserError(f"refused {source.split, source.subset}")
         yield
 
     monkeypatch.setattr(benchmarks, "read_rows", refuse)
@@ -232,9 +233,6 @@ def test_ifeval_refuses_an_unknown_instruction_on_loading(write):
 
 
 def test_an_unavailable_benchmark_is_skipped_only_on_request(monkeypatch, caplog):
-    from motab_train.config.recipe import from_overrides
-    from motab_train.evaluation import benchmarks
-
     def refuse(*_):
         raise UserError("no access")
         yield
@@ -276,6 +274,16 @@ def test_a_question_file_keeps_its_dialogue_and_logs_nothing(write, caplog):
     with caplog.at_level("INFO"):
         (item,) = load_benchmark(path, Recipe()).items
     assert item.history == (("user", "3+4?"), ("assistant", "7")) and not caplog.text
+
+
+@pytest.mark.parametrize("entry", ["{}", "aime24={}", "aime24={.parent}"])
+@pytest.mark.parametrize("saved_as", ["cp1252", "utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
+def test_data_encoding_applies_to_a_benchmark_that_is_not_unicode(tmp_path, entry, saved_as):
+    path = tmp_path / "held.csv"
+    # The only letter that tells the encodings apart lies beyond the first block that is decoded.
+    path.write_bytes(f"problem,answer\n{'x' * 2**20},1\nCafé?,2\n".encode(saved_as))
+    benchmark = load_benchmark(entry.format(path), Recipe(data={"encoding": "cp1252"}))
+    assert benchmark.items[1].question == "Café?"
 
 
 def test_the_papers_average():

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from motab_train.commands.grade import grade_file
+from motab_train.commands.grade import grade_with
 from motab_train.data import Question
 from motab_train.grading.grader import Grader
 
@@ -23,7 +23,7 @@ def grader():
 
 @pytest.mark.parametrize("path", CASES, ids=lambda path: path.stem)
 def test_cases(grader, path):
-    assert grade_file(path, grader) == {"pass@1": float(path.name.startswith("right"))}
+    assert grade_with(grader, path) == {"pass@1": float(path.name.startswith("right"))}
 
 
 # A line is a gold answer, its right replies and its wrong ones. Two bars part these three, and one
