@@ -73,7 +73,7 @@ def read_held_out(data: DataSettings, whole_rows: bool) -> list[Question]:
     return _Reading(parser, encoding_is_hint=True).questions()
 
 
-def read_conversations(path: str, encoding: str | None = None) -> list[tuple[Question, str]]:
+def read_conversations(path: str, encoding: str | None) -> list[tuple[Question, str]]:
     """Each with its reply, whose reasoning, if it has any, is between <think> and </think>.
 
     `encoding` is `data.encoding`, which applies here only to a file that is not Unicode.

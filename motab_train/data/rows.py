@@ -153,7 +153,7 @@ class TextFile:
         head = file.peek(4096)[:4096]
         # This tells UTF-8, 16 and 32 apart, in any text. It never guesses a code page, as a
         # statistical detector would: on short files such guesses are often silently wrong.
-        self._encoding = json.detect_encoding(head)
+        self._encoding: str = json.detect_encoding(head)
         if source.encoding and self._encoding not in _WITH_BYTE_ORDER_MARK:
             already_right = source.encoding_is_hint and _decodes(file, self._encoding)
             if not already_right:

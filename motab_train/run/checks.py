@@ -178,7 +178,8 @@ def mixed_samples(recipe: Recipe, chat: "ChatModel") -> list[Trajectory]:
     from motab_train.data import read_conversations
 
     samples, long, path = [], [], recipe.train.mix.path
-    for number, (question, reply) in enumerate(read_conversations(path) if path else []):
+    conversations = read_conversations(path, recipe.data.encoding) if path else []
+    for number, (question, reply) in enumerate(conversations):
         prompt = chat.prompt(question.question, question.history).ids
         if len(ids := [*prompt, *reply_ids(chat, reply)]) > recipe.max_length:
             long.append(question.id)

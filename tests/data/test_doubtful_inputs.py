@@ -231,14 +231,14 @@ SO = turn("assistant", "So.")
 )
 def test_conversations(write, row, kind, caplog):
     asked = Question("0", "Why?", history=(("user", "Hi"), ("assistant", "Hello")))
-    assert read_conversations(write(row, kind=kind)) == [(asked, "So.")] and not caplog.text
+    assert read_conversations(write(row, kind=kind), None) == [(asked, "So.")] and not caplog.text
 
 
 def test_a_conversation_keeps_its_reasoning_and_needs_a_reply(write):
-    [(_, reply)] = read_conversations(write({"messages": [ASK, SO | {"thinking": "Hm."}]}))
+    [(_, reply)] = read_conversations(write({"messages": [ASK, SO | {"thinking": "Hm."}]}), None)
     assert reply == "<think>\nHm.\n</think>\n\nSo."
     with pytest.raises(UserError, match="line 1: it does not end with the assistant's reply"):
-        read_conversations(write({"messages": [*EARLIER, ASK], "answer": "4"}))
+        read_conversations(write({"messages": [*EARLIER, ASK], "answer": "4"}), None)
 
 
 @pytest.mark.parametrize("saved_as", ["cp1252", "utf-8"])
@@ -280,7 +280,9 @@ def test_a_variable_in_a_path_is_refused(line):
 
 def test_a_huge_cell_of_parquet_is_refused_unread_and_only_if_it_is_needed(tmp_path):
     path = tmp_path / "a.parquet"
-    pq.write_table(pa.table({"question": ["Why?"], "x": ["x" * 4 * 10**7]}), path, compression="zstd")
+    pq.write_table(
+        pa.table({"question": ["Why?"], "x": ["x" * 4 * 10**7]}), path, compression="zstd"
+    )
     assert len(load_questions(DataSettings(path=str(path)))) == 1
     with pytest.raises(UserError, match="expands beyond"):
         load_questions(DataSettings(path=str(path), question_column="x"))
