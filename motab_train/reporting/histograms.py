@@ -8,8 +8,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Self
 
-import numpy as np
-
 from motab_train.store.trajectory import Trajectory
 
 REPORT_BINS = 20  # in an interval of length 1
@@ -21,7 +19,7 @@ COLUMNS = ("id", "question", "text", "breach", "backtrack", "correction", "finis
 _CELL_CHARACTERS = 4000
 
 Counts = dict[int, float]
-_Histogram = tuple[np.ndarray, np.ndarray]  # counts and edges
+_Histogram = tuple[list[float], list[float]]  # the bars' heights, and their edges
 
 
 def _report_bin(fraction: float) -> int:
@@ -123,21 +121,23 @@ def digest_round(trajectories: Iterable[Trajectory]) -> RoundDigest:
         "backtrack_depth": _steps_histogram(tally.depth),
         "relative_breach": _binned_histogram(tally.relative_breach, low=0),
     }
-    filled = {name: (counts, edges) for name, (counts, edges) in histograms.items() if counts.any()}
+    filled = {name: (bars, edges) for name, (bars, edges) in histograms.items() if any(bars)}
     return RoundDigest(filled, examples[True] + examples[False])
 
 
 def _binned_histogram(counts: Counts, low: float) -> _Histogram:
-    heights = np.array([counts.get(index, 0) for index in range(WANDB_BINS)])
-    return heights, np.linspace(low, 1, WANDB_BINS + 1)
+    width = (1 - low) / WANDB_BINS
+    bars = [counts.get(index, 0) for index in range(WANDB_BINS)]
+    return bars, [low + index * width for index in range(WANDB_BINS + 1)]
 
 
 def _steps_histogram(counts: Counts) -> _Histogram:
     """Its range comes from the data."""
     last = max(counts, default=0)
     width = last // WANDB_BINS + 1
-    edges = np.arange(0, last + width + 1, width)
-    return np.histogram(list(counts), edges, weights=list(counts.values()))
+    starts = range(0, last + 1, width)
+    bars = [sum(counts.get(step, 0) for step in range(start, start + width)) for start in starts]
+    return bars, [*starts, starts[-1] + width]
 
 
 def _example(trajectory: Trajectory) -> list[object]:

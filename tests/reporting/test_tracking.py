@@ -414,8 +414,8 @@ def test_histograms_count_the_right_things():
     histograms = digest_round(trajectories).histograms
     assert histograms.keys() == expected.keys()
     for name, (counts, edges) in histograms.items():
-        assert counts.sum() == len(expected[name])
-        assert counts.tolist() == np.histogram(expected[name], edges)[0].tolist(), name
+        assert sum(counts) == len(expected[name])
+        assert counts == np.histogram(expected[name], edges)[0].tolist(), name
 
 
 def test_a_late_breach_fits_in_few_bins():
