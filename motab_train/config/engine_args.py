@@ -3,7 +3,7 @@
 from typing import Any
 
 _SCORER = "the scorer would be wrong or unchecked with another value"
-_KEYS = {
+_SET_BY_KEY = {
     "model": "model",
     "tokenizer": "model",
     "dtype": "dtype",
@@ -14,8 +14,8 @@ _KEYS = {
     "tensor_parallel_size": "teacher.tensor_parallel_size",
     "trust_remote_code": "trust_remote_code",
 }
-REFUSED = {
-    **{name: f"the key `{key}` sets it" for name, key in _KEYS.items()},
+_REFUSED = {
+    **{name: f"the key `{key}` sets it" for name, key in _SET_BY_KEY.items()},
     **dict.fromkeys(
         (
             "async_scheduling", "worker_cls", "worker_extension_cls", "scheduler_cls",
@@ -41,8 +41,10 @@ REFUSED = {
 def check_engine_args(arguments: dict[str, Any]) -> dict[str, Any]:
     """The arguments under their Python names: vLLM's documentation also spells them as flags."""
     named = {name.lstrip("-").replace("-", "_"): value for name, value in arguments.items()}
-    for name in sorted(named.keys() & REFUSED.keys()):
-        raise ValueError(f"{name} cannot be set: {REFUSED[name]}")
+    refused = named.keys() & _REFUSED.keys()
+    if refused:
+        name = min(refused)
+        raise ValueError(f"{name} cannot be set: {_REFUSED[name]}")
     if str(named.get("load_format")).lower() == "dummy":
         raise ValueError("load_format cannot be dummy: the weights would be random")
     for name in ("hf_overrides", "speculative_config"):
@@ -57,7 +59,8 @@ def check_engine_args(arguments: dict[str, Any]) -> dict[str, Any]:
         )
     if speculation and speculation.get("rejection_sample_method") == "synthetic":
         raise ValueError("rejection_sample_method cannot be synthetic: it ignores the model")
+    counts = named | (speculation or {})
     for name in ("max_num_seqs", "max_num_batched_tokens", "num_speculative_tokens"):
-        if not isinstance((named | (speculation or {})).get(name) or 0, int):
+        if not isinstance(counts.get(name) or 0, int):
             raise ValueError(f"{name} must be a whole number")
     return named

@@ -3,9 +3,10 @@
 import json
 import sys
 from pathlib import Path
-from typing import Any
+from typing import get_args
 
 from pydantic import BaseModel
+from pydantic.fields import FieldInfo
 
 from motab_train.config.recipe import schema_keys
 from motab_train.config.settings import Recipe
@@ -19,16 +20,16 @@ _HEADER = "\n| key | default | values | meaning |\n|---|---|---|---|"
 _BOUNDS = {"ge": "≥", "gt": ">", "le": "≤", "lt": "<"}
 
 
-def _values(field: Any) -> str:
-    bounds = [
-        f"{sign} {getattr(limit, name)}"
-        for limit in field.metadata
-        for name, sign in _BOUNDS.items()
-        if hasattr(limit, name)
-    ]
-    options = [field.annotation, *getattr(field.annotation, "__args__", ())]
-    words = [w for option in options for w in getattr(option, "__args__", ()) if isinstance(w, str)]
-    return ", ".join(bounds + [f"`{word}`" for word in words])
+def _values(field: FieldInfo) -> str:
+    """The field's bounds, and the words that it takes."""
+    allowed = []
+    for limit in field.metadata:
+        for name, sign in _BOUNDS.items():
+            if hasattr(limit, name):
+                allowed.append(f"{sign} {getattr(limit, name)}")
+    for option in (field.annotation, *get_args(field.annotation)):
+        allowed += [f"`{word}`" for word in get_args(option) if isinstance(word, str)]
+    return ", ".join(allowed)
 
 
 def _markdown() -> str:
@@ -38,8 +39,8 @@ def _markdown() -> str:
         if isinstance(default, BaseModel):
             lines += [f"\n## {key}\n\n{type(default).__doc__}", _HEADER]
         else:
-            cells = f"`{key}`", f"`{json.dumps(default)}`", _values(field), field.description
-            lines.append(f"| {' | '.join(cells)} |")
+            shown = json.dumps(default)
+            lines.append(f"| `{key}` | `{shown}` | {_values(field)} | {field.description} |")
     return "\n".join(lines) + "\n"
 
 

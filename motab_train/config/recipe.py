@@ -6,11 +6,59 @@ from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
+from pydantic.fields import FieldInfo
 
 from motab_train.config import plain_yaml
 from motab_train.config.plain_yaml import Unquoted
-from motab_train.config.settings import Recipe
+from motab_train.config.settings import FreeForm, Recipe
 from motab_train.errors import UserError, nearest
+
+Values = dict[str, Any]
+"""Keys with their values, as YAML or `model_dump` gives them."""
+
+_MAX_EXTENDS = 32
+_TRUTH_WORDS = {"yes": True, "on": True, "no": False, "off": False}
+
+_PACKAGE = Path(__file__).parents[1]
+# The wheel carries the recipes inside the package; a checkout keeps them beside it.
+SHIPPED = _PACKAGE / "recipes" if (_PACKAGE / "recipes").is_dir() else _PACKAGE.parent / "recipes"
+
+
+def recipe_names() -> list[str]:
+    return sorted(path.stem for path in SHIPPED.glob("*.yaml"))
+
+
+def describe(name: str) -> str:
+    """The comment on a shipped recipe's first line."""
+    text = (SHIPPED / f"{name}.yaml").read_text("utf-8")
+    return text.partition("\n")[0].lstrip("# ")
+
+
+def load_recipe(
+    name_or_file: str, overrides: Sequence[str] = (), shipped: Mapping[str, str] | None = None
+) -> Recipe:
+    """`shipped` has texts, by name, to read in place of today's shipped recipes."""
+    path = _find(name_or_file, Path())
+    written = _inherit(path, (), shipped or {})
+    data = _overridden(written, overrides)
+    if not data.get("output_dir"):
+        data["output_dir"] = f"runs/{path.stem}"
+    recipe = _validate(data)
+    return recipe.loaded_from(str(path), overrides)
+
+
+def from_overrides(overrides: Sequence[str]) -> Recipe:
+    """The defaults with `key=value` changes."""
+    return _validate(_overridden({}, overrides))
+
+
+def recipe_yaml(recipe: Recipe) -> str:
+    return plain_yaml.dump(recipe.model_dump(mode="json"))
+
+
+def with_values(recipe: Recipe, values: Values) -> Recipe:
+    """A copy with dotted keys replaced, such as `{"motab.gamma0": 0.5}`."""
+    return _validate(merged(recipe.model_dump(), _nest(values)))
 
 
 def merged(base: Any, update: Any) -> Any:
@@ -20,65 +68,28 @@ def merged(base: Any, update: Any) -> Any:
     return base | {key: merged(base.get(key), value) for key, value in update.items()}
 
 
-MAX_EXTENDS = 32
-_TRUTH_WORDS = {"yes": True, "on": True, "no": False, "off": False}
-
-_package = Path(__file__).parents[1]
-# The wheel carries the recipes inside the package; a checkout keeps them beside it.
-SHIPPED = _package / "recipes" if (_package / "recipes").is_dir() else _package.parent / "recipes"
-
-
-def recipe_names() -> list[str]:
-    return sorted(path.stem for path in SHIPPED.glob("*.yaml"))
-
-
-def describe(name: str) -> str:
-    return (SHIPPED / f"{name}.yaml").read_text("utf-8").partition("\n")[0].lstrip("# ")
+def flatten(data: Values, prefix: str = "") -> Values:
+    """The values under dotted keys. An empty mapping is a value."""
+    flat = {}
+    for key, value in data.items():
+        if isinstance(value, dict) and value:
+            flat.update(flatten(value, f"{prefix}{key}."))
+        else:
+            flat[f"{prefix}{key}"] = value
+    return flat
 
 
-def load_recipe(
-    name_or_file: str, overrides: Sequence[str] = (), shipped: Mapping[str, str] | None = None
-) -> Recipe:
-    """`shipped` has texts, by name, to read in place of today's shipped recipes."""
-    path = _find(name_or_file, Path())
-    data = _overridden(_inherit(path, (), shipped or {}), overrides)
-    recipe = validate(data | {"output_dir": data.get("output_dir") or f"runs/{path.stem}"})
-    return recipe.loaded_from(str(path), overrides)
-
-
-def from_overrides(overrides: Sequence[str]) -> Recipe:
-    """The defaults with `key=value` changes."""
-    return validate(_overridden({}, overrides))
-
-
-def _overridden(data: dict[str, Any], overrides: Sequence[str]) -> dict[str, Any]:
+def _overridden(data: Values, overrides: Sequence[str]) -> Values:
     for key, value in _parse_overrides(overrides).items():
         data = merged(data, _nest({key: value}))
-    return _read_scalars(data, "")
+    return {key: _read_scalars(value, key) for key, value in data.items()}
 
 
-def recipe_yaml(recipe: Recipe) -> str:
-    return plain_yaml.dump(recipe.model_dump(mode="json"))
-
-
-def validate(data: dict[str, Any]) -> Recipe:
+def _validate(data: Values) -> Recipe:
     try:
         return Recipe.model_validate(data)
     except ValidationError as error:
         raise UserError("\n".join(_explain(error))) from None
-
-
-def with_values(recipe: Recipe, values: dict[str, Any]) -> Recipe:
-    """A copy with dotted keys replaced, such as `{"motab.gamma0": 0.5}`."""
-    return validate(merged(recipe.model_dump(), _nest(values)))
-
-
-def flatten(data: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
-    for key, value in data.items():
-        nested = isinstance(value, dict) and value
-        flat.update(flatten(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value})
-    return flat
 
 
 def _find(name: str, folder: Path, child: Path | None = None) -> Path:
@@ -92,12 +103,12 @@ def _find(name: str, folder: Path, child: Path | None = None) -> Path:
     )
 
 
-def _inherit(path: Path, children: tuple[Path, ...], shipped: Mapping[str, str]) -> dict[str, Any]:
+def _inherit(path: Path, children: tuple[Path, ...], shipped: Mapping[str, str]) -> Values:
     if path in children:
         loop = " -> ".join(step.name for step in (*children, path))
         raise UserError(f"`extends` goes round in a loop: {loop}. Remove one of them.")
-    if len(children) > MAX_EXTENDS:
-        raise UserError(f"`extends` is more than {MAX_EXTENDS} recipes deep. Flatten some.")
+    if len(children) > _MAX_EXTENDS:
+        raise UserError(f"`extends` is more than {_MAX_EXTENDS} recipes deep. Flatten some.")
     with path.open("rb") as file:
         text: str | bytes = file.read(plain_yaml.MAX_BYTES + 1)
     if path.parent == SHIPPED.resolve():
@@ -111,14 +122,14 @@ def _inherit(path: Path, children: tuple[Path, ...], shipped: Mapping[str, str])
         return _nest(data)
     if not isinstance(parent, str):
         raise UserError(f"{path}: `extends` takes one recipe name or file.")
-    return merged(
-        _inherit(_find(parent, path.parent, path), (*children, path), shipped), _nest(data)
-    )
+    parent_path = _find(parent, path.parent, path)
+    inherited = _inherit(parent_path, (*children, path), shipped)
+    return merged(inherited, _nest(data))
 
 
-def _nest(data: dict[str, Any]) -> dict[str, Any]:
+def _nest(data: Values) -> Values:
     """Expands dotted keys, which people also type in files."""
-    nested: dict[str, Any] = {}
+    nested: Values = {}
     for key, value in data.items():
         parts = key.split(".")
         if len(parts) > plain_yaml.MAX_DEPTH:
@@ -127,14 +138,15 @@ def _nest(data: dict[str, Any]) -> dict[str, Any]:
             continue  # a section whose lines are all commented out
         for part in reversed(parts):
             value = {part: value}
-        if repeated := flatten(nested).keys() & flatten(value).keys():
+        repeated = flatten(nested).keys() & flatten(value).keys()
+        if repeated:
             raise UserError(f"The key '{min(repeated)}' is repeated. Keep one of them.")
         nested = merged(nested, value)
     return nested
 
 
-def _parse_overrides(overrides: Sequence[str]) -> dict[str, Any]:
-    parsed: dict[str, Any] = {}
+def _parse_overrides(overrides: Sequence[str]) -> Values:
+    parsed: Values = {}
     for override in overrides:
         key, equals, text = override.partition("=")
         if not equals:
@@ -152,7 +164,9 @@ def _parse_overrides(overrides: Sequence[str]) -> dict[str, Any]:
     return parsed
 
 
-def schema_keys(model: type[BaseModel] = Recipe, prefix: str = "") -> Iterator[tuple[str, Any]]:
+def schema_keys(
+    model: type[BaseModel] = Recipe, prefix: str = ""
+) -> Iterator[tuple[str, FieldInfo]]:
     """Every dotted key with its pydantic field."""
     for name, field in model.model_fields.items():
         yield f"{prefix}{name}", field
@@ -161,7 +175,8 @@ def schema_keys(model: type[BaseModel] = Recipe, prefix: str = "") -> Iterator[t
                 yield from schema_keys(option, f"{prefix}{name}.")
 
 
-def _options(annotation: Any) -> tuple[Any, ...]:
+def _options(annotation: object) -> tuple[object, ...]:
+    """The members of a union, or the type by itself."""
     simple = get_origin(annotation) in (None, list, dict, Literal)
     return (annotation,) if simple else get_args(annotation)
 
@@ -180,16 +195,17 @@ def _is_text(key: str) -> bool:
     return str in _TYPES.get(schema_key(key), ()) or _is_inside(key, dict[str, str])
 
 
-def _is_inside(key: str, mapping: Any) -> bool:
+def _is_inside(key: str, mapping_type: object) -> bool:
     parts = schema_key(key).split(".")
-    return any(mapping in _TYPES.get(".".join(parts[:end]), ()) for end in range(1, len(parts)))
+    outer_keys = [".".join(parts[:end]) for end in range(1, len(parts))]
+    return any(mapping_type in _TYPES.get(outer, ()) for outer in outer_keys)
 
 
-def _read_scalars(value: Any, key: str) -> Any:
+def _read_scalars(value: object, key: str) -> object:
     """Gives each unquoted scalar the type that its key takes."""
     types = _TYPES.get(schema_key(key), ())
     if isinstance(value, dict):
-        return {k: _read_scalars(v, f"{key}.{k}" if key else k) for k, v in value.items()}
+        return {name: _read_scalars(inner, f"{key}.{name}") for name, inner in value.items()}
     if isinstance(value, list):
         if list[str] in types:
             return [str(item) if isinstance(item, str) else item for item in value]
@@ -202,7 +218,7 @@ def _read_scalars(value: Any, key: str) -> Any:
     if _is_text(key) and not (read is None and type(None) in types):
         return str(value)
     # No type says that these are truth values, and as text they would all count as true.
-    if value.lower() in _TRUTH_WORDS and _is_inside(key, dict[str, Any]):
+    if value.lower() in _TRUTH_WORDS and _is_inside(key, FreeForm):
         return _TRUTH_WORDS[value.lower()]
     if isinstance(read, bool) and (int in types or float in types):
         raise UserError(f"{key}: expected a number, got {value}.")
@@ -213,31 +229,37 @@ def _explain(error: ValidationError) -> list[str]:
     lines: dict[str, str] = {}
     for problem in error.errors():
         # A union puts its members' type names in the location.
-        parts = [str(p) for p in problem["loc"] if "[" not in str(p) and p != "CustomFormat"]
-        key, given = ".".join(parts), problem["input"]
+        located = map(str, problem["loc"])
+        parts = [part for part in located if "[" not in part and part != "CustomFormat"]
+        key = ".".join(parts)
+        given = problem["input"]
         if problem["type"] == "extra_forbidden":
             if isinstance(given, dict) and given:
                 key = next(iter(flatten(given, f"{key}.")))
             same_name = [known for known in _TYPES if parts[-1] in _short_names(known)]
             lines[key] = f"Unknown key '{key}'. {nearest(key, same_name or _TYPES)}"
-        elif problem["type"] == "literal_error" and not isinstance(given, dict):
-            choices = [c for option in _TYPES[schema_key(key)] for c in get_args(option)]
-            lines[key] = f"{key}: '{given}' is not one of {', '.join(choices)}. "
-            lines[key] += nearest(str(given), choices)
         elif problem["type"] != "literal_error":
             message = problem["msg"].removeprefix("Value error, ")
             if problem["type"] == "model_type":
                 message = f"expected a section of keys, such as {key}.{_first_key(key)}"
-            secret = schema_key(key) == "teacher.url"
-            got = "" if isinstance(given, dict) or secret else f" (got {given!r:.80})"
-            lines.setdefault(key, f"{key}: {message}{got}.")
+            may_be_secret = schema_key(key) == "teacher.url"
+            if not isinstance(given, dict) and not may_be_secret:
+                message += f" (got {given!r:.80})"
+            lines.setdefault(key, f"{key}: {message}.")
+        elif not isinstance(given, dict):
+            choices = [word for option in _TYPES[schema_key(key)] for word in get_args(option)]
+            hint = nearest(str(given), choices)
+            lines[key] = f"{key}: '{given}' is not one of {', '.join(choices)}. {hint}"
     return list(lines.values())
 
 
 def _short_names(key: str) -> list[str]:
     """A key without its section, and the initials of several words, such as `lr`."""
     name = key.rpartition(".")[2]
-    return [name, "".join(word[0] for word in name.split("_"))] if "_" in name else [name]
+    if "_" not in name:
+        return [name]
+    initials = "".join(word[0] for word in name.split("_"))
+    return [name, initials]
 
 
 def _first_key(section: str) -> str:

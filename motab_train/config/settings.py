@@ -1,4 +1,7 @@
-"""The recipe's schema. The reference of keys and the JSON Schema are generated from it."""
+"""The recipe's schema. The reference of keys and the JSON Schema are generated from it.
+
+A run's recipe.yaml lists the fields in the order that they have here.
+"""
 
 import re
 from collections.abc import Sequence
@@ -10,20 +13,43 @@ from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, field_validator,
 from motab_train.config.engine_args import check_engine_args
 from motab_train.errors import nearest
 
+PAPER_MAX_LENGTH = 32_768
+_EVAL_PROMPT = 4096  # tokens allowed for a prompt beside `eval.max_tokens`
+_LOSS_KINDS = ("cross_entropy", "forward_kl", "reverse_kl", "jsd")
 
-class Section(BaseModel):
+FormatName = Literal["auto", "plain", "qwen3", "qwen3_instruct", "qwen2.5", "llama3", "gpt_oss"]
+FreeForm = dict[str, Any]
+"""Keys and values of the user's choice, which are passed on."""
+
+
+class _Section(BaseModel):
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
     )
 
 
-def needs_question(prompt: str | None) -> str | None:
+def _needs_question(prompt: str | None) -> str | None:
     if prompt is not None and "{question}" not in prompt:
         raise ValueError("must contain {question}, where the question goes")
     return prompt
 
 
-class CustomFormat(Section):
+def _join_paths(where: object) -> object:
+    """An override such as `data.where.meta.level=5` arrives nested."""
+    return _dotted(where) if isinstance(where, dict) else where
+
+
+def _dotted(nested: dict[str, object]) -> dict[str, object]:
+    joined: dict[str, object] = {}
+    for key, value in nested.items():
+        if isinstance(value, dict):
+            joined |= {f"{key}.{path}": inner for path, inner in _dotted(value).items()}
+        else:
+            joined[key] = value
+    return joined
+
+
+class CustomFormat(_Section):
     """How a model marks its reasoning and ends its turn, where its template does not show it."""
 
     reasoning_open: str = ""
@@ -32,14 +58,11 @@ class CustomFormat(Section):
     """Text between the reasoning and the final answer."""
     end_of_turn: str | None = None
     """The token that ends a turn. Default: the template's, or else the tokenizer's EOS."""
-    template_kwargs: dict[str, Any] = Field(default_factory=dict)
+    template_kwargs: FreeForm = Field(default_factory=dict)
     """Extra variables for the chat template."""
 
 
-FormatName = Literal["auto", "plain", "qwen3", "qwen3_instruct", "qwen2.5", "llama3", "gpt_oss"]
-
-
-class DataSettings(Section):
+class DataSettings(_Section):
     """The questions."""
 
     path: str = ""
@@ -73,24 +96,11 @@ class DataSettings(Section):
     system: str | None = None
     """A system message for both models. Default: the row's own, or else the template's."""
 
-    _check_prompt = field_validator("prompt")(needs_question)
-
-    @field_validator("where", mode="before")
-    @classmethod
-    def _join_paths(cls, where: Any) -> Any:
-        """An override such as `data.where.meta.level=5` arrives nested."""
-        if not isinstance(where, dict):
-            return where
-        joined: dict[str, Any] = {}
-        for key, value in where.items():
-            if isinstance(value, dict):
-                joined |= {f"{key}.{path}": v for path, v in cls._join_paths(value).items()}
-            else:
-                joined[key] = value
-        return joined
+    _check_prompt = field_validator("prompt")(_needs_question)
+    _check_where = field_validator("where", mode="before")(_join_paths)
 
 
-class ModelSettings(Section):
+class ModelSettings(_Section):
     model: str = ""
     """A hub name or a folder."""
     temperature: float = Field(0.6, ge=0)
@@ -101,13 +111,13 @@ class ModelSettings(Section):
     """The chat and reasoning format: a name, or a description of another."""
     kv_cache_gib: float | None = Field(None, gt=0)
     """KV cache per device. Default: sized by the same calculation as `plan`."""
-    engine_args: dict[str, Any] = Field(default_factory=dict)
+    engine_args: FreeForm = Field(default_factory=dict)
     """Arguments for vLLM, which win over ours. Those that would spoil the scores are refused."""
 
     _check_engine_args = field_validator("engine_args")(check_engine_args)
 
     @property
-    def hf_overrides(self) -> dict[str, Any]:
+    def hf_overrides(self) -> FreeForm:
         """Changes to the model's config, such as YaRN. Whatever loads the model applies them."""
         return self.engine_args.get("hf_overrides") or {}
 
@@ -117,7 +127,7 @@ class StudentSettings(ModelSettings):
 
     @field_validator("engine_args")
     @classmethod
-    def _check_unquantised(cls, arguments: dict[str, Any]) -> dict[str, Any]:
+    def _check_unquantised(cls, arguments: FreeForm) -> FreeForm:
         if arguments.get("quantization"):
             raise ValueError("quantization cannot be set: the engine gets the trainer's weights")
         return arguments
@@ -139,7 +149,7 @@ class TeacherSettings(ModelSettings):
     gpus: int | None = Field(None, ge=0)
     """How many of a node's GPUs are the teacher's alone; 0 shares all. Default: `plan` chooses."""
     url: str | None = None
-    """A running `motab-train serve` or stock vLLM server, in place of a local teacher."""
+    """A running `motab-train serve` or plain vLLM server, in place of a local teacher."""
     served_name: str | None = None
     """The model's name on that server. Default: `teacher.model`."""
     api_key_env: str | None = None
@@ -149,7 +159,7 @@ class TeacherSettings(ModelSettings):
     retry_seconds: float = Field(600, ge=0)
     """How long to wait for a server that is not answering, at the start too."""
 
-    _check_prompt = field_validator("prompt")(needs_question)
+    _check_prompt = field_validator("prompt")(_needs_question)
 
     @field_validator("url")
     @classmethod
@@ -171,16 +181,13 @@ class TeacherSettings(ModelSettings):
         return self
 
 
-class _FurtherTeacher(TeacherSettings):
+class FurtherTeacher(TeacherSettings):
     """A teacher for some of the questions."""
 
     where: dict[str, str | list[str]] = Field(min_length=1)
     """It teaches the rows whose columns have these values; a list means any of its values."""
 
-    @field_validator("where", mode="before")
-    @classmethod
-    def _join_paths(cls, where: Any) -> Any:
-        return DataSettings._join_paths(where)
+    _check_where = field_validator("where", mode="before")(_join_paths)
 
     @model_validator(mode="after")
     def _check_model(self) -> Self:
@@ -191,7 +198,7 @@ class _FurtherTeacher(TeacherSettings):
         return self
 
 
-class SynthesisSettings(Section):
+class SynthesisSettings(_Section):
     """How trajectories are written."""
 
     samples_per_question: int = Field(5, ge=1)
@@ -214,7 +221,7 @@ class SynthesisSettings(Section):
     """Tokens per engine step."""
 
 
-class MotabSettings(Section):
+class MotabSettings(_Section):
     """The method."""
 
     gamma0: float = Field(0.3, ge=0, le=1)
@@ -251,21 +258,21 @@ class MotabSettings(Section):
         return self
 
 
-class ImitkdSettings(Section):
+class ImitkdSettings(_Section):
     """`method: imitkd`."""
 
     teacher_probability: float = Field(0.5, ge=0, le=1)
     """The chance that the teacher writes a step."""
 
 
-class SkdSettings(Section):
+class SkdSettings(_Section):
     """`method: skd`."""
 
     beta: float = Field(0.8, ge=0)
     """A student's step is kept when the teacher's mean probability exceeds beta times its own."""
 
 
-class OpdSettings(Section):
+class OpdSettings(_Section):
     """`method: opd`."""
 
     top_k: int = Field(32, ge=2, le=128)
@@ -276,7 +283,7 @@ class OpdSettings(Section):
     """Cut each rollout at this many tokens. Default: what `max_length` leaves."""
 
 
-class DasdSettings(Section):
+class DasdSettings(_Section):
     """`method: dasd`."""
 
     low_temperature: float = Field(0.6, ge=0)
@@ -289,10 +296,7 @@ class DasdSettings(Section):
     """A step counts as divergent when the teacher's value exceeds the student's by this much."""
 
 
-KINDS = ("cross_entropy", "forward_kl", "reverse_kl", "jsd")
-
-
-class LossSettings(Section):
+class LossSettings(_Section):
     """What a trained token is compared with: itself, or the teacher's distribution."""
 
     kind: str = "cross_entropy"
@@ -307,13 +311,14 @@ class LossSettings(Section):
     @field_validator("kind")
     @classmethod
     def _check_kind(cls, kind: str) -> str:
-        if kind not in KINDS and ":" not in kind and "." not in kind:
-            hint = nearest(kind, KINDS)
-            raise ValueError(f"must be one of {', '.join(KINDS)}, or FILE.py:NAME. {hint}")
+        is_users = ":" in kind or "." in kind
+        if kind not in _LOSS_KINDS and not is_users:
+            hint = nearest(kind, _LOSS_KINDS)
+            raise ValueError(f"must be one of {', '.join(_LOSS_KINDS)}, or FILE.py:NAME. {hint}")
         return kind
 
 
-class LoraSettings(Section):
+class LoraSettings(_Section):
     """An adapter on every linear layer but the output layer."""
 
     rank: int = Field(16, ge=1)
@@ -322,7 +327,7 @@ class LoraSettings(Section):
     """The update is scaled by `alpha / rank`."""
 
 
-class _MixSettings(Section):
+class MixSettings(_Section):
     """Ready-made conversations to train on beside each round's samples."""
 
     path: str | None = None
@@ -331,7 +336,7 @@ class _MixSettings(Section):
     """A round adds this many of them for each sample of its own."""
 
 
-class TrainSettings(Section):
+class TrainSettings(_Section):
     """The optimiser and the schedule."""
 
     epochs: int = Field(6, ge=1)
@@ -376,7 +381,7 @@ class TrainSettings(Section):
     """Optimiser steps between checkpoints. Each round, and each `opd` batch, ends with one."""
     keep_checkpoints: int = Field(1, ge=1)
     """How many checkpoints stay on disk."""
-    mix: _MixSettings = Field(default_factory=_MixSettings)
+    mix: MixSettings = Field(default_factory=MixSettings)
 
     @model_validator(mode="after")
     def _check_rates(self) -> Self:
@@ -385,11 +390,7 @@ class TrainSettings(Section):
         return self
 
 
-PAPER_MAX_LENGTH = 32_768
-_EVAL_PROMPT = 4096  # tokens allowed for a prompt beside `eval.max_tokens`
-
-
-class EvalSettings(Section):
+class EvalSettings(_Section):
     """Evaluation before training and after each round."""
 
     benchmarks: list[str] = Field(default_factory=list)
@@ -412,7 +413,7 @@ class EvalSettings(Section):
     """The deadline for grading one response."""
 
 
-class WandbSettings(Section):
+class WandbSettings(_Section):
     """Weights & Biases."""
 
     mode: Literal["online", "offline", "disabled"] = "online"
@@ -431,15 +432,17 @@ class WandbSettings(Section):
 
 @dataclass(frozen=True)
 class _Origin:
+    """Equal to any other, since pydantic compares private attributes too."""
+
     command: tuple[str, tuple[str, ...]] | None = field(default=None, compare=False)
 
 
-class Recipe(Section):
+class Recipe(_Section):
     """Everything that defines a run."""
 
     method: str = "motab"
     """`motab`, `sft`, `rft`, `imitkd`, `skd`, `opd`, `dasd`, or your own as `FILE.py:NAME`."""
-    method_options: dict[str, Any] = Field(default_factory=dict)
+    method_options: FreeForm = Field(default_factory=dict)
     """Free-form settings for your own method."""
     rounds: int = Field(1, ge=1)
     """Passes of synthesis and training."""
@@ -460,7 +463,7 @@ class Recipe(Section):
 
     student: StudentSettings = Field(default_factory=StudentSettings)
     teacher: TeacherSettings = Field(default_factory=TeacherSettings)
-    teachers: dict[str, _FurtherTeacher] = Field(default_factory=dict)
+    teachers: dict[str, FurtherTeacher] = Field(default_factory=dict)
     """Further teachers by name, each with the keys of `teacher` and a `where` for its rows."""
     data: DataSettings = Field(default_factory=DataSettings)
     synthesis: SynthesisSettings = Field(default_factory=SynthesisSettings)
@@ -478,7 +481,7 @@ class Recipe(Section):
 
     @field_validator("teachers")
     @classmethod
-    def _check_names(cls, teachers: dict[str, _FurtherTeacher]) -> dict[str, _FurtherTeacher]:
+    def _check_names(cls, teachers: dict[str, FurtherTeacher]) -> dict[str, FurtherTeacher]:
         for name in teachers:  # they name files and metrics, where `teacher` is "default"
             if name == "default" or not re.fullmatch(r"[\w-]+", name):
                 raise ValueError(

@@ -149,3 +149,12 @@ def test_yes_and_no_are_truth_values_in_free_form_keys(tmp_path, key):
 def test_where_takes_a_dotted_path():
     overrides = ["data.where.meta.level=05", "data.where.meta.hard=no"]
     assert from_overrides(overrides).data.where == {"meta.level": "05", "meta.hard": "no"}
+
+
+def test_every_merge_key_counts_and_the_first_wins(tmp_path):
+    text = (
+        "method_options: {a: &a {top_p: 0.5}, b: &b {top_p: 0.7, temperature: 1}}\n"
+        "student:\n  <<: *a\n  <<: *b\n"
+    )
+    student = from_text(tmp_path, text).student
+    assert (student.top_p, student.temperature) == (0.5, 1)
