@@ -7,11 +7,11 @@ from pathlib import Path
 from motab_train.data import Question
 from motab_train.grading.grader import Grader
 
-PAIRS = Path(__file__).with_name("grading_pairs.jsonl")
+_PAIRS = Path(__file__).with_name("grading_pairs.jsonl")
 
 
 def main() -> None:
-    pairs = [json.loads(line) for line in PAIRS.read_text(encoding="utf-8").splitlines()]
+    pairs = [json.loads(line) for line in _PAIRS.read_text(encoding="utf-8").splitlines()]
     with Grader(seconds=30) as grader:
         for pair in pairs:
             question = Question("", pair.get("question", ""), pair["answer"])

@@ -10,7 +10,8 @@ from typing import ClassVar
 from motab_train.data.cells import Row
 from motab_train.data.question import History, Question
 from motab_train.grading.answers import last_choice, reply_of
-from motab_train.grading.grader import Grader, Verdict
+from motab_train.grading.comparison import Verdict
+from motab_train.grading.grader import Grader
 
 _REPORTED_K = (1, 4, 8)
 _Z = NormalDist().inv_cdf(0.975)

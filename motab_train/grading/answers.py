@@ -1,4 +1,4 @@
-"""Finding the last answer in a text.
+"""Finding the last answer in a response: the letters of options, a value, or words.
 
 math-verify ranks answers by how they are marked, and merges the boxes of a paragraph. A student
 that corrects itself needs them ranked by position, so math-verify only gets to compare.
@@ -19,6 +19,7 @@ from motab_train.grading.sentences import (
     closing,
 )
 
+# The reasoning, and the end of the turn.
 _OPEN = re.compile(
     r"<(?:seed:)?think(?:ing)?>|◁think▷|\[THINK\]|<\|begin_of_thought\|>"
     r"|<\|channel\|>(?:analysis|commentary)|\Aanalysis(?=<\|message\|>|[A-Z])"
@@ -30,21 +31,7 @@ _CLOSE = re.compile(
 )
 _END_OF_TURN = re.compile(r"(?:<[|\uff5c][\w\u2581]+[|\uff5c]>|</s>|<end_of_turn>|<eos>)\Z")
 
-
-def reply_of(response: str) -> str:
-    """What follows the reasoning; nothing when the response stops inside it.
-
-    A template may open the reasoning in the prompt, so a close needs no opening.
-    """
-    reply = _CLOSE.split(response)[-1]
-    if _OPEN.search(reply):
-        return ""
-    reply = reply.strip()
-    while end := _END_OF_TURN.search(reply, max(0, len(reply) - 64)):
-        reply = reply[: end.start()].rstrip()
-    return reply
-
-
+# The letters of options.
 _SUPPOSING = r"\b(?:if|whether|suppose)"
 _NAMED = r"(?i:(?:option|choice|letter|answer)s? ?:? ?)?"
 _ONE = r"(?:\([A-Za-z]\)|\[[A-Z]\]|[A-Za-j](?![\dA-Za-z_À-ӿ'])(?!\.[a-z]\.))"
@@ -83,94 +70,9 @@ _REVISION = re.compile(r"\b(?:however|wait|actually|but|no|mistake|instead)\b", 
 _OPTION_LINE = re.compile(r"(?:- )?\(?[A-Z][).:]")
 _EXPLANATION = re.compile(r"#* ?(?:Explanation|Reason(?:ing)?|Rationale)\b")
 _LETTER_EMPHASIS = re.compile(r"\*\*[^*\n]+\*\*|(?<!\w)\([A-Z]\)")
-_LONGEST = 300
+_LONGEST_CHOICE = 300
 
-
-def opening_letters(text: str) -> tuple[str, str] | None:
-    """The letters with which a text such as "(C) 12 m" or "A and C" opens, and what follows."""
-    text = unmarked(text[:_LONGEST])
-    if not (match := _LETTERS.match(text)) or _ARTICLE.match(text):
-        return None
-    letters, rest = match["letters"], match["rest"]
-    if letters[-1] not in ")]" and (not _AFTER.match(rest) or _OPERATOR.match(rest)):
-        return None
-    if letters[-1] == ")" and re.match(r"[(^_]| ?[+*/=]", rest):
-        return None
-    found = re.findall(r"\b[A-Za-z]\b", letters) + re.findall(rf"^[^.]*{OR} \(([A-Z])\)", rest)
-    return "".join(dict.fromkeys(found)).upper(), rest.lstrip(").:,; ")
-
-
-def chosen_letters(reply: str, finished: bool = True) -> str | None:
-    """The last letters that are boxed, tagged or stated; failing that, those the text points to."""
-    stated: list[tuple[int, str]] = []
-    hinted: list[tuple[int, str]] = []
-    for pattern in (_STATEMENT, _HINT):
-        for mark in pattern.finditer(reply):
-            if letters := _letters_after(reply, mark.end()):
-                sure = pattern is _STATEMENT and not mark["aside"]
-                (stated if sure else hinted).append((mark.end(), letters))
-    value_ends = []
-    for content, end in filter(None, (last_box(reply), last_tag(reply))):
-        if opening := opening_letters(content):
-            stated.append((end, opening[0]))
-        else:
-            value_ends.append(end)
-    if not stated and (earlier := _boxed_before_a_value(reply)):
-        stated.append(earlier)
-    if not (stated or (finished and closing(reply))):
-        return None
-    if not (found := stated or hinted):
-        return _unmarked_letters(reply)
-    position, letters = max(found)
-    # "The answer is C: [12]" agrees with itself; "[C]. However, [12]" has moved on.
-    withdrawn = any(_REVISION.search(reply, position, end) for end in value_ends)
-    return None if withdrawn else letters
-
-
-def _letters_after(reply: str, position: int) -> str | None:
-    lines = [line for line in reply[position : position + _LONGEST].split("\n") if unmarked(line)]
-    is_list = len(lines) > 1 and all(map(_is_option_line, lines[:2]))
-    if not lines or (is_list and unmarked(lines[0]) < unmarked(lines[1])):
-        return None  # "The options are:", and then all of them.
-    opening = opening_letters(unmarked(lines[0]).replace('"', ""))
-    return opening[0] if opening and not _DENIED.match(opening[1]) else None
-
-
-def _boxed_before_a_value(reply: str) -> tuple[int, str] | None:
-    box = last_box(reply[: max(0, reply.rfind("\\boxed"))])
-    return (box[1], opening[0]) if box and (opening := opening_letters(box[0])) else None
-
-
-def _is_option_line(line: str) -> bool:
-    return bool(_OPTION_LINE.match(unmarked(line)))
-
-
-def _unmarked_letters(reply: str) -> str | None:
-    """A letter that opens the last or first line, or the only one that the last line stresses."""
-    lines = [line for line in reply.split("\n") if unmarked(line)]
-    if not lines:
-        return None
-    is_list = sum(map(_is_option_line, lines)) > 1
-    for line in (lines[-1], lines[0]):
-        opening = opening_letters(line)
-        if not opening or _DENIED.match(opening[1]):
-            continue
-        apart = line is lines[0] and len(lines) > 1 and _EXPLANATION.match(unmarked(lines[1]))
-        if not opening[1] or (_is_option_line(line) and (apart or not is_list)):
-            return opening[0]
-    stressed = {
-        o[0] for text in _LETTER_EMPHASIS.findall(closing(reply)) if (o := opening_letters(text))
-    }
-    doubted = _is_option_line(lines[-1]) or re.search(
-        r"\b(?:not|wrong|incorrect|whether)\b|\?", lines[-1]
-    )
-    return stressed.pop() if len(stressed) == 1 and not doubted else None
-
-
-# math-verify ranks answers by how they are marked, and merges the boxes of a paragraph. A student
-# that corrects itself needs them ranked by position, so math-verify only gets to compare.
-
-
+# Stated values and words.
 _MARKER = re.compile(
     rf"(?:(?P<check>(?:\b(?:check|verify)(?:ing)?|(?:not|n't) think|{_SUPPOSING}) \w+ )?"
     r"(?P<final>final\s+)?"
@@ -202,74 +104,65 @@ _WITHDRAWN = re.compile(
 _INITIAL = re.compile(r"\b[A-Z]\.")
 
 
-def last_answer(response: str) -> str | None:
-    """The last boxed, tagged or stated answer; without one, the last line's last expression."""
-    return str(answer) if (answer := read_answer(keyboard_signs(response))) else None
+def reply_of(response: str) -> str:
+    """What follows the reasoning; nothing when the response stops inside it.
 
-
-def last_choice(response: str, finished: bool = True) -> str | None:
-    """The letter, A to D, that a response to a multiple-choice question settles on."""
-    letters = chosen_letters(keyboard_signs(response), finished)
-    return letters if letters in ("A", "B", "C", "D") else None
-
-
-def last_statement(reply: str, expected: str) -> str | None:
-    """The last boxed, tagged or stated answer, where `expected` is words and not mathematics."""
-    marked, end = _last_mark(reply)
-    for marker, rest in _statements(reply, end):
-        line = unmarked(rest.partition("\n")[0].replace("**", "\0")).replace("\0", "**")
-        # The expected words may hold a full stop or a comma of their own.
-        skip = len(expected) if line.casefold().startswith(expected.casefold()) else 0
-        if initials := _INITIAL.search(expected) and list(_INITIAL.finditer(line)):
-            skip = skip or initials[: len(_INITIAL.findall(expected))][-1].end()
-        phrase = (line[:skip] + _PHRASE_END.split(line[skip:], maxsplit=1)[0]).strip()
-        if phrase and not (marked and not marker["final"] and _REMARK.match(phrase)):
-            return phrase
-    return marked
+    A template may open the reasoning in the prompt, so a close needs no opening.
+    """
+    reply = _CLOSE.split(response)[-1]
+    if _OPEN.search(reply):
+        return ""
+    reply = reply.strip()
+    while end := _END_OF_TURN.search(reply, max(0, len(reply) - 64)):
+        reply = reply[: end.start()].rstrip()
+    return reply
 
 
 def gold_answer(gold: str) -> str | None:
     """The answer in a gold text, which may be a whole solution. None when there is none."""
     gold = keyboard_signs(reply_of(gold) or gold)
-    if boxed := last_box(gold):
+    boxed = last_box(gold)
+    if boxed:
         return boxed[0]
-    if stated := read_answer(gold, finished=False):
+    stated = read_answer(gold, finished=False)
+    if stated:
         return str(stated)
     gold = re.sub(r"(?<=\})\.\Z", "", _undelimited(gold.strip()))
     # The LaTeX parser would accept a sentence, as a product of its letters.
     is_prose = _PROSE.search(gold) and "\\text" not in gold
-    return None if is_prose else gold or None
+    if is_prose or not gold:
+        return None
+    return gold
 
 
 def read_answer(reply: str, finished: bool = True, question: str = "") -> Answer | None:
-    """Takes a reply apart. One that never ended has no last line to fall back on."""
+    """The last boxed, tagged or stated value; without one, the value of the last line.
+
+    A reply that never ended has no last line to fall back on.
+    """
     reply = _OUTSIDE.sub(r"\2\1\4\3", _EMPHASIS.sub("", reply))
-    *earlier, revised = _WITHDRAWN.split(reply)
-    if earlier and (answer := read_answer(revised, finished, question)):
-        return answer
+    *withdrawn, revised = _WITHDRAWN.split(reply)
+    if withdrawn:
+        answer = read_answer(revised, finished, question)
+        if answer:
+            return answer
+
     marked, end = _last_mark(reply)
     word = None
     for marker, rest in _statements(reply, end):
-        rest = sentences.in_digits(rest[:40]) + rest[40:] if rest[:1].isalpha() else rest
-        phrase = _PHRASE_END.split(rest, maxsplit=1)[0].strip().removesuffix("\\(").rstrip("$ ")
-        phrase = phrase.rstrip("}") if phrase.count("}") > phrase.count("{") else phrase
-        first = next((m for m in sentences.mentions(rest) if m.start == 0), None)
-        if not (first and (MATHS.match(rest) or first.end >= len(phrase))):
-            if phrase and not _WORD.search(phrase):
-                first = Mention(phrase, 0, len(phrase))
-            # After a box, "the answer is 3 more than before" is a remark, and with "=" it is work.
-            elif (marked and not marker["final"]) or "=" in phrase.partition("(")[0]:
-                first = None
-        if first:
+        if rest[:1].isalpha():
+            rest = sentences.in_digits(rest[:40]) + rest[40:]
+        phrase = _opening_phrase(rest)
+        value = _opening_value(rest, phrase, may_be_remark=bool(marked) and not marker["final"])
+        if value:
             before = reply[end : marker.end()][-LONGEST:]
-            at = Mention(first.value, len(before), len(before) + first.end)
-            return sentences.answer_at(before + rest, at)
+            placed = Mention(value.value, len(before), len(before) + value.end)
+            return sentences.answer_at(before + rest, placed)
         if not word and len(phrase.split()) == 1 and not _REMARK.match(phrase):
             word = phrase
+
     if marked and reply[end - 1] == ">":
-        is_sentence = _WORD.search(marked) and "\\text" not in marked and "\\begin" not in marked
-        inner = read_answer(marked, bool(is_sentence), question)
-        return inner or Answer(((_undelimited(marked.strip("*").rstrip(".")), ""),))
+        return _tagged_answer(marked, question)
     if marked:  # A box singles its value out from those before it.
         after = re.sub(r"^([.,]?)\s*(?:\$+|\\[)\]])", r"\1", reply[end : end + LONGEST])
         return sentences.answer_at(after, Mention(marked, 0, 0), joints="o")
@@ -278,10 +171,68 @@ def read_answer(reply: str, finished: bool = True, question: str = "") -> Answer
     return sentences.unmarked_answer(reply, question) if finished else None
 
 
+def _opening_phrase(statement: str) -> str:
+    phrase = _PHRASE_END.split(statement, maxsplit=1)[0].strip()
+    phrase = phrase.removesuffix("\\(").rstrip("$ ")
+    if phrase.count("}") > phrase.count("{"):
+        return phrase.rstrip("}")
+    return phrase
+
+
+def _opening_value(statement: str, phrase: str, may_be_remark: bool) -> Mention | None:
+    """The value that follows "the answer is". `phrase` is the statement's opening phrase."""
+    first = next((found for found in sentences.mentions(statement) if found.start == 0), None)
+    if first and (MATHS.match(statement) or first.end >= len(phrase)):
+        return first
+    if phrase and not _WORD.search(phrase):
+        return Mention(phrase, 0, len(phrase))
+    # After a box, "the answer is 3 more than before" is a remark, and with "=" it is work.
+    if may_be_remark or "=" in phrase.partition("(")[0]:
+        return None
+    return first
+
+
+def _tagged_answer(content: str, question: str) -> Answer:
+    is_latex = "\\text" in content or "\\begin" in content
+    is_sentence = bool(_WORD.search(content)) and not is_latex
+    inner = read_answer(content, is_sentence, question)
+    if inner:
+        return inner
+    value = _undelimited(content.strip("*").rstrip("."))
+    return Answer(((value, ""),))
+
+
+def last_statement(reply: str, expected: str) -> str | None:
+    """The last boxed, tagged or stated answer, where `expected` is words and not mathematics."""
+    marked, end = _last_mark(reply)
+    for marker, rest in _statements(reply, end):
+        line = rest.partition("\n")[0]
+        line = unmarked(line.replace("**", "\0")).replace("\0", "**")  # Bold may end the phrase.
+        kept = _length_of_expected(line, expected)
+        phrase = (line[:kept] + _PHRASE_END.split(line[kept:], maxsplit=1)[0]).strip()
+        is_remark = marked and not marker["final"] and _REMARK.match(phrase)
+        if phrase and not is_remark:
+            return phrase
+    return marked
+
+
+def _length_of_expected(line: str, expected: str) -> int:
+    """How much of the line to keep whole, since the expected words may hold stops and commas."""
+    if expected and line.casefold().startswith(expected.casefold()):
+        return len(expected)
+    initials = list(_INITIAL.finditer(line))[: len(_INITIAL.findall(expected))]
+    return initials[-1].end() if initials else 0
+
+
 def _last_mark(reply: str) -> tuple[str | None, int]:
     """The content and end of the last box or tag. A box inside a tag is the tag's answer."""
-    box, tag = last_box(reply) or (None, 0), last_tag(reply) or (None, 0)
-    return box if box[1] >= tag[1] else ((last_box(tag[0] or "") or tag)[0], tag[1])
+    box = last_box(reply) or (None, 0)
+    tag = last_tag(reply)
+    if tag is None or box[1] >= tag[1]:
+        return box
+    content, end = tag
+    inner = last_box(content)
+    return (inner[0] if inner else content), end
 
 
 def _statements(reply: str, start: int) -> Iterator[tuple[re.Match[str], str]]:
@@ -294,3 +245,111 @@ def _statements(reply: str, start: int) -> Iterator[tuple[re.Match[str], str]]:
 def _undelimited(text: str) -> str:
     maths = MATHS.fullmatch(text.removesuffix("."))
     return next(filter(None, maths.groups())).strip() if maths else text
+
+
+def last_choice(response: str, finished: bool = True) -> str | None:
+    """The letter, A to D, that a response to a multiple-choice question settles on."""
+    letters = chosen_letters(keyboard_signs(response), finished)
+    return letters if letters in ("A", "B", "C", "D") else None
+
+
+def chosen_letters(reply: str, finished: bool) -> str | None:
+    """The last letters that are boxed, tagged or stated; failing that, those the text points to."""
+    stated: list[tuple[int, str]] = []
+    hinted: list[tuple[int, str]] = []
+    for pattern in (_STATEMENT, _HINT):
+        for mark in pattern.finditer(reply):
+            letters = _letters_after(reply, mark.end())
+            if not letters:
+                continue
+            if pattern is _STATEMENT and not mark["aside"]:
+                stated.append((mark.end(), letters))
+            else:
+                hinted.append((mark.end(), letters))
+
+    value_ends = []
+    for content, end in filter(None, (last_box(reply), last_tag(reply))):
+        opening = opening_letters(content)
+        if opening:
+            stated.append((end, opening[0]))
+        else:
+            value_ends.append(end)
+    if not stated:
+        stated = _boxed_before_a_value(reply)
+
+    if not stated and not (finished and closing(reply)):
+        return None
+    if not stated and not hinted:
+        return _unmarked_letters(reply)
+    position, letters = max(stated or hinted)
+    # "The answer is C: [12]" agrees with itself; "[C]. However, [12]" has moved on.
+    withdrawn = any(_REVISION.search(reply, position, end) for end in value_ends)
+    return None if withdrawn else letters
+
+
+def opening_letters(text: str) -> tuple[str, str] | None:
+    """The letters with which a text such as "(C) 12 m" or "A and C" opens, and what follows."""
+    text = unmarked(text[:_LONGEST_CHOICE])
+    match = _LETTERS.match(text)
+    if not match or _ARTICLE.match(text):
+        return None
+    letters, rest = match["letters"], match["rest"]
+    if letters[-1] not in ")]" and (not _AFTER.match(rest) or _OPERATOR.match(rest)):
+        return None
+    if letters[-1] == ")" and re.match(r"[(^_]| ?[+*/=]", rest):
+        return None
+    found = re.findall(r"\b[A-Za-z]\b", letters) + re.findall(rf"^[^.]*{OR} \(([A-Z])\)", rest)
+    return "".join(dict.fromkeys(found)).upper(), rest.lstrip(").:,; ")
+
+
+def _letters_after(reply: str, position: int) -> str | None:
+    following = reply[position : position + _LONGEST_CHOICE]
+    lines = [line for line in following.split("\n") if unmarked(line)]
+    if not lines:
+        return None
+    is_list = len(lines) > 1 and all(map(_is_option_line, lines[:2]))
+    if is_list and unmarked(lines[0]) < unmarked(lines[1]):
+        return None  # "The options are:", and then all of them.
+    opening = opening_letters(unmarked(lines[0]).replace('"', ""))
+    if not opening or _DENIED.match(opening[1]):
+        return None
+    return opening[0]
+
+
+def _boxed_before_a_value(reply: str) -> list[tuple[int, str]]:
+    """The end and the letters of the last box but one, if it holds letters."""
+    before_last_box = reply[: max(0, reply.rfind("\\boxed"))]
+    box = last_box(before_last_box)
+    if not box:
+        return []
+    content, end = box
+    opening = opening_letters(content)
+    return [(end, opening[0])] if opening else []
+
+
+def _is_option_line(line: str) -> bool:
+    return bool(_OPTION_LINE.match(unmarked(line)))
+
+
+def _unmarked_letters(reply: str) -> str | None:
+    """A letter that opens the last or first line, or the only one that the last line stresses."""
+    lines = [line for line in reply.split("\n") if unmarked(line)]
+    if not lines:
+        return None
+    is_list = sum(map(_is_option_line, lines)) > 1
+    for line in (lines[-1], lines[0]):
+        opening = opening_letters(line)
+        if not opening or _DENIED.match(opening[1]):
+            continue
+        letters, rest = opening
+        is_heading = line is lines[0] and len(lines) > 1 and _EXPLANATION.match(unmarked(lines[1]))
+        if not rest or (_is_option_line(line) and (is_heading or not is_list)):
+            return letters
+
+    if _is_option_line(lines[-1]) or re.search(
+        r"\b(?:not|wrong|incorrect|whether)\b|\?", lines[-1]
+    ):
+        return None
+    openings = map(opening_letters, _LETTER_EMPHASIS.findall(closing(reply)))
+    stressed = {opening[0] for opening in openings if opening}
+    return stressed.pop() if len(stressed) == 1 else None

@@ -23,8 +23,6 @@ logger = logging.getLogger(__name__)
 VERSION = 5
 _WORKER = Path(__file__).with_name("verify_worker.py")
 
-__all__ = ["Grader", "Verdict"]
-
 
 class Grader:
     """Compares answers with math-verify, in a process that starts when it is first needed.
@@ -36,12 +34,11 @@ class Grader:
     def __init__(self, seconds: float = 5, function: str | None = None) -> None:
         if seconds <= 0:
             raise ValueError("the grading deadline must be positive")
-        self.seconds, self.function = seconds, function
+        self.seconds = seconds
+        self.function = function
         self._function = UserFunction(function, seconds) if function else None
         self._worker: subprocess.Popen[str] | None = None
-        self._comparison = Comparison(
-            lambda *texts: self._thread.submit(self._ask, *texts).result()
-        )
+        self._comparison = Comparison(self._ask)
         # Linux kills the worker when the *thread* that started it ends, so one thread of our own
         # starts it. That also puts the requests in a queue.
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="grader")
@@ -72,23 +69,25 @@ class Grader:
 
         Of a response that was cut off, only a box, a tag or a statement is taken for an answer.
         """
+        reply = reply_of(response)
         if self._function is None:
             if question.answer is None:
                 raise UserError(
                     f"Question '{question.id}' has no answer to grade against. Give it one, set "
                     "data.answer_column, or set `grader`."
                 )
-            asked, reply = question.question, reply_of(response)
+            asked = question.question
             options = listed_options(asked)
             return self._comparison.verdict(question.answer, reply, options, finished, asked)
-        if not (reply := reply_of(response)):
+        if not reply:
             return Verdict(False, None, "no_answer")
         # A question that was made in code has no row but its own fields.
-        row = question.row or {f: getattr(question, f) for f in ("id", "question", "answer")}
-        named = f"question '{question.id}'" + f" ({question.question[:60]!r})" * bool(
-            question.question
-        )
-        return Verdict(self._thread.submit(self._function, reply, row, named).result(), None, "ok")
+        own_fields = {"id": question.id, "question": question.question, "answer": question.answer}
+        named = f"question '{question.id}'"
+        if question.question:
+            named += f" ({question.question[:60]!r})"
+        call = self._thread.submit(self._function, reply, question.row or own_fields, named)
+        return Verdict(call.result(), None, "ok")
 
     def parses(self, answer: str) -> bool:
         """Whether a gold answer can be graded against."""
@@ -100,6 +99,9 @@ class Grader:
 
     def _ask(self, *texts: str) -> bool | None:
         """The worker's reply, or None when the question killed it."""
+        return self._thread.submit(self._exchange, texts).result()
+
+    def _exchange(self, texts: tuple[str, ...]) -> bool | None:
         if self._worker is None or self._worker.poll() is not None:
             self._stop()
             self._worker = self._start()
@@ -107,9 +109,11 @@ class Grader:
         assert worker.stdin and worker.stdout
         with suppress(BrokenPipeError):
             print(json.dumps(texts), file=worker.stdin, flush=True)
-        if reply := worker.stdout.readline():
+        reply = worker.stdout.readline()
+        if reply:
             return bool(json.loads(reply))
-        if (status := worker.wait()) != -signal.SIGALRM:
+        status = worker.wait()
+        if status != -signal.SIGALRM:
             logger.warning(
                 "The grading process ended with status %d on %.80r, which counts as a timeout.",
                 status,

@@ -1,10 +1,17 @@
-"""How answers are written: marks, units, and the LaTeX that math-verify reads."""
+"""How answers are written: boxes and tags, units, and the LaTeX that math-verify reads.
+
+The patterns come first and then the functions, each in that order.
+"""
 
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 
+Unit = dict[str, object]
+"""What the words beside a value say of it, by aspect: its measure, base and directions."""
+
+# Boxes, tags and fonts.
 BOX = re.compile(r"\\(?:boxed|fbox)(?:\s*\{|\s+(?P<bare>-?\w+(?:\.\d+)?))")
 _BOX_OR_BRACE = re.compile(rf"(?P<box>{BOX.pattern})|\\.|[{{}}]")
 _LIST_GAP = re.compile(
@@ -23,48 +30,7 @@ _SPACE = re.compile(r"(?:\\[ ,;:!]|\\q?quad|[~\s])+")
 _PLACEHOLDER = re.compile(r"(?:\.\.\.|\\l?dots|\\phantom.*|(?:your )?(?:final )?answer(?: here)?)?")
 
 
-def unmarked(text: str) -> str:
-    """The text without its fonts, braces and delimiters."""
-    return _SPACE.sub(" ", _MARKUP.sub("", text)).strip(" *_")
-
-
-def last_tag(text: str) -> tuple[str, int] | None:
-    """The content and end of the last pair of answer tags that is not empty."""
-    found = [pair for pair in _TAGGED.finditer(text) if not _PLACEHOLDER.fullmatch(pair[1].strip())]
-    return (found[-1][1].strip(), found[-1].end()) if found else None
-
-
-def last_box(text: str) -> tuple[str, int] | None:
-    """The last box's content and end. Boxes in a list, as in "[1] and [2]", are one answer."""
-    parts: list[str] = []
-    previous_end = 0
-    for start, end, content in _boxes(text):
-        gap = _LIST_GAP.fullmatch(text, previous_end, start)
-        if not (gap and gap["joint"]):
-            parts = []
-        parts.append(content)
-        previous_end = end
-    return (", ".join(parts if len(set(parts)) > 1 else parts[:1]), previous_end) if parts else None
-
-
-def _boxes(text: str) -> Iterator[tuple[int, int, str]]:
-    """Start, end and content of each innermost box that is closed and not empty."""
-    opening, depth = None, 0
-    for token in _BOX_OR_BRACE.finditer(text):
-        if token["bare"]:
-            yield token.start(), token.end(), token["bare"]
-        elif token["box"]:
-            opening, depth = token, 1
-        elif opening:
-            depth += {"{": 1, "}": -1}.get(token[0], 0)
-            if depth == 0:
-                content = text[opening.end() : token.start()].strip()
-                if not _PLACEHOLDER.fullmatch(unmarked(content)):
-                    yield opening.start(), token.end(), content
-                opening = None
-
-
-# Commas part the units, and spaces the spellings of one.
+# Units. Commas part the units, and spaces the spellings of one.
 _METRIC = (
     "m meter metre 米,g gram 克,s sec second 秒,L l liter litre 升,N newton,J joule,W watt,V volt,"
     "A ampere amp,Pa pascal,Hz hertz,eV,mol mole,Ω ohm,cal calorie,C coulomb,F farad,Wh,B byte"
@@ -122,75 +88,7 @@ _DIGITS = re.compile(r"\(?-?(?:\d|[A-F]{2}|[A-F]\d)[\d.A-F]*\)?")
 _VARIABLE = re.compile(r"(?<![\\A-Za-z])[A-Za-z]")
 
 
-def split_unit(latex: str, glued: bool = True) -> tuple[str, str]:
-    """The value and the unit. `glued` says that the m of `5m` is a unit, and not a variable."""
-    for start in _START.finditer(latex, max(0, len(latex) - 80)):
-        value, rest = latex[: start.start()], latex[start.start() :]
-        unit = _respelled(rest)
-        if value.count("{") != value.count("}") or not _WORDS.fullmatch(unit):
-            continue
-        if rest[0] == "_":  # A base, unless it is the subscript of a variable.
-            return (value, unit) if _DIGITS.fullmatch(value) else (latex, "")
-        first, *others = re.findall(r"[^\W\d_]+|[%°$€£¢]", unit) or [""]
-        is_known = _name(first) or (_BARE.fullmatch(first) and (len(first) > 1 or others == ["m"]))
-        if start["marked"] and (is_known or len(first) > 1):
-            return value, unit
-        is_algebra = _VARIABLE.search(value) or re.search(r"\b[^\W\d] [^\W\d]\b", unit)
-        if not start[0] and first.isascii() and (len(first) == 1 or first == "mg"):
-            is_known = is_known and (others == ["m"] or (glued and first in "mg s h l L"))
-        if is_known and not is_algebra and all(len(w) > 1 or _name(w) for w in others):
-            return value, unit
-    return latex, ""
-
-
-def read_unit(words: str, before: str = "") -> dict[str, object]:
-    """What the words after a value say of it. A direction may also come `before` it."""
-    words = _respelled(words)
-    found: dict[str, object] = {"measure": _measure(words)}
-    found["base"] = re.findall(r"base\W?(\d+)", words)
-    for pattern in _OPPOSITES:
-        matches = (list(re.finditer(pattern, text, re.IGNORECASE)) for text in (words, before))
-        found[pattern] = {match.lastindex for match in next(filter(None, matches), [])}
-    return {aspect: value for aspect, value in found.items() if value}
-
-
-def agree(first: dict[str, object], second: dict[str, object]) -> bool:
-    return all(first[aspect] == second[aspect] for aspect in first.keys() & second.keys())
-
-
-def are_parts(first: str, second: str) -> bool:
-    """Whether two units in a row make one quantity, as in "1 hour 45 minutes"."""
-    names = [_name(first), _name(second)]
-    return any([u for u in ladder.split() if u in names] == names for ladder in _LADDERS.split(","))
-
-
-def _respelled(words: str) -> str:
-    words = unmarked(re.sub(r"^ *_", "base ", words).replace("$", " dollar "))
-    for pattern, spelling in _RESPELLED.items():
-        words = re.sub(pattern, spelling, words)
-    return words.strip()
-
-
-def _name(word: str) -> str | None:
-    loose = word.lower() if len(word) > 1 else word
-    return _UNITS.get(word) or _UNITS.get(loose) or _UNITS.get(re.sub(r"(?<=..)s$", "", loose))
-
-
-def _measure(words: str) -> dict[str, int]:
-    """The power of each unit that opens the words, or else the things that are counted."""
-    powers: Counter[str] = Counter()
-    sign = 1
-    for slash, word, power in re.findall(r"(/)? ?([^\W\d_]+|[%°€£¥₹¢,])(?:\^(-?\d))?", words):
-        name, sign = _name(word), -1 if slash else sign
-        if not name or (slash and not powers):
-            is_plural = re.fullmatch(r"\w{2,}[^siu](?<!ward)s", word)
-            return dict(powers) or ({word.lower(): 1} if is_plural else {})
-        if name in "$€¥₹¢" and not powers:  # "$18 a day" answers as "$18" does.
-            return {name: 1}
-        powers[name] += sign * int(power or 1)
-    return dict(powers)
-
-
+# Other spellings of LaTeX.
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻ⁿ"
 _SUBSCRIPTS = "₀₁₂₃₄₅₆₇₈₉"
 FRACTIONS = "¼½¾⅐-⅞"
@@ -270,6 +168,138 @@ _VARIABLES = {
 }  # fmt: skip
 
 
+def unmarked(text: str) -> str:
+    """The text without its fonts, braces and delimiters."""
+    return _SPACE.sub(" ", _MARKUP.sub("", text)).strip(" *_")
+
+
+def last_tag(text: str) -> tuple[str, int] | None:
+    """The content and end of the last pair of answer tags that is not empty."""
+    found = [pair for pair in _TAGGED.finditer(text) if not _PLACEHOLDER.fullmatch(pair[1].strip())]
+    if not found:
+        return None
+    return found[-1][1].strip(), found[-1].end()
+
+
+def last_box(text: str) -> tuple[str, int] | None:
+    """The last box's content and end. Boxes in a list, as in "[1] and [2]", are one answer."""
+    parts: list[str] = []
+    previous_end = 0
+    for start, end, content in _boxes(text):
+        gap = _LIST_GAP.fullmatch(text, previous_end, start)
+        if not (gap and gap["joint"]):
+            parts = []
+        parts.append(content)
+        previous_end = end
+    if not parts:
+        return None
+    if len(set(parts)) == 1:
+        return parts[0], previous_end
+    return ", ".join(parts), previous_end
+
+
+def _boxes(text: str) -> Iterator[tuple[int, int, str]]:
+    """Start, end and content of each innermost box that is closed and not empty."""
+    opening, depth = None, 0
+    for token in _BOX_OR_BRACE.finditer(text):
+        if token["bare"]:
+            yield token.start(), token.end(), token["bare"]
+        elif token["box"]:
+            opening, depth = token, 1
+        elif opening:
+            depth += {"{": 1, "}": -1}.get(token[0], 0)
+            if depth == 0:
+                content = text[opening.end() : token.start()].strip()
+                if not _PLACEHOLDER.fullmatch(unmarked(content)):
+                    yield opening.start(), token.end(), content
+                opening = None
+
+
+def open_brackets(text: str) -> int:
+    """How many more brackets and braces it opens than it closes."""
+    return sum(map(text.count, "([{")) - sum(map(text.count, ")]}"))
+
+
+def split_unit(latex: str, glued: bool = True) -> tuple[str, str]:
+    """The value and the unit. `glued` says that the m of `5m` is a unit, and not a variable."""
+    for start in _START.finditer(latex, max(0, len(latex) - 80)):
+        value = latex[: start.start()]
+        rest = latex[start.start() :]
+        unit = _respelled(rest)
+        if value.count("{") != value.count("}") or not _WORDS.fullmatch(unit):
+            continue
+        if rest[0] == "_":  # A base, unless it is the subscript of a variable.
+            return (value, unit) if _DIGITS.fullmatch(value) else (latex, "")
+        first, *others = re.findall(r"[^\W\d_]+|[%°$€£¢]", unit) or [""]
+        is_clock = others == ["m"]  # a.m. or p.m.
+        is_known = _name(first) or (_BARE.fullmatch(first) and (len(first) > 1 or is_clock))
+        if start["marked"] and (is_known or len(first) > 1):
+            return value, unit
+        is_algebra = _VARIABLE.search(value) or re.search(r"\b[^\W\d] [^\W\d]\b", unit)
+        if not start[0] and first.isascii() and (len(first) == 1 or first == "mg"):
+            is_known = is_known and (is_clock or (glued and first in "mg s h l L"))
+        if is_known and not is_algebra and all(len(word) > 1 or _name(word) for word in others):
+            return value, unit
+    return latex, ""
+
+
+def read_unit(words: str, before: str = "") -> Unit:
+    """What the words after a value say of it. A direction may also come `before` it."""
+    words = _respelled(words)
+    found: Unit = {"measure": _measure(words)}
+    found["base"] = re.findall(r"base\W?(\d+)", words)
+    for pattern in _OPPOSITES:
+        matches = list(re.finditer(pattern, words, re.IGNORECASE))
+        if not matches:
+            matches = list(re.finditer(pattern, before, re.IGNORECASE))
+        found[pattern] = {match.lastindex for match in matches}
+    return {aspect: value for aspect, value in found.items() if value}
+
+
+def agree(first: Unit, second: Unit) -> bool:
+    return all(first[aspect] == second[aspect] for aspect in first.keys() & second.keys())
+
+
+def are_parts(first: str, second: str) -> bool:
+    """Whether two units in a row make one quantity, as in "1 hour 45 minutes"."""
+    names = [_name(first), _name(second)]
+    for ladder in _LADDERS.split(","):
+        if [unit for unit in ladder.split() if unit in names] == names:
+            return True
+    return False
+
+
+def _respelled(words: str) -> str:
+    words = unmarked(re.sub(r"^ *_", "base ", words).replace("$", " dollar "))
+    for pattern, spelling in _RESPELLED.items():
+        words = re.sub(pattern, spelling, words)
+    return words.strip()
+
+
+def _name(word: str) -> str | None:
+    loose = word.lower() if len(word) > 1 else word
+    return _UNITS.get(word) or _UNITS.get(loose) or _UNITS.get(re.sub(r"(?<=..)s$", "", loose))
+
+
+def _measure(words: str) -> dict[str, int]:
+    """The power of each unit that opens the words, or else the things that are counted."""
+    powers: Counter[str] = Counter()
+    sign = 1
+    for slash, word, power in re.findall(r"(/)? ?([^\W\d_]+|[%°€£¥₹¢,])(?:\^(-?\d))?", words):
+        name = _name(word)
+        if slash:
+            sign = -1
+        if not name or (slash and not powers):
+            is_plural = re.fullmatch(r"\w{2,}[^siu](?<!ward)s", word)
+            if is_plural and not powers:
+                return {word.lower(): 1}
+            return dict(powers)
+        if name in "$€¥₹¢" and not powers:  # "$18 a day" answers as "$18" does.
+            return {name: 1}
+        powers[name] += sign * int(power or 1)
+    return dict(powers)
+
+
 def keyboard_signs(text: str) -> str:
     """Typographic and full-width signs, and any script's digits, as the ones on a keyboard."""
     if text.isascii():
@@ -278,27 +308,27 @@ def keyboard_signs(text: str) -> str:
 
 
 def as_latex(text: str) -> str:
-    text = _from_unicode(text) if not text.isascii() else text
+    if not text.isascii():
+        text = _from_unicode(text)
     if "\\times" in text:  # Beside a cross, bold letters are vectors.
         text = re.sub(r"\\(?:mathbf|boldsymbol|bm)(?=\s*\{?[A-Za-z]\b)", r"\\vec", text)
-    text = _GROUPED.sub(lambda m: re.sub(r"\D", "", m[0]), _replaced(text, _SPELLINGS))
-    text = _NAME.sub(lambda m: f"\\{_RENAMED.get(m[1], m[1])} " if m[1] else m[0], text)
-    text = _E_NOTATION.sub(_power_of_ten, text.replace(r"\cbrt ", r"\sqrt[3]"))
-    text = _SCALED.sub(lambda m: rf" \times 10^{{{_SCALES[m[2]]}}} {m[1] or ''}", text)
-    return _brace_operands(text.replace(r"\text{}", "")).strip()
+    text = _replaced(text, _SPELLINGS)
+    text = _GROUPED.sub(lambda number: re.sub(r"\D", "", number[0]), text)
+    text = _NAME.sub(_as_command, text)
+    text = text.replace(r"\cbrt ", r"\sqrt[3]")
+    text = _E_NOTATION.sub(_power_of_ten, text)
+    text = _SCALED.sub(_as_factor, text)
+    text = text.replace(r"\text{}", "")
+    return _brace_operands(text).strip()
 
 
 def readings(text: str) -> list[str]:
     """The text as LaTeX, and then as it reads if the e in 2e-1 is Euler's number."""
     found = [as_latex(text)]
     if _MAYBE_EULER.search(text):
-        found.append(as_latex(_MAYBE_EULER.sub(lambda m: m[0].replace("e", " e "), text)))
+        spaced = _MAYBE_EULER.sub(lambda number: number[0].replace("e", " e "), text)
+        found.append(as_latex(spaced))
     return found
-
-
-def without_unit(latex: str) -> str:
-    """The number in "9 apples" or "5 m/s"."""
-    return split_unit(latex)[0]
 
 
 def with_variables_kept(gold: str, given: str) -> tuple[str, str]:
@@ -312,18 +342,34 @@ def _replaced(text: str, spellings: dict[str, str]) -> str:
     return text
 
 
+def _as_command(name: re.Match[str]) -> str:
+    if not name[1]:  # It is inside \text{}.
+        return name[0]
+    return f"\\{_RENAMED.get(name[1], name[1])} "
+
+
+def _as_factor(scale: re.Match[str]) -> str:
+    opened_text = scale[1] or ""
+    return rf" \times 10^{{{_SCALES[scale[2]]}}} {opened_text}"
+
+
 def _power_of_ten(number: re.Match[str]) -> str:
     power = rf"{number[1].rstrip('.')} \times 10^{{{number[2].strip('+')}{number[3]}}}"
-    return f"({power})" if number.string[: number.start()].rstrip().endswith(("/", "^")) else power
+    before = number.string[: number.start()].rstrip()
+    return f"({power})" if before.endswith(("/", "^")) else power
 
 
 def _from_unicode(text: str) -> str:
     def flat(match: re.Match[str]) -> str:
         return keyboard_signs(unicodedata.normalize("NFKC", match[0]))
 
-    text = re.sub(f"[{_SUPERSCRIPTS}]+", lambda m: f"^{{{flat(m)}}}", keyboard_signs(text))
-    text = re.sub(f"[{_SUBSCRIPTS}]+", lambda m: f"_{{{flat(m)}}}", text)
-    text = re.sub(f"[{FRACTIONS}]", lambda m: r"\frac{" + flat(m).replace("/", "}{") + "}", text)
+    def fraction(match: re.Match[str]) -> str:
+        return r"\frac{" + flat(match).replace("/", "}{") + "}"
+
+    text = keyboard_signs(text)
+    text = re.sub(f"[{_SUPERSCRIPTS}]+", lambda raised: f"^{{{flat(raised)}}}", text)
+    text = re.sub(f"[{_SUBSCRIPTS}]+", lambda lowered: f"_{{{flat(lowered)}}}", text)
+    text = re.sub(f"[{FRACTIONS}]", fraction, text)
     for sign, command in (("√", r"\sqrt "), ("∛", r"\sqrt[3]"), ("∜", r"\sqrt[4]")):
         text = text.replace(sign, command)
     return text.translate(_LATEX)
@@ -332,10 +378,13 @@ def _from_unicode(text: str) -> str:
 def _brace_operands(text: str) -> str:
     """Writes sqrt(x + 1) and 10^-3 with braces. From the right, so that inner ones come first."""
     for operator in reversed(list(_TAKES_OPERAND.finditer(text))):
-        start, name = operator.end(), operator[0].strip()
-        if text[start] == "(" and (end := _closing(text, start)):
+        start = operator.end()
+        name = operator[0].strip()
+        end = _closing(text, start) if text[start] == "(" else None
+        atom = _ATOM.match(text, start)
+        if end:
             operand = text[start + 1 : end - 1]
-        elif atom := _ATOM.match(text, start):
+        elif atom:
             operand, end = atom[0], atom.end()
         else:
             continue

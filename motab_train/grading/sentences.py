@@ -1,9 +1,18 @@
 """Reading a sentence: the values that it mentions, and which of them it offers as its answer."""
 
 import re
+from itertools import pairwise
 from typing import NamedTuple
 
-from motab_train.grading.notation import BOX, FRACTIONS, MONEY, NAMES, SCALE, are_parts
+from motab_train.grading.notation import (
+    BOX,
+    FRACTIONS,
+    MONEY,
+    NAMES,
+    SCALE,
+    are_parts,
+    open_brackets,
+)
 
 LONGEST = 600
 ANSWER_ABROAD = (
@@ -112,9 +121,13 @@ class Answer(NamedTuple):
 
 def mentions(text: str, start: int = 0) -> list[Mention]:
     """Each value from `start` on: delimited mathematics, or a number or expression in the open."""
-    found, stop = [], start + LONGEST
+    found = []
+    stop = start + LONGEST
     while match := _MENTION.search(text, start, stop):
-        value = "-" * bool(match["minus"]) + next(filter(None, match.groups()[1:])).strip()
+        # After the sign, each group is one way to delimit a value, and one of them has matched.
+        value = next(filter(None, match.groups()[1:])).strip()
+        if match["minus"]:
+            value = f"-{value}"
         parts, start = _unit_at(text, match.end())
         if not match["plain"] or _IS_VALUE.search(value) or value == text.rstrip("."):
             found.append(Mention(value + parts, match.start(), match.end()))
@@ -125,71 +138,105 @@ def _unit_at(text: str, end: int) -> tuple[str, int]:
     """The further parts of a quantity, such as " hour 45 minutes", and where its unit ends."""
     parts: list[str] = []
     while (part := _NEXT_PART.match(text, end)) and are_parts(part[1], part[3]):
-        parts[-1:], end = part.groups(), part.end(2)  # Its first unit was the last one's second.
+        parts[-1:] = part.groups()  # Its first unit was the last one's second.
+        end = part.end(2)
     unit = _POWERED_UNIT.match(text, end)
     return "".join(f" {part}" for part in parts), unit.end() if unit else end
 
 
 def answer_at(text: str, chosen: Mention, joints: str = "oe&,=") -> Answer:
-    """The chosen value, and any that the text offers beside it."""
+    """The chosen value, and any that the text offers beside it, through one of those `_JOINTS`."""
     earlier = mentions(text[: chosen.start], max(0, chosen.start - LONGEST))
-    found = [*earlier, chosen, *mentions(text, _unit_at(text, chosen.end)[1])]
-    ends = [*(mention.start for mention in found[1:]), found[-1].end + 80]
-    gaps = [text[mention.end : end] for mention, end in zip(found, ends, strict=True)]
-    kinds = "".join(
-        next((kind for kind in joints if re.fullmatch(_JOINTS[kind], gap[:200])), " ")
-        for gap in gaps[:-1]
-    )
-    runs = (run.span() for run in _SEVERAL.finditer(kinds))
-    at = len(earlier)
-    first, last = next((run for run in runs if run[0] <= at <= run[1]), (at, at))
+    _, unit_end = _unit_at(text, chosen.end)
+    found = [*earlier, chosen, *mentions(text, unit_end)]
+    gap_ends = [mention.start for mention in found[1:]] + [found[-1].end + 80]
+    gaps = [text[mention.end : end] for mention, end in zip(found, gap_ends, strict=True)]
+
+    first, last = _joined_with(len(earlier), gaps[:-1], joints)
     values = [(found[n].value, SENTENCE_END.split(gaps[n])[0]) for n in range(first, last + 1)]
     before = SENTENCE_END.split(text[: found[first].start][-LONGEST:])[-1]
     restated = all(re.search(r"\bor\W*$", gap) for gap in gaps[first:last])
     return Answer(tuple(values), before, restated and "either" not in before)
 
 
+def _joined_with(position: int, gaps: list[str], joints: str) -> tuple[int, int]:
+    """The first and last of the values that are offered together with the one at `position`."""
+    kinds = ""  # a character for each gap, so that a pattern can find the runs
+    for gap in gaps:
+        matching = (kind for kind in joints if re.fullmatch(_JOINTS[kind], gap[:200]))
+        kinds += next(matching, " ")
+    for run in _SEVERAL.finditer(kinds):
+        if run.start() <= position <= run.end():
+            return run.span()
+    return position, position
+
+
 def closing(reply: str) -> str:
     """The last line, in which an unmarked answer may stand. Nothing, if the reply breaks off."""
     text = _SIGN_OFF.sub("", reply.rstrip()[-LONGEST:]).rstrip()
     shown = [maths for maths in MATHS.finditer(text) if maths.end() == len(text)]
-    line = text[text.rfind("\n", 0, shown[0].start() if shown else None) + 1 :]
-    is_open = sum(map(line.count, "([{")) > sum(map(line.count, ")]}"))
-    is_open |= bool(re.search(r"(?<!\S)\$[A-Za-z\\]|\\begin(?!.*\\end)", MATHS.sub("", line)))
-    if is_open or _DANGLING.search(line):
+    last_break = text.rfind("\n", 0, shown[0].start() if shown else None)
+    line = text[last_break + 1 :]
+    has_open_maths = re.search(r"(?<!\S)\$[A-Za-z\\]|\\begin(?!.*\\end)", MATHS.sub("", line))
+    if open_brackets(line) > 0 or has_open_maths or _DANGLING.search(line):
         return ""
-    return line if shown or not line[-1:].isalnum() else SENTENCE_END.split(line)[-1]
+    if shown or not line[-1:].isalnum():
+        return line
+    return SENTENCE_END.split(line)[-1]
 
 
-def unmarked_answer(reply: str, question: str = "") -> Answer | None:
+def unmarked_answer(reply: str, question: str) -> Answer | None:
     """The value on which the last line settles: the only one in bold, or else the last."""
     line = closing(reply)
-    line = line if re.search(r"\d", line) else in_digits(line)
-    found = [m for m in mentions(line) if not _DENIED.search(line, 0, m.start)]
-    bold = [m for m in found if line[: m.start].endswith("**") and line.count("**", 0, m.start) % 2]
+    if not re.search(r"\d", line):
+        line = in_digits(line)
+    found = [mention for mention in mentions(line) if not _DENIED.search(line, 0, mention.start)]
+    bold = [mention for mention in found if _opens_bold(line[: mention.start])]
     if len(bold) == 1 and not _CORRECTS.search(line.rpartition("**")[2]):
         found = bold
+    if not found:
+        return None
+    chosen = _last_but_asides(line, found, question)
+    if BOX.search(line, chosen.start) or _ARITHMETIC.fullmatch(chosen.value):
+        return None
+    answer = answer_at(line, chosen)
+    is_asked = SENTENCE_END.split(line[chosen.end :])[0].endswith("?")
+    if is_asked or _UNSURE.search(answer.before):
+        return None
+    return answer
+
+
+def _opens_bold(text: str) -> bool:
+    return text.endswith("**") and text.count("**") % 2 == 1
+
+
+def _last_but_asides(line: str, found: list[Mention], question: str) -> Mention:
+    """The 27 of "She has 27 after giving away 43": the sentence may end on a circumstance."""
     given = {mention.value.lstrip("$ ") for mention in mentions(in_digits(question))}
-    while len(found) > 1 and not SENTENCE_END.search(gap := line[found[-2].end : found[-1].start]):
-        aside, value = _ASIDE.search(gap), found[-1].value.lstrip("$ ")
+    for previous, mention in reversed(list(pairwise(found))):
+        gap = line[previous.end : mention.start]
+        if SENTENCE_END.search(gap):
+            return mention
+        aside = _ASIDE.search(gap)
+        value = mention.value.lstrip("$ ")
         is_aside = aside and (value in given if question else aside["sure"])
         if not (is_aside or _ARITHMETIC.fullmatch(value)):
-            break
-        found.pop()
-    if not found or BOX.search(line, found[-1].start) or _ARITHMETIC.fullmatch(found[-1].value):
-        return None
-    answer = answer_at(line, found[-1])
-    is_asked = SENTENCE_END.split(line[found[-1].end :])[0].endswith("?")
-    return None if is_asked or _UNSURE.search(answer.before) else answer
+            return mention
+    return found[0]
 
 
 def in_digits(text: str) -> str:
     """Writes "twenty-one" as 21, but leaves "no one" and "two thirds"."""
 
     def digits(match: re.Match[str]) -> str:
+        if match["guard"] or match["part"]:
+            return match[0]
         total = 0
         for word in re.findall(r"\w+", match["number"].lower()):
-            total = total * 100 if word == "hundred" else total + _NUMBERS.get(word, 0)
-        return match[0] if match["guard"] or match["part"] else str(total)
+            if word == "hundred":
+                total *= 100
+            else:
+                total += _NUMBERS.get(word, 0)
+        return str(total)
 
     return _SPELLED.sub(digits, text)

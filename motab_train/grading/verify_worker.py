@@ -4,6 +4,8 @@ One text asks whether it parses; two, whether the second equals the first. A pow
 call that holds the GIL, so no Python handler or thread can stop it. The kernel enforces the limits.
 """
 
+from __future__ import annotations
+
 import ctypes
 import json
 import logging
@@ -15,30 +17,34 @@ from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
 from functools import lru_cache, partial
-from typing import Any
+from typing import TYPE_CHECKING
 
-MEMORY_BYTES = 2 * 2**30
-PR_SET_PDEATHSIG = 1
-# Below SMALL, six decimals hold fewer than four digits.
-SMALL, SIX_DIGITS, FLOAT_ERROR = 1e-3, 5e-6, 1e-14
+if TYPE_CHECKING:  # sympy itself is imported only once the process is confined
+    from sympy import Basic
+
+_MEMORY_BYTES = 2 * 2**30
+_PR_SET_PDEATHSIG = 1
+_SMALL = 1e-3  # below it, six decimals hold fewer than four digits
+_SIX_DIGITS = 5e-6
+_FLOAT_ERROR = 1e-14
 _DECIMAL = re.compile(r"(\d*\.(?!0\b)\d+)(?:\s*\\(?:times|cdot)\s*10\^\{([-+]?\d{1,3})\})?")
 _rounded: dict[str, Decimal] = {}
 """The gold's decimals that a more exact value matches, each under its first digits."""
 
 
-def confine() -> None:
+def _confine() -> None:
     if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
         soft, hard = resource.getrlimit(resource.RLIMIT_AS)
-        if soft == resource.RLIM_INFINITY or soft > MEMORY_BYTES:
-            resource.setrlimit(resource.RLIMIT_AS, (MEMORY_BYTES, hard))
+        if soft == resource.RLIM_INFINITY or soft > _MEMORY_BYTES:
+            resource.setrlimit(resource.RLIMIT_AS, (_MEMORY_BYTES, hard))
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGALRM])
     # A scheduler signals every process of a job, and the parent is still grading as it winds down.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
 
 
-def compare_by_ratio() -> None:
+def _compare_by_ratio() -> None:
     """Amends math-verify, which rounds to six decimals, so that all small numbers are equal.
 
     Its private function for two numbers is replaced, which reaches those in sets and equations.
@@ -48,7 +54,7 @@ def compare_by_ratio() -> None:
 
     by_difference = grader.sympy_numeric_eq
 
-    def equal(a: Any, b: Any, *precision: int) -> bool:
+    def equal(a: Basic, b: Basic, *precision: int) -> bool:
         verdict = bool(by_difference(a, b, *precision))
         if not (isinstance(a, Expr) and isinstance(b, Expr)) or a.is_Matrix or b.is_Matrix:
             return verdict
@@ -59,37 +65,50 @@ def compare_by_ratio() -> None:
         point = {symbol: Rational(7 + n, 5) for n, symbol in enumerate(symbols)}
         with suppress(TypeError, ValueError, AttributeError, ArithmeticError):
             x, y = (side.subs(point).doit().evalf(30) for side in (a, b))
-            if not symbols and x.is_real and (decimal := _rounded.get(f"{abs(float(x)):.9e}")):
+            decimal = None
+            if not symbols and x.is_real:
+                decimal = _rounded.get(f"{abs(float(x)):.9e}")
+            if decimal:
                 half = Decimal(5).scaleb(int(decimal.as_tuple().exponent) - 1)
-                return -half <= Decimal(str((y if x > 0 else -y).evalf(14))) - decimal < half
-            size, gap = max(abs(x), abs(y)), abs(x - y)
-            if size < SMALL:
-                return bool(gap <= size * (SIX_DIGITS if rounded else FLOAT_ERROR))
-            return verdict or bool(size.is_finite and gap <= size * FLOAT_ERROR)
+                exact = y if x > 0 else -y
+                return -half <= Decimal(str(exact.evalf(14))) - decimal < half
+            size = max(abs(x), abs(y))
+            gap = abs(x - y)
+            if size < _SMALL:
+                return bool(gap <= size * (_SIX_DIGITS if rounded else _FLOAT_ERROR))
+            return verdict or bool(size.is_finite and gap <= size * _FLOAT_ERROR)
         return verdict  # They have no size, as with infinity.
 
     grader.sympy_numeric_eq = equal
 
 
-def _as_set(reading: Any, is_union: bool) -> Any:
+def _as_set(reading: Basic, is_union: bool) -> Basic:
     """The interval of `1 < x < 5`, or of `x < 1 or x > 5`. Unsolved inequalities have none."""
     from sympy import And, FiniteSet, Intersection, Rel, Union
 
     parts = reading.args if isinstance(reading, FiniteSet) else [reading]
-    each = [r for part in parts for r in (part.args if isinstance(part, And) else [part])]
-    if not all(isinstance(r, Rel) and r.rel_op != "==" and len(r.free_symbols) == 1 for r in each):
-        return reading
-    if len(reading.free_symbols) != 1 or not all(r.lhs.is_Symbol or r.rhs.is_Symbol for r in each):
+    relations: list[Basic] = []
+    for part in parts:
+        relations += part.args if isinstance(part, And) else [part]
+    for relation in relations:
+        is_inequality = isinstance(relation, Rel) and relation.rel_op != "=="
+        if not is_inequality or len(relation.free_symbols) != 1:
+            return reading
+        if not (relation.lhs.is_Symbol or relation.rhs.is_Symbol):
+            return reading
+    if len(reading.free_symbols) != 1:
         return reading
     sets = [part.doit().as_set() for part in parts]
-    return Union(*sets) if is_union or Intersection(*sets).is_empty else Intersection(*sets)
+    if is_union or Intersection(*sets).is_empty:
+        return Union(*sets)
+    return Intersection(*sets)
 
 
-def serve(seconds: float) -> None:
+def _serve(seconds: float) -> None:
     from latex2sympy2_extended.latex2sympy2 import ConversionConfig
     from math_verify import LatexExtractionConfig, grader, parse, parser, verify
 
-    compare_by_ratio()
+    _compare_by_ratio()
     # math-verify has no setting for the case of a variable, and would make R and r one.
     cased = ConversionConfig(lowercase_symbols=False)
     parser.latex2sympy = partial(parser.latex2sympy, conversion_config=cased)
@@ -100,11 +119,12 @@ def serve(seconds: float) -> None:
     logging.getLogger("math_verify").setLevel(logging.ERROR)
 
     @lru_cache(maxsize=1024)
-    def read(text: str) -> list[Any]:
+    def read(text: str) -> list[Basic]:
         boxed = "\\boxed{" + " ".join(text.split()) + "}"
         return parse(boxed, [config], extraction_mode="first_match", parsing_timeout=0)
 
     def reply(gold: str, answer: str | None = None, digits: str = "3") -> bool:
+        """A decimal of the gold's with at least `digits` digits may be a rounded value."""
         if answer is None:
             # What math-verify cannot parse, it returns as text.
             return any(not isinstance(reading, str) for reading in read(gold))
@@ -134,5 +154,5 @@ def serve(seconds: float) -> None:
 
 
 if __name__ == "__main__":
-    confine()
-    serve(float(sys.argv[1]))
+    _confine()
+    _serve(float(sys.argv[1]))

@@ -29,7 +29,7 @@ _COMPLEMENT = re.compile(
     r".*(?:\b(?:is|are|was|were|be|on|in|at|get|gives|becomes|called)\b:?|[Aa]nswer:) (.+)"
 )
 _SUBJECT = re.compile(r"(.+?) (?:is|are|was|were) the .*")
-_DOUBT = re.compile(rf"\b(?:not|never|nor|if|whether|wrong|incorrect)\b|n't|\?|{OR}", re.IGNORECASE)
+_HEDGE = re.compile(rf"\b(?:not|never|nor|if|whether|wrong|incorrect)\b|n't|\?|{OR}", re.IGNORECASE)
 _REVISION = re.compile(r"\b(?:however|wait|actually|but|no|instead|so|then|will)\b|therefore", re.I)
 _ADDITION = re.compile(r" \([^(]*\)\.?$|, (?:not|which|rather than) .*")
 _BOLD = re.compile(r"\*\*([^*\n]+)(?<!:)\*\*(?!:)")
@@ -56,7 +56,8 @@ def may_be_product(gold: str, given: str) -> bool:
 
 def spelled_number(text: str) -> str:
     """12 for "twelve"; any other text as it is."""
-    digits = in_digits(plain := unmarked(text))
+    plain = unmarked(text)
+    digits = in_digits(plain)
     return digits if digits != plain and re.fullmatch(r"(?:negative )?\d+", digits) else text
 
 
@@ -67,33 +68,58 @@ def same_words(gold: str, given: str) -> bool:
         return True  # An order, written A, C, B.
     if _is_symbols(gold):
         return _symbols(gold) == _symbols(given)
-    return _plain(gold) == _plain(given) != ""
+    plain_gold = _plain(gold)
+    return bool(plain_gold) and plain_gold == _plain(given)
 
 
-def stated_words(gold: str, reply: str, finished: bool = True) -> str | None:
+def stated_words(gold: str, reply: str, finished: bool) -> str | None:
     """The words that a reply gives as its answer. `gold` tells how much of a sentence to take."""
     statement = last_statement(reply, gold)
-    text = statement or (reply if finished else "")
-    if not (lines := list(filter(None, map(unmarked, text.split("\n"))))):
+    if not statement and not finished:
         return None
-    *earlier, last = SENTENCE_END.split(lines[-1])
+    lines = [unmarked(line) for line in (statement or reply).split("\n")]
+    lines = [line for line in lines if line]
+    if not lines:
+        return None
     if _plain(gold) in ("yes", "no"):
-        for text in (_LEAD_IN.sub("", last), lines[0]):
-            if verdict := _YES_OR_NO.match(text):
-                return verdict[1]
+        last_sentence = SENTENCE_END.split(lines[-1])[-1]
+        verdict = _YES_OR_NO.match(_LEAD_IN.sub("", last_sentence)) or _YES_OR_NO.match(lines[0])
+        if verdict:
+            return verdict[1]
+    candidates = _phrases(lines[-1])
+    if not statement:
+        candidates += _only_bold_phrase(reply)
+    return next((text for text in candidates if same_words(gold, text)), statement)
+
+
+def _phrases(line: str) -> list[str]:
+    """The parts of a last line that may be its answer."""
+    *earlier, last = SENTENCE_END.split(line)
+    sentences = [last]
     # A last sentence that opens with a pronoun only adds to the one before it.
-    adds = re.match(r"(?:Its?|This|They|S?[Hh]e) ", last) and not _REVISION.search(last)
-    candidates = [lines[-1]]
-    for sentence in (_ADDITION.sub("", text) for text in (last, *(earlier[-1:] if adds else ()))):
-        if _DOUBT.search(sentence):
+    if re.match(r"(?:Its?|This|They|S?[Hh]e) ", last) and not _REVISION.search(last):
+        sentences += earlier[-1:]
+    phrases = [line]
+    for sentence in sentences:
+        sentence = _ADDITION.sub("", sentence)
+        if _HEDGE.search(sentence):
             break
         parts = (_COMPLEMENT.fullmatch(sentence), _SUBJECT.fullmatch(sentence))
-        candidates += [sentence, *(part[1] for part in parts if part)]
-    if not statement and len(pieces := _BOLD.split(reply)) == 3:  # One phrase is in bold.
-        around = SENTENCE_END.split(pieces[0])[-1] + SENTENCE_END.split(pieces[2])[0]
-        if not _DOUBT.search(around) and not _REVISION.search(pieces[2]):
-            candidates.append(pieces[1])
-    return next((text for text in candidates if same_words(gold, text)), statement)
+        phrases.append(sentence)
+        phrases += [part[1] for part in parts if part]
+    return phrases
+
+
+def _only_bold_phrase(reply: str) -> list[str]:
+    """Empty if there are several, or if the reply hedges it or goes back on it."""
+    pieces = _BOLD.split(reply)
+    if len(pieces) != 3:
+        return []
+    before, bold, after = pieces
+    around = SENTENCE_END.split(before)[-1] + SENTENCE_END.split(after)[0]
+    if _HEDGE.search(around) or _REVISION.search(after):
+        return []
+    return [bold]
 
 
 def _symbols(text: str) -> str:
@@ -111,11 +137,14 @@ def _is_symbols(gold: str) -> bool:
 
 def _plain(text: str) -> str:
     text = unicodedata.normalize("NFKC", in_digits(unmarked(text))).casefold()
-    text = _MONTH_FIRST.sub(r"\2 \1", re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", text))
+    text = re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", text)
+    text = _MONTH_FIRST.sub(r"\2 \1", text)
     # Signs and decimal points stay, since they change a number.
     words = re.findall(
         rf"(?:(?<!\w)-)?\d+(?:[.,/]\d+)*|{_LETTER}+|[-+*/^=<>](?= |$|\d)|[+^=<>]", text
     )
     if len(words) > 1 and words[0] in ("a", "an", "the"):
         del words[0]
-    return " ".join(_SYNONYMS.get(word, word) for word in words if word != "and" or len(words) == 1)
+    if len(words) > 1:
+        words = [word for word in words if word != "and"]
+    return " ".join(_SYNONYMS.get(word, word) for word in words)

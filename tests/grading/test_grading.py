@@ -11,8 +11,9 @@ from motab_train.commands.grade import grade_file
 from motab_train.data import Question
 from motab_train.errors import RunError, UserError
 from motab_train.grading import grader as grading
-from motab_train.grading.answers import gold_answer, last_answer, last_choice
-from motab_train.grading.grader import Grader, Verdict
+from motab_train.grading.answers import gold_answer, last_choice, read_answer
+from motab_train.grading.comparison import Verdict
+from motab_train.grading.grader import Grader
 
 TOWER = r"\boxed{9^{9^{9^{9}}}}"
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's process limits")
@@ -74,7 +75,8 @@ def write_rows(tmp_path, rows):
     ],
 )
 def test_the_last_answer_counts(response, expected):
-    assert last_answer(response) == expected
+    answer = read_answer(response)
+    assert (str(answer) if answer else None) == expected
 
 
 @pytest.mark.parametrize(
