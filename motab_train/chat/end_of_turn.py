@@ -3,9 +3,12 @@
 import logging
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Protocol
 
 from motab_train.chat.model import ChatModel
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 log = logging.getLogger(__name__)
 
@@ -14,13 +17,22 @@ _ROWS_AT_ONCE = 4096
 _OUTPUT_NAMES = ("lm_head", "embed_out", "output")
 
 
+class _StoredMatrix(Protocol):
+    """A slice of safetensors, whose class has no public name."""
+
+    def get_shape(self) -> list[int]: ...
+    def __getitem__(self, rows: slice) -> "Tensor": ...
+
+
 def warn_of_unlearned_end(chat: ChatModel, folder: Path) -> None:
     """For LoRA. Tokens with one output row get one probability, whatever the layers below learn."""
-    if (layer := _output_layer(folder, chat.embedding_size)) is None:
+    layer = _output_layer(folder, chat.embedding_size)
+    if layer is None:
         log.info("No output layer in safetensors, so the student's end of turn is not checked.")
         return
     twins = _twins(layer, chat.stop_ids)
-    if not (count := twins[chat.end_of_turn]):
+    count = twins[chat.end_of_turn]
+    if not count:
         return
     learned = [stop for stop in chat.stop_ids if not twins[stop] and chat.ends_turn(stop)]
     token = chat.decode(learned[:1]) or "TOKEN"
@@ -29,11 +41,13 @@ def warn_of_unlearned_end(chat: ChatModel, folder: Path) -> None:
         "the same row in its output layer. LoRA leaves that layer frozen, so after training its "
         "answers will not end. Set student.format.end_of_turn='%s', a token that it did learn, or "
         "train without train.lora, or start from the instruct model.",
-        *(chat.decode([chat.end_of_turn]), count, token),
+        chat.decode([chat.end_of_turn]),
+        count,
+        token,
     )
 
 
-def _output_layer(folder: Path, rows: int) -> Any:
+def _output_layer(folder: Path, rows: int) -> _StoredMatrix | None:
     """Unread until it is sliced. A model that ties it stores only the embeddings."""
     from safetensors import safe_open
 
@@ -44,11 +58,13 @@ def _output_layer(folder: Path, rows: int) -> Any:
             shape = file.get_slice(name).get_shape()
             if len(shape) == 2 and shape[0] == rows and "layer" not in name:
                 layers[name] = file.get_slice(name)
-    untied = [name for name in layers if any(word in name for word in _OUTPUT_NAMES)]
-    return layers[(untied or list(layers))[0]] if layers else None
+    for name, layer in layers.items():
+        if any(word in name for word in _OUTPUT_NAMES):
+            return layer
+    return next(iter(layers.values()), None)
 
 
-def _twins(layer: Any, stops: Sequence[int]) -> dict[int, int]:
+def _twins(layer: _StoredMatrix, stops: Sequence[int]) -> dict[int, int]:
     """For each stop, how many tokens that are no stop have its row."""
     rows = {stop: layer[stop : stop + 1].float() for stop in stops}
     twins = dict.fromkeys(stops, 0)
@@ -56,6 +72,7 @@ def _twins(layer: Any, stops: Sequence[int]) -> dict[int, int]:
     for start in range(0, size, _ROWS_AT_ONCE):
         chunk = layer[start : min(start + _ROWS_AT_ONCE, size)].float()
         for stop, row in rows.items():
-            near = ((chunk - row).norm(dim=1) <= _SAME * row.norm()).nonzero()[:, 0] + start
+            is_near = (chunk - row).norm(dim=1) <= _SAME * row.norm()
+            near = is_near.nonzero()[:, 0] + start
             twins[stop] += len(set(near.tolist()) - set(stops))
     return twins

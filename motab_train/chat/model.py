@@ -1,4 +1,6 @@
-"""One model's side of a conversation: its prompt, its reasoning and its end of turn."""
+"""One model's side of a conversation: its prompt, reasoning, end of turn and context."""
+
+from __future__ import annotations
 
 import datetime
 import logging
@@ -7,74 +9,32 @@ from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import count
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
-from motab_train.chat.formats import FORMATS, LEARNED, Format, Learner, custom_format
+from motab_train.chat.formats import FORMATS, LEARNED, Format, FormatLearner, custom_format
 from motab_train.chat.template import History, Message, Template
 from motab_train.chat.vocabulary import Spelling, Vocabulary, check_round_trip, load_tokenizer
-from motab_train.config.settings import CustomFormat, FormatName
+from motab_train.config.settings import CustomFormat, FormatName, FreeForm
 from motab_train.errors import UserError
 from motab_train.utils.hub import model_folder, short_name
+
+if TYPE_CHECKING:
+    from transformers import GenerationConfig, PreTrainedConfig, PreTrainedTokenizerFast
 
 logger = logging.getLogger(__name__)
 
 _LENGTH_KEYS = (
-    *("max_position_embeddings", "n_positions", "max_seq_len", "seq_length"),
-    *("max_sequence_length", "max_seq_length", "seq_len"),
+    "max_position_embeddings",
+    "n_positions",
+    "max_seq_len",
+    "seq_length",
+    "max_sequence_length",
+    "max_seq_length",
+    "seq_len",
 )
 # With these kinds of RoPE, the config's length is taken to be the extended one already.
-_COUNTED = ("su", "longrope", "llama3", "yarn", "deepseek_yarn", "deepseek_llama_scaling")
-
-
-def override_config(config: Any, overrides: Mapping[str, Any]) -> None:
-    """As `hf_overrides` does: a nested config is merged into, and any other value replaced."""
-    for key, value in overrides.items():
-        present = getattr(config, key, None)
-        if isinstance(value, dict) and hasattr(present, "get_text_config"):
-            _merge(vars(present), value)
-        else:
-            setattr(config, key, value)
-
-
-def context_length(name: str, config: Any) -> int:
-    """`config` is the text model's."""
-    lengths = [length for key in _LENGTH_KEYS if (length := getattr(config, key, None))]
-    length = getattr(config, "model_max_length", None) or min(lengths, default=None)
-    if length is None:
-        raise UserError(
-            f"The config of {name} gives no context length. Add max_position_embeddings."
-        )
-    factor = 1.0
-    for rope in _ropes(config):
-        kind = rope.get("rope_type", rope.get("type"))
-        if kind not in _COUNTED and "gemma3" not in config.model_type:
-            factor = rope.get("factor") or factor
-        original = rope.get("original_max_position_embeddings") or 0
-        if kind == "yarn" and (reach := int(original * (rope.get("factor") or 1))) > length:
-            logger.warning(
-                "YaRN lets %s reach %s tokens, but its context stays %s. To extend it, also set "
-                "max_position_embeddings: %d in engine_args.hf_overrides.",
-                *(name, f"{reach:,}", f"{length:,}", reach),
-            )
-    return int(length * factor)
-
-
-def _ropes(config: Any) -> list[dict[str, Any]]:
-    """One set of RoPE parameters, or one for each type of layer."""
-    parameters = getattr(config, "rope_parameters", None) or {}
-    return [rope for rope in parameters.values() if isinstance(rope, dict)] or [parameters]
-
-
-def _merge(target: dict[str, Any], updates: Mapping[str, Any]) -> None:
-    for key, value in updates.items():
-        key = "rope_parameters" if key == "rope_scaling" else key  # its name in transformers 4
-        if isinstance(value, dict) and isinstance(target.get(key), dict):
-            _merge(target[key], value)
-        else:
-            target[key] = value
-
-
-_PRIVATE_USE = 0xF0000
+_ALREADY_EXTENDED = ("su", "longrope", "llama3", "yarn", "deepseek_yarn", "deepseek_llama_scaling")
+_PRIVATE_USE = 0xF0000  # where Unicode's unassigned characters begin
 
 
 @dataclass(frozen=True)
@@ -90,9 +50,9 @@ class ChatModel:
     def __init__(
         self,
         name: str,
-        tokenizer: Any,
-        config: Any,
-        generation_config: Any,
+        tokenizer: PreTrainedTokenizerFast,
+        config: PreTrainedConfig,
+        generation_config: GenerationConfig,
         format: FormatName | CustomFormat = "auto",
         *,
         date: datetime.date,
@@ -104,19 +64,20 @@ class ChatModel:
         self.template = Template(name, tokenizer, date)
         configured = _configured_stops(tokenizer, generation_config)
         stops = set(map(tokenizer.backend_tokenizer.id_to_token, configured)) - {None}
-        learner = Learner(self.template, tokenizer, stops)
+        learner = FormatLearner(self.template, tokenizer, stops)
         self.format = _choose_format(format, learner)
-        self._evidence = learner._evidence if format == "auto" else "the recipe sets its format"
+        self._evidence = learner.evidence if format == "auto" else "the recipe sets its format"
         opening, close = self.format.reasoning_open, self.format.reasoning_close
         self.vocabulary = Vocabulary(tokenizer, markup=(opening, close))
 
         config = config.get_text_config()
         self.embedding_size: int = config.vocab_size
-        self.context_length = context_length(name, config)
+        self.context_length = _context_length(name, config)
 
         self.close_ids = self.vocabulary.encode_markup(close)
         self.close_markers = self.vocabulary.marker_ids.intersection(self.close_ids)
-        self._close = re.compile((self.format.close_pattern or re.escape(close.strip())).encode())
+        close_pattern = self.format.close_pattern or re.escape(close.strip())
+        self._close = re.compile(close_pattern.encode())
         variables = self.format.template_kwargs
         self.end_of_turn = self._end_id(self.format.end_of_turn or learner.end_of_turn(variables))
         self.stop_ids = self._stop_ids(configured)
@@ -124,8 +85,7 @@ class ChatModel:
         self._tool_stops = set(tool_stops) - {self.end_of_turn}
 
         # gpt-oss and GPT-2 name a BOS but are not run with it.
-        bos = tokenizer.bos_token_id
-        self._bos = bos if tokenizer("1")["input_ids"][:1] == [bos] else None
+        self._starts_with_bos = tokenizer("1")["input_ids"][:1] == [tokenizer.bos_token_id]
         self._check_format()
 
     @classmethod
@@ -136,7 +96,7 @@ class ChatModel:
         *,
         date: datetime.date,
         trust_remote_code: bool = False,
-        config_overrides: Mapping[str, Any] | None = None,
+        config_overrides: Mapping[str, object] | None = None,
     ) -> Self:
         """Read a hub name or a folder. Templates that print today's date get `date`.
 
@@ -162,7 +122,7 @@ class ChatModel:
         except OSError:
             logger.debug("%s has no generation config; its stop tokens are its config's", model)
             generation_config = GenerationConfig.from_model_config(config)
-        override_config(config, config_overrides or {})
+        _override_config(config, config_overrides or {})
         chat = cls(model, tokenizer, config, generation_config, format, date=date)
         check_round_trip(model, tokenizer, chat.vocabulary)
         _announce(model, chat._summary())
@@ -176,11 +136,12 @@ class ChatModel:
         """`history` and the user's message in the template, ending where the first step begins."""
         variables = self.format.template_kwargs
         messages = self.template.messages(history, message, variables)
-        messages, literals = self._mask(messages)
+        messages, literals = self.mask_markers(messages)
         text = self.template.render(messages, variables)
         opening = self.format.reasoning_open
         empty = opening.strip() + self.format.reasoning_close.strip()
-        if opening.strip() and "".join(text[-200:].split()).endswith(empty):
+        ending = "".join(text[-200:].split())
+        if opening.strip() and ending.endswith(empty):
             raise UserError(
                 f"The template of {self.name} has closed the reasoning in the prompt, but its "
                 "format thinks. Remove what switches thinking off, in the system message or "
@@ -188,7 +149,7 @@ class ChatModel:
             )
         if not text.rstrip().endswith(opening.strip()):
             text += opening
-        if self._bos is not None and not text.startswith(self.tokenizer.bos_token):
+        if self._starts_with_bos and not text.startswith(self.tokenizer.bos_token):
             text = self.tokenizer.bos_token + text
 
         if literals:
@@ -215,7 +176,9 @@ class ChatModel:
             return self.decode(ids)
         response = self.vocabulary.spell(ids)
         close = self.find_close(response)
-        return response.data[close[1] :].decode(errors="replace").lstrip() if close else ""
+        if close is None:
+            return ""
+        return response.data[close[1] :].decode(errors="replace").lstrip()
 
     def find_close(self, response: Spelling) -> tuple[int, int] | None:
         """The bytes at which the reasoning closes. Text that only spells a marker does not."""
@@ -233,14 +196,18 @@ class ChatModel:
         The close's own newline counts only where it ends a line, so that what follows starts one.
         """
         response = self.vocabulary.spell(ids)
-        if (close := self.find_close(response)) is None:
+        close = self.find_close(response)
+        if close is None:
             return None
         before = len(response.within(0, close[0]))
         written = self.format.reasoning_close
         padding = written[: len(written) - len(written.lstrip())].encode()
         last = response.offsets[max(0, before - 1)]
-        spare = response.data[last : close[0]] == padding and response.data[:last][-1:] in b"\n"
-        return before - 1 if before and spare else before
+        last_is_padding = response.data[last : close[0]] == padding
+        line_has_ended = response.data[:last][-1:] in (b"", b"\n")
+        if before and last_is_padding and line_has_ended:
+            return before - 1
+        return before
 
     def ends_turn(self, token_id: int) -> bool:
         """Whether a response that stops on this token is finished. A call to a tool is not."""
@@ -251,20 +218,26 @@ class ChatModel:
 
         The call begins at the first marker that is not the close. Without one, all is the call.
         """
-        response, pattern = self.vocabulary.spell(ids), self.format.call_pattern.encode()
+        response = self.vocabulary.spell(ids)
+        pattern = self.format.call_pattern.encode()
         waits = stop is not None and not self.ends_turn(stop)
         if not waits and not (pattern and re.search(pattern, response.data)):
             return None
-        close = response.within(*(self.find_close(response) or (0, 0)))
-        markers = self.vocabulary.marker_ids
-        return next((n for n, i in enumerate(ids) if i in markers and n not in close), 0)
+        close_start, close_end = self.find_close(response) or (0, 0)
+        close = response.within(close_start, close_end)
+        for position, token in enumerate(ids):
+            if token in self.vocabulary.marker_ids and position not in close:
+                return position
+        return 0
 
-    def _mask(self, messages: Sequence[Message]) -> tuple[list[Message], dict[int, str]]:
+    def mask_markers(self, messages: Sequence[Message]) -> tuple[list[Message], dict[int, str]]:
         """Swap what looks like a marker for a stand-in, to tell it from the template's own.
 
         The assistant's reasoning keeps its tags, by which the template finds it.
+        The second result maps each stand-in back, for `str.translate`.
         """
-        format, pattern = self.format, self.vocabulary.marker_pattern
+        format = self.format
+        pattern = self.vocabulary.marker_pattern
         whole = "\n".join(text for message in messages for text in message.values())
         unused = (chr(code) for code in count(_PRIVATE_USE) if chr(code) not in whole)
         stand_ins = dict(zip(set(pattern.findall(whole)), unused, strict=False))
@@ -272,16 +245,15 @@ class ChatModel:
         tags = {"<think>", "</think>", *pattern.findall(own)}
 
         def mask(text: str, kept: Container[str]) -> str:
-            return pattern.sub(lambda m: m[0] if m[0] in kept else stand_ins[m[0]], text)
+            return pattern.sub(
+                lambda found: found[0] if found[0] in kept else stand_ins[found[0]], text
+            )
 
-        masked = [
-            {key: mask(text, tags if m["role"] == "assistant" else ()) for key, text in m.items()}
-            for m in messages
-        ]
+        masked = []
+        for message in messages:
+            kept = tags if message["role"] == "assistant" else set()
+            masked.append({key: mask(text, kept) for key, text in message.items()})
         return masked, {ord(stand_in): marker for marker, stand_in in stand_ins.items()}
-
-    def _render(self, message: str, format: Format) -> str:
-        return self.template.render([{"role": "user", "content": message}], format.template_kwargs)
 
     def reasoning_note(self) -> str:
         """One line for the start of a run: whether the model reasons, and how we know."""
@@ -307,7 +279,10 @@ class ChatModel:
                 f"Format {format.name} needs the token {format.reasoning_close.strip()}, which "
                 f"{self.name} lacks. Use format: auto, or describe the model's own format."
             )
-        if not format.thinks and self._render("1", format).rstrip().endswith("<think>"):
+        if format.thinks:
+            return
+        prompt = self.template.render([{"role": "user", "content": "1"}], format.template_kwargs)
+        if prompt.rstrip().endswith("<think>"):
             problem = (
                 f"The template of {self.name} opens <think>, but format {format.name} has no "
                 "reasoning. Use format: auto, or set reasoning_open and reasoning_close."
@@ -340,16 +315,75 @@ class ChatModel:
         )
 
 
-def _choose_format(format: FormatName | CustomFormat, learner: Learner) -> Format:
+def _choose_format(format: FormatName | CustomFormat, learner: FormatLearner) -> Format:
     if isinstance(format, CustomFormat):
         return custom_format(format)
     return learner.format() if format == "auto" else FORMATS[format]
 
 
-def _configured_stops(tokenizer: Any, generation_config: Any) -> list[int]:
+def _configured_stops(
+    tokenizer: PreTrainedTokenizerFast, generation_config: GenerationConfig
+) -> list[int]:
     listed = generation_config.eos_token_id
-    ids = [tokenizer.eos_token_id, *(listed if isinstance(listed, list) else [listed])]
+    if not isinstance(listed, list):
+        listed = [listed]
+    ids = [tokenizer.eos_token_id, *listed]
     return [i for i in ids if i is not None and i >= 0]
+
+
+def _override_config(config: PreTrainedConfig, overrides: Mapping[str, object]) -> None:
+    """As `hf_overrides` does: a nested config is merged into, and any other value replaced."""
+    for key, value in overrides.items():
+        present = getattr(config, key, None)
+        if isinstance(value, dict) and hasattr(present, "get_text_config"):
+            _merge(vars(present), value)
+        else:
+            setattr(config, key, value)
+
+
+def _context_length(name: str, config: PreTrainedConfig) -> int:
+    """`config` is the text model's."""
+    stated = [getattr(config, key, None) for key in _LENGTH_KEYS]
+    lengths = [length for length in stated if length]
+    length = getattr(config, "model_max_length", None) or min(lengths, default=None)
+    if length is None:
+        raise UserError(
+            f"The config of {name} gives no context length. Add max_position_embeddings."
+        )
+    factor = 1.0
+    for rope in _ropes(config):
+        kind = rope.get("rope_type", rope.get("type"))
+        if kind not in _ALREADY_EXTENDED and "gemma3" not in config.model_type:
+            factor = rope.get("factor") or factor
+        if kind != "yarn":
+            continue
+        original = rope.get("original_max_position_embeddings") or 0
+        reach = int(original * (rope.get("factor") or 1))
+        if reach > length:
+            logger.warning(
+                "YaRN lets %s reach %s tokens, but its context stays %s. To extend it, also set "
+                "max_position_embeddings: %d in engine_args.hf_overrides.",
+                name,
+                f"{reach:,}",
+                f"{length:,}",
+                reach,
+            )
+    return int(length * factor)
+
+
+def _ropes(config: PreTrainedConfig) -> list[FreeForm]:
+    """One set of RoPE parameters, or one for each type of layer."""
+    parameters = getattr(config, "rope_parameters", None) or {}
+    return [rope for rope in parameters.values() if isinstance(rope, dict)] or [parameters]
+
+
+def _merge(target: FreeForm, updates: Mapping[str, object]) -> None:
+    for key, value in updates.items():
+        key = "rope_parameters" if key == "rope_scaling" else key  # its name in transformers 4
+        if isinstance(value, dict) and isinstance(target.get(key), dict):
+            _merge(target[key], value)
+        else:
+            target[key] = value
 
 
 @cache

@@ -1,7 +1,6 @@
 """A ready-made reply, in the ids that the model itself would have written."""
 
 import re
-from contextlib import suppress
 
 from motab_train.chat.formats import REASONING_FIELDS
 from motab_train.chat.model import ChatModel
@@ -21,12 +20,14 @@ def reply_ids(chat: ChatModel, reply: str) -> list[int]:
     if format.thinks:
         turn |= dict.fromkeys(REASONING_FIELDS, reasoning)
     parts = {"role": "assistant", "reasoning": reasoning, "answer": answer}
-    (turn, parts), literals = chat._mask([turn, parts])
+    (turn, parts), literals = chat.mask_markers([turn, parts])
     text = _by_template(chat, turn)
     needed = (parts["reasoning"], format.reasoning_close.strip(), parts["answer"].strip())
     if text is None or not all(part in text for part in needed):
         # Many templates drop reasoning even from the last turn, and some show no reply at all.
-        close = format.reasoning_close or "\n\n" * bool(reasoning)
+        close = format.reasoning_close
+        if reasoning and not close:
+            close = "\n\n"
         text = parts["reasoning"] + close + parts["answer"]
     return [*chat.vocabulary.encode_markup(text, literals), chat.end_of_turn]
 
@@ -45,8 +46,9 @@ def _by_template(chat: ChatModel, turn: Message) -> str | None:
     asked = chat.prompt(_QUESTION).text.rpartition(_QUESTION)[2]
     ends = "|".join(re.escape(chat.decode([stop])) for stop in chat.stop_ids)
     messages = [{"role": "user", "content": _QUESTION}, turn]
-    with suppress(TemplateRefusal):
+    try:
         text = chat.template.render(messages, chat.format.template_kwargs, prompt=False)
-        if found := re.search(f"{re.escape(_QUESTION + asked)}(.*?)(?:{ends})", text, re.DOTALL):
-            return found[1]
-    return None
+    except TemplateRefusal:
+        return None
+    found = re.search(f"{re.escape(_QUESTION + asked)}(.*?)(?:{ends})", text, re.DOTALL)
+    return found[1] if found else None

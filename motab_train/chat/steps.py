@@ -45,16 +45,20 @@ class StepSplitter:
         return _last_whole(self._vocabulary.spell(ids), 0, len(ids))
 
     def _step_end(self, tokens: Spelling, start: int) -> int | None:
-        length, cap = len(tokens.ids), start + self._cap
-        if (end := self._delimiter_end(tokens, start, min(cap, length))) is not None:
+        length = len(tokens.ids)
+        cap = start + self._cap
+        end = self._delimiter_end(tokens, start, min(cap, length))
+        if end is not None:
             return end
         if cap > length:
             return None
-        if (end := _last_whole(tokens, start, cap)) > start:
+        end = _last_whole(tokens, start, cap)
+        if end > start:
             return end
         # No character ends within the cap, so run on until one is completed or broken off.
         for end in range(cap, length):
-            if tokens.data[tokens.offsets[end] : tokens.offsets[end] + 1] not in _CONTINUATIONS:
+            next_byte = tokens.data[tokens.offsets[end] : tokens.offsets[end] + 1]
+            if next_byte not in _CONTINUATIONS:
                 return end
             if _is_whole(tokens, start, end + 1) or self._delimiter_end(tokens, start, end + 1):
                 return end + 1

@@ -1,17 +1,24 @@
 """A model's chat template, held to rendering every message that it is given."""
 
+from __future__ import annotations
+
 import datetime
 import logging
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jinja2 import TemplateError
 
 from motab_train.errors import UserError
 
+if TYPE_CHECKING:
+    from transformers import PreTrainedTokenizerFast
+
 logger = logging.getLogger(__name__)
 
 Message = dict[str, Any]
+Variables = Mapping[str, object]
+"""What a template is given beside the messages, such as `enable_thinking`."""
 History = Sequence[tuple[str, str]]
 """The role and text of each message before the user's last."""
 
@@ -21,13 +28,16 @@ class TemplateRefusal(UserError):
 
 
 class Template:
-    def __init__(self, name: str, tokenizer: Any, date: datetime.date) -> None:
-        self.name, self._tokenizer, self._date = name, tokenizer, date
+    def __init__(self, name: str, tokenizer: PreTrainedTokenizerFast, date: datetime.date) -> None:
+        self.name = name
+        self._tokenizer = tokenizer
+        self._date = date
         self.source: str = tokenizer.get_chat_template() if tokenizer.chat_template else ""
+        # For each order of roles, whether system messages must go into the user's.
         self._folds: dict[tuple[str, ...], bool] = {}
 
     def render(
-        self, messages: Sequence[Message], variables: Mapping[str, Any], *, prompt: bool = True
+        self, messages: Sequence[Message], variables: Variables, *, prompt: bool = True
     ) -> str:
         """With `prompt`, up to where the assistant begins. Without a template, paragraphs."""
         if not self.source:
@@ -45,9 +55,7 @@ class Template:
                 "variables in format.template_kwargs."
             ) from error
 
-    def messages(
-        self, history: History, message: str, variables: Mapping[str, Any]
-    ) -> list[Message]:
+    def messages(self, history: History, message: str, variables: Variables) -> list[Message]:
         """The conversation, in a shape of which the template loses nothing."""
         turns = [*history, ("user", message)]
         roles = tuple(role for role, _ in turns)
@@ -55,7 +63,7 @@ class Template:
             self._folds[roles] = self._must_fold(roles, variables)
         return _messages(_fold_system(turns) if self._folds.get(roles) else turns)
 
-    def _must_fold(self, roles: Sequence[str], variables: Mapping[str, Any]) -> bool:
+    def _must_fold(self, roles: Sequence[str], variables: Variables) -> bool:
         turns = [(role, f"Probe{n}Text") for n, role in enumerate(roles)]
 
         def fault(shaped: History) -> str | None:
@@ -68,7 +76,8 @@ class Template:
 
         if fault(turns) is None:
             return False
-        if problem := fault(_fold_system(turns)):
+        problem = fault(_fold_system(turns))
+        if problem:
             raise UserError(
                 f"A conversation has the roles {', '.join(roles)}, and the chat template of "
                 f"{self.name} {problem}. Change the messages, or use another model."
@@ -88,7 +97,8 @@ def _messages(turns: History) -> list[Message]:
 
 def _fold_system(turns: History) -> History:
     """Each system message as a paragraph at the start of the next message of the user's."""
-    folded, waiting = [], ""
+    folded = []
+    waiting = ""
     for role, text in turns:
         if role == "system":
             waiting += text + "\n\n"

@@ -1,4 +1,9 @@
-"""A tokenizer as a table of bytes. A token may hold part of a character, so text will not do."""
+"""Loading a tokenizer, and reading it as a table of bytes.
+
+A token may hold part of a character, so a table of text would not do.
+"""
+
+from __future__ import annotations
 
 import json
 import logging
@@ -7,18 +12,25 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Sequence
 from itertools import accumulate
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from tokenizers import Tokenizer
 
 from motab_train.errors import UserError
 from motab_train.utils.files import write_text
 
+if TYPE_CHECKING:
+    from transformers import PreTrainedTokenizerFast
+
+logger = logging.getLogger(__name__)
+
 REPLACEMENT = "\ufffd".encode()
 
 _TAG = re.compile(r"<.+>|\[.+\]")
 _BYTE_TOKEN = re.compile(r"<0x([0-9A-F]{2})>")
 _STRAY_BYTES = re.compile("([\udc80-\udcff]+)")
+_PROBE = "So x = 12345, isn't it?\n\n  Then é ≤ 中.\n"
+_ROLES = ("bos_token", "eos_token", "unk_token", "pad_token")
 
 
 class Spelling:
@@ -41,7 +53,7 @@ class Vocabulary:
     tokens, such as the runs of spaces that some models add, are ordinary text.
     """
 
-    def __init__(self, tokenizer: Any, markup: Iterable[str] = ()) -> None:
+    def __init__(self, tokenizer: PreTrainedTokenizerFast, markup: Iterable[str] = ()) -> None:
         backend = tokenizer.backend_tokenizer
         added = backend.get_added_tokens_decoder()
         self.added = frozenset(added)
@@ -56,7 +68,8 @@ class Vocabulary:
         }
         self.marker_ids = frozenset(self.markers.values())
         longest_first = sorted(self.markers, key=len, reverse=True)
-        self.marker_pattern = re.compile(f"({'|'.join(map(re.escape, longest_first)) or '(?!)'})")
+        alternatives = "|".join(map(re.escape, longest_first)) or "(?!)"  # which never matches
+        self.marker_pattern = re.compile(f"({alternatives})")
 
         self.pieces = _pieces(backend)
         self._byte_ids = {
@@ -82,7 +95,8 @@ class Vocabulary:
         """Text that continues other text, with no markers however it is spelled."""
         if self._adds_space:
             # SentencePiece puts a space before the first word, so let a newline take it.
-            lead, ids = self._encode("\n"), self._encode("\n" + text)
+            lead = self._encode("\n")
+            ids = self._encode("\n" + text)
             if ids[: len(lead)] == lead:
                 return ids[len(lead) :]
         return self._encode(text)
@@ -105,7 +119,11 @@ class Vocabulary:
         """Text in which markers count. `literals` maps stand-in characters to plain text."""
         ids: list[int] = []
         for n, part in enumerate(self.marker_pattern.split(text)):
-            ids += [self.markers[part]] if n % 2 else self.encode(part.translate(literals or {}))
+            is_marker = n % 2 == 1
+            if is_marker:
+                ids.append(self.markers[part])
+            else:
+                ids += self.encode(part.translate(literals or {}))
         return ids
 
     def _look_up(self, ids: Sequence[int]) -> list[bytes]:
@@ -156,18 +174,13 @@ def _byte_level_alphabet() -> dict[int, int]:
     return {0x100 + n: byte for n, byte in enumerate(unprintable)}
 
 
-# transformers 5 rebuilds a tokenizer from the class that its config names, and keeps only the
-# vocabulary and merges of the file. Where the label is wrong, so is every prompt:
-# https://github.com/huggingface/transformers/issues/45488
+def load_tokenizer(model: str, trust_remote_code: bool) -> PreTrainedTokenizerFast:
+    """The tokenizer that `tokenizer.json` describes, whatever class the model's config names.
 
-
-logger = logging.getLogger(__name__)
-
-_PROBE = "So x = 12345, isn't it?\n\n  Then é ≤ 中.\n"
-_ROLES = ("bos_token", "eos_token", "unk_token", "pad_token")
-
-
-def load_tokenizer(model: str, trust_remote_code: bool = False) -> Any:
+    transformers 5 rebuilds a tokenizer from that class, and keeps only the vocabulary and merges of
+    the file. Where the label is wrong, so is every prompt:
+    https://github.com/huggingface/transformers/issues/45488
+    """
     from transformers import AutoTokenizer, PreTrainedTokenizerFast
     from transformers.models.auto.tokenization_auto import get_tokenizer_config
 
@@ -175,7 +188,9 @@ def load_tokenizer(model: str, trust_remote_code: bool = False) -> Any:
     if (trust_remote_code and "auto_map" in settings) or not _has_tokenizer_json(model):
         return AutoTokenizer.from_pretrained(model, trust_remote_code=trust_remote_code)
     tokenizer = PreTrainedTokenizerFast.from_pretrained(model)
-    if any(not getattr(tokenizer, role) and role not in settings for role in _ROLES[:2]):
+    if any(
+        not getattr(tokenizer, role) and role not in settings for role in ("bos_token", "eos_token")
+    ):
         # An older model, such as GPT-2, leaves its BOS and EOS to the defaults of its class.
         labelled = AutoTokenizer.from_pretrained(model, trust_remote_code=False)
         for role in _ROLES:
@@ -185,7 +200,7 @@ def load_tokenizer(model: str, trust_remote_code: bool = False) -> Any:
     return tokenizer
 
 
-def check_round_trip(name: str, tokenizer: Any, vocabulary: Vocabulary) -> None:
+def check_round_trip(name: str, tokenizer: PreTrainedTokenizerFast, vocabulary: Vocabulary) -> None:
     """A small tokenizer may lack some characters, but one that loses every space is broken."""
     try:
         back = vocabulary.decode(_encode_probe(tokenizer)).removeprefix(" ")
@@ -202,7 +217,7 @@ def check_round_trip(name: str, tokenizer: Any, vocabulary: Vocabulary) -> None:
         logger.warning("%s Questions and corrections will change in the same way.", problem)
 
 
-def relabel_tokenizer(tokenizer: Any, folder: Path) -> None:
+def relabel_tokenizer(tokenizer: PreTrainedTokenizerFast, folder: Path) -> None:
     """Makes AutoTokenizer read a copy of a model's files as `tokenizer`, if it would not.
 
     transformers puts some wrong labels right by the model's hub name, which a copy has lost.
@@ -220,7 +235,7 @@ def relabel_tokenizer(tokenizer: Any, folder: Path) -> None:
         write_text(path, json.dumps(settings, indent=2, ensure_ascii=False) + "\n")
 
 
-def _encode_probe(tokenizer: Any) -> list[int]:
+def _encode_probe(tokenizer: PreTrainedTokenizerFast) -> list[int]:
     return tokenizer.encode(_PROBE, add_special_tokens=False)
 
 
