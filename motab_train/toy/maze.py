@@ -12,16 +12,14 @@ a wall. The teacher's own walks never enter such a pocket.
 """
 
 import re
-import zlib
 from collections.abc import Mapping
 from functools import cache
 from itertools import pairwise, permutations
 from random import Random
-from typing import Any
 
-from motab_train.toy.task import DELIMITER, REVISION
+from motab_train.toy.task import DELIMITER, REVISION, split_of
 
-PLAN = (
+_PLAN = (
     ".........",
     ".#####.#.",
     ".....#.#.",
@@ -32,19 +30,20 @@ PLAN = (
     ".........",
 )
 Cell = tuple[int, int]
-CELLS = [(row, column) for row in range(len(PLAN)) for column in range(len(PLAN[0]))]
-OPEN = [cell for cell in CELLS if PLAN[cell[0]][cell[1]] == "."]
-NAMES = {cell: f"{chr(ord('a') + cell[0])}{cell[1] + 1}" for cell in CELLS}
+_CELLS = [(row, column) for row in range(len(_PLAN)) for column in range(len(_PLAN[0]))]
+OPEN = [cell for cell in _CELLS if _PLAN[cell[0]][cell[1]] == "."]
+NAMES = {cell: f"{chr(ord('a') + cell[0])}{cell[1] + 1}" for cell in _CELLS}
 PHRASES = (
     *("Q: ", "\nA: ", "From ", DELIMITER, REVISION),
     *NAMES.values(),
     *(f" {word} {name}" for word in ("to", "from") for name in NAMES.values()),
 )
-WRONG_TURNS = 0.08  # the teacher's probability for all the legal moves that lead away
+_WRONG_TURNS = 0.08  # the teacher's probability for all the legal moves that lead away
+_FEWEST_MOVES = 5
 _CELL_NAMED = {name: cell for cell, name in NAMES.items()}
 
 
-def neighbours(cell: Cell) -> list[Cell]:
+def _neighbours(cell: Cell) -> list[Cell]:
     """Walls included."""
     row, column = cell
     around = (row - 1, column), (row + 1, column), (row, column - 1), (row, column + 1)
@@ -52,60 +51,70 @@ def neighbours(cell: Cell) -> list[Cell]:
 
 
 @cache
-def distances(goal: Cell) -> dict[Cell, int]:
-    found, queue = {goal: 0}, [goal]
+def _distances(goal: Cell) -> dict[Cell, int]:
+    """The fewest moves from each open cell to the goal."""
+    found = {goal: 0}
+    queue = [goal]
     for cell in queue:
-        for other in neighbours(cell):
+        for other in _neighbours(cell):
             if other in OPEN and other not in found:
                 found[other] = found[cell] + 1
                 queue.append(other)
     return found
 
 
-def _crow(cell: Cell, goal: Cell) -> int:
+def _distance_through_walls(cell: Cell, goal: Cell) -> int:
     return abs(cell[0] - goal[0]) + abs(cell[1] - goal[1])
 
 
 def teacher_moves(cell: Cell, goal: Cell) -> dict[Cell, float]:
-    far = distances(goal)
-    legal = [other for other in neighbours(cell) if other in far]
-    best = [other for other in legal if far[other] == min(far[move] for move in legal)]
-    slip = WRONG_TURNS * (len(best) < len(legal))
-    return {
-        m: (1 - slip) / len(best) if m in best else slip / (len(legal) - len(best)) for m in legal
-    }
+    distance = _distances(goal)
+    legal = [other for other in _neighbours(cell) if other in distance]
+    shortest = min((distance[move] for move in legal), default=0)
+    best = [move for move in legal if distance[move] == shortest]
+    wrong_turns = len(legal) - len(best)
+    slip = _WRONG_TURNS if wrong_turns else 0.0
+    return {move: (1 - slip) / len(best) if move in best else slip / wrong_turns for move in legal}
 
 
 def student_moves(cell: Cell, goal: Cell) -> dict[Cell, float]:
-    nearer = [other for other in neighbours(cell) if _crow(other, goal) < _crow(cell, goal)]
+    here = _distance_through_walls(cell, goal)
+    nearer = [other for other in _neighbours(cell) if _distance_through_walls(other, goal) < here]
     moves = [other for other in nearer if other in OPEN] or nearer
     return dict.fromkeys(moves, 1 / len(moves))
 
 
-def question(start: Cell, goal: Cell) -> str:
-    return f"From {NAMES[start]} to {NAMES[goal]}."
+def rows(split: str) -> list[dict[str, str]]:
+    """Every pair of open cells that lie far enough apart is in one split."""
+    questions = []
+    for start, goal in permutations(OPEN, 2):
+        question = f"From {NAMES[start]} to {NAMES[goal]}."
+        if _distances(goal)[start] >= _FEWEST_MOVES and split_of(question) == split:
+            questions.append(question)
+    shuffled = Random(0).sample(questions, len(questions))
+    return [{"question": question} for question in shuffled]
 
 
-def rows(split: str) -> list[dict[str, Any]]:
-    """Every pair of open cells at least five moves apart is in one split."""
-    texts = [question(a, b) for a, b in permutations(OPEN, 2) if distances(b)[a] >= 5]
-    names = {0: "test", 1: "validation"}
-    own = [text for text in texts if names.get(zlib.crc32(text.encode()) % 5, "train") == split]
-    return [{"question": text} for text in Random(0).sample(own, len(own))]
-
-
-def arrives(response: str, row: Mapping[str, Any]) -> bool:
+def arrives(response: str, row: Mapping[str, str]) -> bool:
     """The grader. A revision goes back to the cell that the next step starts from."""
     start, goal = re.findall(r"[a-z]\d", row["question"])
     *steps, rest = f"{response.strip()}\n\n".split(DELIMITER)
     path = [start]
     for step in steps:
-        move = re.fullmatch(rf"({REVISION})?(?P<to>[a-z]\d) from (?P<at>[a-z]\d)", step)
-        if move is None or move["at"] not in (path if move[1] else path[-1:]):
+        move = re.fullmatch(rf"(?P<revision>{REVISION})?(?P<to>[a-z]\d) from (?P<at>[a-z]\d)", step)
+        if move is None:
             return False
-        if move[1]:
+        if move["revision"] and move["at"] in path:
             del path[path.index(move["at"]) + 1 :]
+        if move["at"] != path[-1]:
+            return False
         path.append(move["to"])
-    cells = [_CELL_NAMED.get(name) for name in path]
-    legal = all(a and b in OPEN and b in neighbours(a) for a, b in pairwise(cells))
-    return legal and path[-1] == goal and not rest
+    is_legal = all(_is_legal(origin, target) for origin, target in pairwise(path))
+    return is_legal and path[-1] == goal and not rest
+
+
+def _is_legal(origin: str, target: str) -> bool:
+    if origin not in _CELL_NAMED:
+        return False
+    cell = _CELL_NAMED.get(target)
+    return cell in OPEN and cell in _neighbours(_CELL_NAMED[origin])

@@ -17,21 +17,22 @@ from motab_train.toy.tokenizer import build_tokenizer
 
 logger = logging.getLogger(__name__)
 
-Policy = Callable[[maze.Cell, maze.Cell], dict[maze.Cell, float]]
+_Policy = Callable[[maze.Cell, maze.Cell], dict[maze.Cell, float]]
 # The policy, the model's width, and the mean KL per move at which it has learned the policy.
-COURSES: dict[str, tuple[Policy, int, float]] = {
+_COURSES: dict[str, tuple[_Policy, int, float]] = {
     "teacher": (maze.teacher_moves, 96, 0.03),
     "student": (maze.student_moves, 64, 0.03),
 }
-WALKS, MOVES = 24, 14
-PROMPT_TOKENS = 6
+_WALKS = 24  # in a batch
+_MOVES = 14  # the most in a walk
+_PROMPT_TOKENS = 6
 
 
 def _batch(
-    policy: Policy, tokenizer: PreTrainedTokenizerFast, rng: Random, walks: int
+    policy: _Policy, tokenizer: PreTrainedTokenizerFast, rng: Random, walks: int
 ) -> tuple[torch.Tensor, torch.Tensor]:
     """Token ids, and each next token's probabilities. Both models see both kinds of walk."""
-    ids = torch.zeros(walks, PROMPT_TOKENS + 3 * MOVES, dtype=torch.long)
+    ids = torch.zeros(walks, _PROMPT_TOKENS + 3 * _MOVES, dtype=torch.long)
     wanted = torch.zeros(*ids.shape, len(tokenizer))
     phrases = [*maze.PHRASES, "."]
     token = dict(zip(phrases, tokenizer.encode("".join(phrases)), strict=True))
@@ -39,18 +40,21 @@ def _batch(
         cell, goal = rng.sample(maze.OPEN, 2)
         walker = rng.choice([maze.teacher_moves, maze.student_moves])
         prompt = "Q: ", "From ", maze.NAMES[cell], f" to {maze.NAMES[goal]}", ".", "\nA: "
-        row, rows = [token[phrase] for phrase in prompt], wanted[walk].numpy()
-        while cell != goal and len(row) < ids.shape[1]:
+        written = [token[phrase] for phrase in prompt]
+        targets = wanted[walk].numpy()
+        while cell != goal and len(written) < ids.shape[1]:
             origin = token[f" from {maze.NAMES[cell]}"]
-            rows[len(row), origin] = rows[len(row) + 1, token[DELIMITER]] = 1
+            # A move is three tokens: the choice, and then two that are certain.
+            targets[len(written), origin] = 1
+            targets[len(written) + 1, token[DELIMITER]] = 1
             for move, probability in policy(cell, goal).items():
-                rows[len(row) - 1, token[maze.NAMES[move]]] = probability
+                targets[len(written) - 1, token[maze.NAMES[move]]] = probability
             moves = walker(cell, goal) or maze.student_moves(cell, goal)
             [move] = rng.choices(list(moves), list(moves.values()))
-            row += token[maze.NAMES[move]], origin, token[DELIMITER]
+            written += token[maze.NAMES[move]], origin, token[DELIMITER]
             cell = move
-        rows[len(row) - 1, tokenizer.eos_token_id] = cell == goal
-        ids[walk, : len(row)] = torch.tensor(row)
+        targets[len(written) - 1, tokenizer.eos_token_id] = cell == goal
+        ids[walk, : len(written)] = torch.tensor(written)
     return ids, wanted
 
 
@@ -61,15 +65,17 @@ def _divergence(model: torch.nn.Module, ids: torch.Tensor, wanted: torch.Tensor)
 
 
 def build_model(name: str, folder: Path) -> None:
-    tokenizer, rng = build_tokenizer(maze.PHRASES), Random(0)
-    policy, width, enough = COURSES[name]
+    tokenizer = build_tokenizer(maze.PHRASES)
+    rng = Random(0)
+    policy, width, enough = _COURSES[name]
     with pretraining.own_threads_and_seed():
         model = pretraining.random_model(2, width, tokenizer)
         average = AveragedModel(model, multi_avg_fn=get_ema_multi_avg_fn(pretraining.AVERAGE_DECAY))
         optimisers = pretraining.optimisers_for(model)
         validation = _batch(policy, tokenizer, rng, 128)
         for step in range(1, pretraining.MOST_STEPS + 1):
-            _divergence(model, *_batch(policy, tokenizer, rng, WALKS)).backward()
+            ids, wanted = _batch(policy, tokenizer, rng, _WALKS)
+            _divergence(model, ids, wanted).backward()
             for optimiser in optimisers:
                 optimiser.step()
                 optimiser.zero_grad()

@@ -30,60 +30,34 @@ from motab_train.toy.task import (
 )
 from motab_train.toy.tokenizer import POSITIONS, build_tokenizer
 
-MOMENTUM = 0.9
-
-
-def orthogonalise(matrix: torch.Tensor) -> torch.Tensor:
-    """Moves every singular value near 1, by Muon's quintic Newton-Schulz iteration."""
-    if matrix.shape[0] > matrix.shape[1]:
-        return orthogonalise(matrix.T).T
-    matrix = matrix / (matrix.norm() + 1e-7)
-    for _ in range(5):
-        gram = matrix @ matrix.T
-        matrix = 3.4445 * matrix + (2.0315 * gram @ gram - 4.775 * gram) @ matrix
-    return matrix
-
-
-class Muon(torch.optim.Optimizer):
-    def __init__(self, matrices: Iterable[torch.Tensor], lr: float) -> None:
-        super().__init__(matrices, {"lr": lr})
-
-    @torch.no_grad()
-    def step(self) -> None:
-        for group in self.param_groups:
-            for matrix in group["params"]:
-                velocity = self.state[matrix].setdefault("velocity", torch.zeros_like(matrix))
-                velocity.mul_(MOMENTUM).add_(matrix.grad)
-                matrix.sub_(orthogonalise(matrix.grad + MOMENTUM * velocity), alpha=group["lr"])
-
-
 logger = logging.getLogger(__name__)
 
-BATCH_SIZE = 16
-MUON_RATE = 0.02
-ADAM_RATE = 0.01
-PROBE_WEIGHT = 0.3
+_BATCH_SIZE = 16
+_MUON_RATE = 0.02
+_MOMENTUM = 0.9
+_ADAM_RATE = 0.01
+_PROBE_WEIGHT = 0.3
 AVERAGE_DECAY = 0.95
-LONGEST_GAP = 64
+_LONGEST_GAP = 64
 MOST_STEPS = 3000
-MOST_THREADS = 8  # Matrices this small gain nothing from more.
+_MOST_THREADS = 8  # Matrices this small gain nothing from more.
 CHECK_EVERY = 50
-VALIDATION_LESSONS = 256
-MASTERY_PROBABILITY = 0.8
-MASTERY_TARGET = 0.98
+_VALIDATION_LESSONS = 256
+_MASTERY_PROBABILITY = 0.8
+_MASTERY_TARGET = 0.98
 
 
 @dataclass(frozen=True)
-class Course:
+class _Course:
     layers: int
     width: int
     lesson: Callable[[Problem, Random], Lesson]
     has_slips: bool
 
 
-COURSES = {
-    "teacher": Course(layers=3, width=128, lesson=teacher_lesson, has_slips=True),
-    "student": Course(layers=2, width=64, lesson=student_lesson, has_slips=False),
+_COURSES = {
+    "teacher": _Course(layers=3, width=128, lesson=teacher_lesson, has_slips=True),
+    "student": _Course(layers=2, width=64, lesson=student_lesson, has_slips=False),
 }
 
 
@@ -91,10 +65,6 @@ COURSES = {
 class Batch:
     token_ids: torch.Tensor
     roles: torch.Tensor
-
-
-def new_model(course: Course, tokenizer: PreTrainedTokenizerFast) -> Qwen3ForCausalLM:
-    return random_model(course.layers, course.width, tokenizer)
 
 
 def random_model(layers: int, width: int, tokenizer: PreTrainedTokenizerFast) -> Qwen3ForCausalLM:
@@ -134,7 +104,7 @@ def encode(lessons: list[Lesson], tokenizer: PreTrainedTokenizerFast) -> Batch:
     )
 
 
-def forward(model: torch.nn.Module, batch: Batch, gap: int = 0) -> CausalLMOutputWithPast:
+def _forward(model: torch.nn.Module, batch: Batch, gap: int = 0) -> CausalLMOutputWithPast:
     """Runs the model with the response moved `gap` positions later."""
     in_response = (batch.roles != Role.CONTEXT).cumsum(1) > 0
     return model(
@@ -147,14 +117,14 @@ def forward(model: torch.nn.Module, batch: Batch, gap: int = 0) -> CausalLMOutpu
     )
 
 
-def token_losses(output: CausalLMOutputWithPast, batch: Batch) -> torch.Tensor:
+def _token_losses(output: CausalLMOutputWithPast, batch: Batch) -> torch.Tensor:
     """The loss of each token but the first."""
     targets = batch.token_ids.roll(-1, 1)
     losses = cross_entropy(output.logits.flatten(0, 1), targets.flatten(), reduction="none")
     return losses.view_as(targets)[:, :-1]
 
 
-class SlipProbe(torch.nn.Module):
+class _SlipProbe(torch.nn.Module):
     """A head, discarded after pretraining, that teaches the teacher to notice a wrong result.
 
     No single token says whether a step is wrong, so the next-token loss alone leaves this at
@@ -175,41 +145,68 @@ class SlipProbe(torch.nn.Module):
         expected = output.logits.detach()[rows, ends - 2].argmax(-1)
         slips = (batch.roles[rows, ends - 1] == Role.CONTEXT).long()
         expected_loss = cross_entropy(self.expected(states), expected)
-        return PROBE_WEIGHT * (expected_loss + cross_entropy(self.slip(states), slips))
+        return _PROBE_WEIGHT * (expected_loss + cross_entropy(self.slip(states), slips))
 
 
 @torch.no_grad()
-def mastery(model: torch.nn.Module, batch: Batch) -> float:
+def _mastery(model: torch.nn.Module, batch: Batch) -> float:
     """The share of lessons in which the model is confident of every predictable token."""
-    unsure = ~(torch.exp(-token_losses(forward(model, batch), batch)) >= MASTERY_PROBABILITY)
+    probabilities = torch.exp(-_token_losses(_forward(model, batch), batch))
+    unsure = ~(probabilities >= _MASTERY_PROBABILITY)  # so that NaN is unsure
     failed = (unsure & (batch.roles[:, 1:] == Role.CERTAIN)).any(1)
     return 1 - failed.float().mean().item()
 
 
+def _orthogonalise(matrix: torch.Tensor) -> torch.Tensor:
+    """Moves every singular value near 1, by Muon's quintic Newton-Schulz iteration."""
+    if matrix.shape[0] > matrix.shape[1]:
+        return _orthogonalise(matrix.T).T
+    matrix = matrix / (matrix.norm() + 1e-7)
+    for _ in range(5):
+        gram = matrix @ matrix.T
+        matrix = 3.4445 * matrix + (2.0315 * gram @ gram - 4.775 * gram) @ matrix
+    return matrix
+
+
+class _Muon(torch.optim.Optimizer):
+    def __init__(self, matrices: Iterable[torch.Tensor], lr: float) -> None:
+        super().__init__(matrices, {"lr": lr})
+
+    @torch.no_grad()
+    def step(self) -> None:
+        for group in self.param_groups:
+            for matrix in group["params"]:
+                velocity = self.state[matrix].setdefault("velocity", torch.zeros_like(matrix))
+                velocity.mul_(_MOMENTUM).add_(matrix.grad)
+                matrix.sub_(_orthogonalise(matrix.grad + _MOMENTUM * velocity), alpha=group["lr"])
+
+
 def optimisers_for(model: Qwen3ForCausalLM, *heads: torch.nn.Module) -> list[torch.optim.Optimizer]:
     matrices = [weight for weight in model.model.layers.parameters() if weight.ndim == 2]
-    others = [weight for weight in model.parameters() if all(weight is not m for m in matrices)]
+    matrix_ids = {id(matrix) for matrix in matrices}
+    others = [weight for weight in model.parameters() if id(weight) not in matrix_ids]
     others += [weight for head in heads for weight in head.parameters()]
-    return [Muon(matrices, MUON_RATE), torch.optim.Adam(others, ADAM_RATE, (0.9, 0.95))]
+    return [_Muon(matrices, _MUON_RATE), torch.optim.Adam(others, _ADAM_RATE, (0.9, 0.95))]
 
 
-def pretrain(name: str, tokenizer: PreTrainedTokenizerFast) -> Qwen3ForCausalLM:
-    course, rng = COURSES[name], Random(0)
+def _pretrain(name: str, tokenizer: PreTrainedTokenizerFast) -> Qwen3ForCausalLM:
+    course = _COURSES[name]
+    rng = Random(0)
     lessons = (course.lesson(problem, rng) for problem in problems("pretraining"))
-    validation = encode(list(islice(lessons, VALIDATION_LESSONS)), tokenizer)
-    model = new_model(course, tokenizer)
+    validation = encode(list(islice(lessons, _VALIDATION_LESSONS)), tokenizer)
+    model = random_model(course.layers, course.width, tokenizer)
     # Averaging does the work of a decaying rate, without having to know the last step in advance.
     average = AveragedModel(model, multi_avg_fn=get_ema_multi_avg_fn(AVERAGE_DECAY))
-    probe = SlipProbe(course.width, tokenizer)
+    probe = _SlipProbe(course.width, tokenizer)
     optimisers = optimisers_for(model, probe)
 
     with tqdm(desc=f"Pretraining the toy {name}", unit="step", disable=None) as progress:
         for step in range(1, MOST_STEPS + 1):
-            batch = encode(list(islice(lessons, BATCH_SIZE)), tokenizer)
+            batch = encode(list(islice(lessons, _BATCH_SIZE)), tokenizer)
             # A revision moves the later steps away from the question. Random gaps make a model
             # find each operation by its number, since counting positions would fail there.
-            output = forward(model, batch, gap=rng.randrange(LONGEST_GAP))
-            loss = token_losses(output, batch)[batch.roles[:, 1:] != Role.CONTEXT].mean()
+            output = _forward(model, batch, gap=rng.randrange(_LONGEST_GAP))
+            loss = _token_losses(output, batch)[batch.roles[:, 1:] != Role.CONTEXT].mean()
             if course.has_slips:
                 loss = loss + probe(output, batch)
             loss.backward()
@@ -219,14 +216,14 @@ def pretrain(name: str, tokenizer: PreTrainedTokenizerFast) -> Qwen3ForCausalLM:
             average.update_parameters(model)
             progress.update()
             if step % CHECK_EVERY == 0:
-                mastered = mastery(average, validation)
-                progress.set_postfix_str(f"{mastered:.0%} mastered, of {MASTERY_TARGET:.0%}")
-                if mastered >= MASTERY_TARGET:
+                mastered = _mastery(average, validation)
+                progress.set_postfix_str(f"{mastered:.0%} mastered, of {_MASTERY_TARGET:.0%}")
+                if mastered >= _MASTERY_TARGET:
                     logger.info("The toy %s mastered its lessons in %d steps.", name, step)
                     return average.module
     raise RunError(
         f"The toy {name} mastered {mastered:.0%} of its validation lessons in {MOST_STEPS} steps, "
-        f"and needs {MASTERY_TARGET:.0%}. Please report this with your CPU and torch version."
+        f"and needs {_MASTERY_TARGET:.0%}. Please report this with your CPU and torch version."
     )
 
 
@@ -234,7 +231,7 @@ def pretrain(name: str, tokenizer: PreTrainedTokenizerFast) -> Qwen3ForCausalLM:
 def own_threads_and_seed() -> Iterator[None]:
     """Launchers give each rank one thread, but the other ranks are waiting for this one."""
     threads = torch.get_num_threads()
-    torch.set_num_threads(min(len(os.sched_getaffinity(0)), MOST_THREADS))
+    torch.set_num_threads(min(len(os.sched_getaffinity(0)), _MOST_THREADS))
     try:
         with torch.random.fork_rng(devices=[]), torch.enable_grad():
             torch.default_generator.manual_seed(0)
@@ -246,7 +243,7 @@ def own_threads_and_seed() -> Iterator[None]:
 def build_model(name: str, folder: Path) -> None:
     tokenizer = build_tokenizer()
     with own_threads_and_seed():
-        model = pretrain(name, tokenizer)
+        model = _pretrain(name, tokenizer)
     save(model, tokenizer, folder)
 
 

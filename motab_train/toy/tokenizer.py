@@ -9,8 +9,8 @@ from transformers import PreTrainedTokenizerFast
 from motab_train.toy.task import CHAIN_LENGTH, CLOSING, DELIMITER, OPENING, OPERATIONS, REVISION
 
 POSITIONS = 512
-END_OF_TURN = "<|end|>"
-CHAT_TEMPLATE = (
+_END_OF_TURN = "<|end|>"
+_CHAT_TEMPLATE = (
     "{% for message in messages %}"
     "{% if message.role == 'assistant' %}{{ '\\nA: ' + message.content + eos_token }}"
     "{% else %}{{ 'Q: ' + message.content }}{% endif %}"
@@ -18,7 +18,7 @@ CHAT_TEMPLATE = (
     "{% if add_generation_prompt %}{{ '\\nA: ' }}{% endif %}"
 )
 # With these a step is five tokens, few enough for one wrong digit to pull its value far down.
-PHRASES = (
+_CHAIN_PHRASES = (
     *("Q: ", "\nA: ", "\nHint:", OPENING, CLOSING, DELIMITER, REVISION),
     *(f" {digit}" for digit in range(10)),
     # Arithmetic is learned far sooner when the token before the result holds the operation.
@@ -29,7 +29,7 @@ PHRASES = (
 )
 
 
-def build_tokenizer(phrases: Sequence[str] = PHRASES) -> PreTrainedTokenizerFast:
+def build_tokenizer(phrases: Sequence[str] = _CHAIN_PHRASES) -> PreTrainedTokenizerFast:
     to_bytes = pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False)
     tokens = sorted(to_bytes.alphabet())
     tokens += [to_bytes.pre_tokenize_str(phrase)[0][0] for phrase in phrases]
@@ -41,9 +41,9 @@ def build_tokenizer(phrases: Sequence[str] = PHRASES) -> PreTrainedTokenizerFast
     backend.decoder = decoders.ByteLevel()
     return PreTrainedTokenizerFast(
         tokenizer_object=backend,
-        eos_token=END_OF_TURN,
-        pad_token=END_OF_TURN,
-        chat_template=CHAT_TEMPLATE,
+        eos_token=_END_OF_TURN,
+        pad_token=_END_OF_TURN,
+        chat_template=_CHAT_TEMPLATE,
         model_max_length=POSITIONS,
         clean_up_tokenization_spaces=False,
     )

@@ -1,18 +1,18 @@
 """Short word problems of two arithmetic steps, for real chat models that are small."""
 
-import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from itertools import islice
 from random import Random
-from typing import Any
 
-SIZES = {"train": 4000, "validation": 200, "test": 200}
+from motab_train.toy.task import split_of
+
+_SIZES = {"train": 4000, "validation": 200, "test": 200}
 
 NAMES = ("Ann", "Ben", "Dan", "Eva", "Kim", "Leo", "Max", "Mia", "Sam", "Tom", "Zoe", "Amy")
 THINGS = ("apples", "books", "cards", "coins", "eggs", "pens", "shells", "stamps", "toys", "cups")
 # Each has its text, the ranges of a, b and c, and its answer.
-KINDS: tuple[tuple[str, tuple[tuple[int, int], ...], Callable[[int, int, int], int]], ...] = (
+_KINDS: tuple[tuple[str, tuple[tuple[int, int], ...], Callable[[int, int, int], int]], ...] = (
     (
         "{name} has {a} {things}, buys {b} more and gives away {c}. How many are left?",
         ((10, 30), (2, 15), (2, 9)),
@@ -54,16 +54,16 @@ class WordProblem:
 
 def word_problems(split: str) -> Iterator[WordProblem]:
     """Distinct problems. A kind with its numbers is in one split, whoever and whatever it names."""
-    rng, seen = Random(f"words {split}"), set()
+    rng = Random(f"words {split}")
+    seen = set()
     while True:
-        text, ranges, solve = rng.choice(KINDS)
+        text, ranges, solve = rng.choice(_KINDS)
         a, b, c = (rng.randint(*limits) for limits in ranges)
-        bucket = zlib.crc32(f"{text} {a} {b} {c}".encode()) % 5
         question = text.format(name=rng.choice(NAMES), things=rng.choice(THINGS), a=a, b=b, c=c)
-        if {0: "test", 1: "validation"}.get(bucket, "train") == split and question not in seen:
+        if split_of(f"{text} {a} {b} {c}") == split and question not in seen:
             seen.add(question)
             yield WordProblem(question, solve(a, b, c))
 
 
-def rows(split: str) -> list[dict[str, Any]]:
-    return [asdict(problem) for problem in islice(word_problems(split), SIZES[split])]
+def rows(split: str) -> list[dict[str, object]]:
+    return [asdict(problem) for problem in islice(word_problems(split), _SIZES[split])]

@@ -8,7 +8,7 @@ import pytest
 
 import motab_train
 import support
-from motab_train.toy.task import solve
+from toy_answers import solve
 
 SMALL = {"rounds": 1, "data.limit": 12, "eval.limit": 8, "wandb.mode": "disabled"}
 

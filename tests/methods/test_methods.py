@@ -13,7 +13,7 @@ import support
 from motab_train.errors import UserError
 from motab_train.methods import find_method
 from motab_train.synthesis import calibration, exposure_bias
-from motab_train.toy.task import solve
+from toy_answers import solve
 
 pytestmark = pytest.mark.slow
 GREEDY = ("student.temperature=0", "teacher.temperature=0")

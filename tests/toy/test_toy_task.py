@@ -14,25 +14,22 @@ from hypothesis import strategies as st
 from transformers import AutoTokenizer
 
 from motab_train.errors import UserError
-from motab_train.toy import HINT_PROMPT, cache, resolve
-from motab_train.toy.pretraining import COURSES, encode, new_model
+from motab_train.toy import cache, resolve
+from motab_train.toy.pretraining import encode, random_model
 from motab_train.toy.task import (
-    Audit,
+    HINT_PROMPT,
     Role,
-    audit,
-    planted_error,
     problems,
     restart_drill,
     revised_solution,
-    solve,
     student_lesson,
 )
 from motab_train.toy.tokenizer import build_tokenizer
+from toy_answers import solve
 
 QUESTION = "Modulo 10, start with 3 (1) +4 (2) *3 (3) -6."
 ONE, TWO, THREE = "Step 1: 3 +4 = 7.\n\n", "Step 2: 7 *3 = 1.\n\n", "Step 3: 1 -6 = 5.\n\n"
 ANSWER = "The answer is \\boxed{5}.\n\n"
-SLIP, AFTER_SLIP = "Step 2: 7 *3 = 4.\n\n", "Step 3: 4 -6 = 8.\n\n"
 HOWEVER = "However,\n\n"
 
 
@@ -46,7 +43,7 @@ def tokenizer(tmp_path_factory):
     """Loaded beside a Qwen3 config, which must not swap in Qwen's own tokenizer class."""
     folder, built = tmp_path_factory.mktemp("tokenizer"), build_tokenizer()
     built.save_pretrained(folder)
-    new_model(COURSES["student"], built).config.save_pretrained(folder)
+    random_model(2, 64, built).config.save_pretrained(folder)
     return AutoTokenizer.from_pretrained(folder)
 
 
@@ -67,11 +64,6 @@ def test_solve_writes_the_worked_example():
     assert solve(QUESTION) == ONE + TWO + THREE + ANSWER
 
 
-def test_solve_refuses_another_kind_of_question():
-    with pytest.raises(ValueError, match="not a question of the toy task"):
-        solve("What is 2 + 2?")
-
-
 def test_rows_agree_with_python_arithmetic():
     for row in rows("toy:test"):
         expression, running = re.search(r"with (\d)", row["question"])[1], []
@@ -90,40 +82,6 @@ def test_splits_are_distinct_and_seeded():
     assert next(problems("test", 1)) == next(problems("test", 1)) != next(problems("test", 2))
 
 
-def test_only_the_last_step_of_a_planted_error_is_wrong():
-    rng, lengths = Random(0), set()
-    for problem in some_problems():
-        prefix = planted_error(problem.question, rng)
-        *earlier, last = [left % 10 == right for left, right in equations(prefix)]
-        assert all(earlier) and not last
-        assert solve(problem.question).startswith(prefix[: -len("0.\n\n")])
-        lengths.add(len(earlier))
-    assert lengths == set(range(8))
-
-
-@pytest.mark.parametrize(
-    ("steps", "right", "needless"),
-    [
-        ([], 0, 0),
-        ([ONE, TWO, THREE, ANSWER], 4, 0),
-        ([ONE, TWO, THREE, ANSWER, ANSWER], 4, 0),
-        ([ONE, SLIP, AFTER_SLIP], 1, 0),
-        ([ONE, SLIP, HOWEVER, TWO, THREE, ANSWER], 4, 0),
-        ([ONE, SLIP, AFTER_SLIP, HOWEVER, ONE, TWO], 3, 0),
-        ([ONE, TWO, HOWEVER, TWO, THREE], 4, 1),
-        ([ONE, SLIP, HOWEVER, TWO, HOWEVER, ONE], 3, 1),
-        ([ONE, SLIP, THREE, HOWEVER, TWO], 3, 0),
-        ([ONE, TWO, THREE, "The answer is \\boxed{6}.\n\n", HOWEVER, ANSWER], 4, 0),
-        ([ONE, THREE], 1, 0),
-        ([ONE, HOWEVER], 1, 1),
-        ([HOWEVER, ONE], 1, 0),
-        ([ONE, "nonsense.\n\n", HOWEVER, TWO, "Step 3: 1"], 2, 0),
-    ],
-)
-def test_audit(steps, right, needless):
-    assert audit(QUESTION, "".join(steps)) == Audit(right, needless)
-
-
 def test_the_teacher_sees_each_slip_revised_and_is_not_trained_on_it():
     rng, slips = Random(0), 0
     for problem in some_problems():
@@ -132,7 +90,9 @@ def test_the_teacher_sees_each_slip_revised_and_is_not_trained_on_it():
         wrong = [right for left, right in equations(text) if left % 10 != right]
         assert [int(piece) for piece, role in pieces if role == Role.CONTEXT] == wrong
         assert text.count(HOWEVER) == len(wrong)
-        assert audit(problem.question, text).needless_revisions == 0
+        for before_revision in text.split(HOWEVER)[:-1]:
+            left, right = equations(before_revision)[-1]
+            assert left % 10 != right
         slips += len(wrong)
     assert slips > 100
 
