@@ -4,7 +4,7 @@ import pytest
 import torch
 from safetensors.torch import save_file
 
-from family_tokenizers import FAMILIES, load, published
+from family_tokenizers import DATE, FAMILIES, load, published
 from motab_train.chat.end_of_turn import warn_of_unlearned_end
 from motab_train.chat.replies import reply_ids
 from motab_train.config.settings import CustomFormat
@@ -28,7 +28,7 @@ def chats(tmp_path_factory):
 def test_prompt_and_reply_are_the_templates_conversation(chats, family, reply):
     chat = chats[family]
     turns = [{"role": "user", "content": "Why?"}, {"role": "assistant", "content": reply}]
-    variables = {"strftime_now": chat.template._date.strftime, "enable_thinking": True}
+    variables = {"strftime_now": DATE.strftime, "enable_thinking": True}
     whole = chat.tokenizer.apply_chat_template(turns, tokenize=False, **variables)
     end = chat.decode([chat.end_of_turn])
     prompt, ids = chat.prompt("Why?"), reply_ids(chat, reply)

@@ -54,7 +54,7 @@ def test_each_step_is_scored_in_the_teachers_own_tokens(model, student, teacher)
         for step in t.steps:
             own = t.token_ids[step.start : step.end]
             if "\ufffd" in step.text or "<|" in step.text:
-                break  # stray bytes and added tokens have their own tests in test_chat*.py
+                break  # stray bytes and added tokens have their own tests in tests/chat
             if student == "llama3":
                 own = chat.tokenizer.encode(step.text, add_special_tokens=False)
             spans.append((len(ids), len(ids) + len(own)))
