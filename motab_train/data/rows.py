@@ -36,6 +36,11 @@ _NOT_TEXT = {
     "name its encoding instead, such as data.encoding=cp1252 for Western European Windows.",
     "\0": "there is a NUL character in this {encoding} text. Remove it, or set data.encoding.",
 }
+# A newline in the wrong byte order, which is no character. Without a byte-order mark, a first
+# letter such as U+4E00 looks like ASCII in the opposite order.
+_NOT_UTF_16 = _NOT_TEXT | {
+    "\u0a00": "this is not {encoding} text. Save the file as UTF-8, or set data.encoding.",
+}
 _WITH_BYTE_ORDER_MARK = ("utf-8-sig", "utf-16", "utf-32")
 _BLOCK = 2**20
 
@@ -187,7 +192,8 @@ class TextFile:
         return text
 
     def _check(self, text: str, first_line: int) -> None:
-        for mark, problem in _NOT_TEXT.items():
+        problems = _NOT_UTF_16 if self._encoding.startswith("utf-16-") else _NOT_TEXT
+        for mark, problem in problems.items():
             if mark in text:
                 line = first_line + text.count("\n", 0, text.index(mark))
                 cause = problem.format(encoding=self._encoding.upper())

@@ -70,6 +70,14 @@ def test_a_code_page_is_never_guessed(load, text, encoding):
         load("x.txt", text.encode(encoding))
 
 
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("text", ["一加一\n", "Сколько будет 2 + 2?\n"])
+def test_utf16_with_no_mark_and_no_ascii_at_its_start_must_be_named(load, text, encoding):
+    with pytest.raises(UserError, match=r"line 1: .*data\.encoding"):
+        load("x.txt", text.encode(encoding))
+    assert load("x.txt", text.encode(encoding), encoding=encoding)[0].question == text.strip()
+
+
 def test_data_encoding_overrules_all_but_a_byte_order_mark(load):
     # The first of these letters looks like ASCII in the opposite byte order.
     assert load("x.txt", "一加一".encode("utf-16-le"), encoding="utf-16-le")[0].question == "一加一"
