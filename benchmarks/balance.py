@@ -25,7 +25,8 @@ def main() -> None:
         return Result(json.dumps({"id": str(index)}).encode())
 
     with tempfile.TemporaryDirectory() as folder, asyncio.Runner() as loop:
-        path, ids = Path(world.share(folder), "out.jsonl"), list(map(str, range(JOBS)))
+        path = Path(world.share(folder), "out.jsonl")
+        ids = [str(index) for index in range(JOBS)]
         started = time.perf_counter()
         run_jobs(world, loop, path, ids, job, IN_FLIGHT, "jobs")
         seconds = time.perf_counter() - started

@@ -31,14 +31,16 @@ def in_turn(trainer: "Trainer", folder: Path) -> None:
         mine = index % world.size == world.rank
         state = {key: t.cpu() for key, t in trainer.zero.gather_state(parameter) if mine}
         if mine:
-            save_file(state, path := folder / f"{name}.safetensors")
+            path = folder / f"{name}.safetensors"
+            save_file(state, path)
             flush_to_disk(path)
 
 
 def at_once(trainer: "Trainer", folder: Path) -> None:
     from motab_train.training.checkpoints import write_states
 
-    if failure := write_states(trainer, folder):
+    failure = write_states(trainer, folder)
+    if failure:
         raise failure
 
 
@@ -76,13 +78,12 @@ def main(parent: str | None = None) -> None:
         if world.is_main:
             remove(scratch)
     [size] = {size for pair in pairs for _, size in pair}
-    old, new = (
-        statistics.median(seconds for seconds, _ in way) for way in zip(*pairs, strict=True)
-    )
+    slow = statistics.median(seconds for (seconds, _), _ in pairs)
+    fast = statistics.median(seconds for _, (seconds, _) in pairs)
     if world.is_main:
         print(
-            f"{size / 2**20:,.0f} MiB on {world.size} rank(s), median of {REPEATS}: {old:.2f} s in "
-            f"turn, {new:.2f} s at once; {old / new:.2f}x as fast"
+            f"{size / 2**20:,.0f} MiB on {world.size} rank(s), median of {REPEATS}: {slow:.2f} s "
+            f"in turn, {fast:.2f} s at once; {slow / fast:.2f}x as fast"
         )
 
 

@@ -13,7 +13,6 @@ from collections.abc import Callable
 from contextlib import closing
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import msgspec
 import numpy as np
@@ -28,7 +27,9 @@ from motab_train.training import loss
 from motab_train.training.divergences import load_loss
 from motab_train.training.samples import Batch, SampleFile
 
-QWEN, SMOL, TOP_K, SAMPLE = 151_936, 49_152, 20, 1024
+QWEN, SMOL = 151_936, 49_152  # sizes of vocabularies
+TOP_K = 20
+SAMPLE = 1024  # tokens
 
 
 def _samples(tokens: int, vocabulary: int) -> tuple[list[Trajectory], list[Targets]]:
@@ -51,22 +52,23 @@ def loss_time() -> None:
     batch = Batch.of_samples(samples, torch.device("cpu"), targets)
     layer = torch.nn.Linear(576, SMOL, bias=False)
     hidden = torch.randn(len(batch.rows), 576, requires_grad=True)
-    kinds = ("forward_kl", "reverse_kl", "jsd")
-    heads = {kind: partial(loss.soft_loss, divergence=load_loss(kind)) for kind in kinds}
 
-    def seconds(head: Callable[..., torch.Tensor]) -> float:
+    def seconds(loss_function: Callable[..., torch.Tensor]) -> float:
         started = time.process_time()
-        head(layer, hidden, batch).backward()
+        loss_function(layer, hidden, batch).backward()
         return time.process_time() - started
 
     seconds(loss.cross_entropy)
-    for kind, head in heads.items():
-        ratio = statistics.median(seconds(head) / seconds(loss.cross_entropy) for _ in range(3))
+    for kind in ("forward_kl", "reverse_kl", "jsd"):
+        soft = partial(loss.soft_loss, divergence=load_loss(kind))
+        ratio = statistics.median(seconds(soft) / seconds(loss.cross_entropy) for _ in range(3))
         print(f"{kind} at {SMOL:,} columns: {ratio:.2f}x the time of cross-entropy", flush=True)
 
 
 def _resident(key: str) -> int:
-    return 1024 * int(Path("/proc/self/status").read_text().split(f"{key}:")[1].split()[0])
+    status = Path("/proc/self/status").read_text()
+    kibibytes = status.split(f"{key}:")[1].split()[0]
+    return 1024 * int(kibibytes)
 
 
 def step_memory(folder: str, tokens: int, shape: list[int], *overrides: str) -> int:
@@ -75,12 +77,20 @@ def step_memory(folder: str, tokens: int, shape: list[int], *overrides: str) -> 
 
     from motab_train.training.trainer import Trainer
 
-    (vocabulary, layers, width), world, path = shape, World(), Path(folder, "trajectories.jsonl")
+    vocabulary, layers, width = shape
+    world = World()
+    path = Path(folder, "trajectories.jsonl")
 
     def write() -> None:
-        sizes: dict[str, Any] = dict(hidden_size=width, intermediate_size=4 * width, head_dim=32)
-        sizes |= dict(num_attention_heads=width // 32, num_key_value_heads=max(1, width // 128))
-        config = Qwen3Config(vocab_size=vocabulary, num_hidden_layers=layers, **sizes)
+        config = Qwen3Config(
+            vocab_size=vocabulary,
+            num_hidden_layers=layers,
+            hidden_size=width,
+            intermediate_size=4 * width,
+            head_dim=32,
+            num_attention_heads=width // 32,
+            num_key_value_heads=max(1, width // 128),
+        )
         Qwen3ForCausalLM(config).save_pretrained(folder)
         samples, targets = _samples(tokens, vocabulary)
         path.write_bytes(msgspec.json.Encoder().encode_lines(samples))
@@ -113,13 +123,12 @@ def soft_memory(folder: str) -> None:
 
 def split_memory(folder: str) -> None:
     """Runs on each of four ranks."""
-    setting = "train.sequence_parallel={}".format
-    peaks = {n: step_memory(folder, 8192, [256, 4, 256], setting(n)) for n in (1, 2, 4)}
-    for n, peak in peaks.items():
-        if os.environ["RANK"] == "0":
-            print(
-                f"{setting(n)}: a step adds {peak >> 20} MiB ({peak / peaks[1]:.2f}x)", flush=True
-            )
+    settings = [f"train.sequence_parallel={size}" for size in (1, 2, 4)]
+    peaks = [step_memory(folder, 8192, [256, 4, 256], setting) for setting in settings]
+    if os.environ["RANK"] != "0":
+        return
+    for setting, peak in zip(settings, peaks, strict=True):
+        print(f"{setting}: a step adds {peak >> 20} MiB ({peak / peaks[0]:.2f}x)", flush=True)
 
 
 if __name__ == "__main__":

@@ -16,5 +16,6 @@ if __name__ == "__main__":
         ]
         started = time.perf_counter()
         packs = len(best_fit(lengths, CAPACITY))
-        seconds, bound = time.perf_counter() - started, math.ceil(sum(lengths) / CAPACITY)
+        seconds = time.perf_counter() - started
+        bound = math.ceil(sum(lengths) / CAPACITY)
         print(f"median {median:,}: {packs:,} packs, {packs / bound - 1:.3%} over, {seconds:.2f} s")

@@ -9,7 +9,6 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from typing import Any
 
 from benchmarks.harness import DISTILGPT2, in_fresh_process, tiny_qwen
 
@@ -24,17 +23,25 @@ TRL_SETTINGS = {
 
 def _samples(length: int, packs: int) -> list[list[int]]:
     """Long-tailed samples that fill `packs` packs. Every step trains on all of them."""
-    draw, samples = random.Random(0), []
+    draw = random.Random(0)
+    shortest = length // 32
+    samples = []
     for _ in range(packs):
-        room = length
-        while room > length // 32:
-            size = min(room, max(length // 32, int(draw.lognormvariate(0, 0.8) * length / 6)))
+        free = length
+        while free > shortest:
+            drawn = int(draw.lognormvariate(0, 0.8) * length / 6)
+            size = min(free, max(shortest, drawn))
             samples.append(draw.choices(range(300), k=size))
-            room -= size
+            free -= size
     return samples
 
 
-def ours(model: str, length: int, packs: int, checkpointing: bool, folder: str) -> list[float]:
+def _prompt_length(ids: list[int]) -> int:
+    return int(PROMPT_SHARE * len(ids))
+
+
+def ours(model: str, length: int, packs: int, folder: str) -> list[float]:
+    """The first step's loss, and the seconds that the timed steps take. `trl` gives the same."""
     import msgspec
 
     from motab_train.engines.environment import set_rank_environment
@@ -53,8 +60,8 @@ def ours(model: str, length: int, packs: int, checkpointing: bool, folder: str) 
             **blank,
             round=1,
             token_ids=ids,
-            prompt_length=(prompt := int(PROMPT_SHARE * len(ids))),
-            loss_spans=[(prompt, len(ids))],
+            prompt_length=_prompt_length(ids),
+            loss_spans=[(_prompt_length(ids), len(ids))],
             steps=[],
             finished=True,
         )
@@ -62,8 +69,9 @@ def ours(model: str, length: int, packs: int, checkpointing: bool, folder: str) 
     ]
     path = Path(folder, "samples.jsonl")
     path.write_bytes(msgspec.json.Encoder().encode_lines(records))
-    settings = [f"max_length={length}", f"train.gradient_checkpointing={checkpointing}"]
-    recipe, world = from_overrides([f"student.model={model}", *settings]), World()
+    settings = [f"max_length={length}", "train.gradient_checkpointing=true"]
+    recipe = from_overrides([f"student.model={model}", *settings])
+    world = World()
     trainer = Trainer(recipe, "bfloat16" if world.cuda else "float32", world)
     samples = SampleFile(path, length)
     step = best_fit(samples.lengths, length)
@@ -75,7 +83,7 @@ def ours(model: str, length: int, packs: int, checkpointing: bool, folder: str) 
 
 
 def trl(
-    model: str, length: int, packs: int, checkpointing: bool, folder: str, options: dict[str, Any]
+    model: str, length: int, packs: int, folder: str, options: dict[str, object]
 ) -> list[float]:
     import torch
     from datasets import Dataset
@@ -86,15 +94,15 @@ def trl(
     ends = []
 
     class Clock(TrainerCallback):
-        def on_step_end(self, *args: Any, **kwargs: Any) -> None:
+        def on_step_end(self, *args: object, **kwargs: object) -> None:
             if torch.cuda.is_available():
                 torch.cuda.synchronize()
             ends.append(time.perf_counter())
 
-    rows = [
-        {"input_ids": ids, "labels": [-100] * (n := int(PROMPT_SHARE * len(ids))) + ids[n:]}
-        for ids in _samples(length, packs)
-    ]
+    rows = []
+    for ids in _samples(length, packs):
+        prompt = _prompt_length(ids)
+        rows.append({"input_ids": ids, "labels": [-100] * prompt + ids[prompt:]})
     network = AutoModelForCausalLM.from_pretrained(model, dtype=torch.float32)
     disable_dropout_in_model(network)  # as we do, and it is faster
     config = SFTConfig(
@@ -102,7 +110,7 @@ def trl(
         max_length=length,
         max_steps=1 + TIMED_STEPS,
         gradient_accumulation_steps=len(rows),  # so that a step is an epoch
-        gradient_checkpointing=checkpointing,
+        gradient_checkpointing=True,
         bf16=torch.cuda.is_available(),
         use_cpu=not torch.cuda.is_available(),
         logging_steps=1,
@@ -123,7 +131,7 @@ def measure(case: str, folder: Path) -> None:
     length, packs = CASES[case]
     model = DISTILGPT2 if case == "distilgpt2" else tiny_qwen(folder / "model", 3, 128)
     tokens = TIMED_STEPS * sum(map(len, _samples(length, packs)))
-    job = (model, length, packs, True, str(folder))
+    job = (model, length, packs, str(folder))
     loss, seconds = in_fresh_process(ours, *job)
     print(f"{case}: {tokens / seconds:,.0f} tokens/s, first loss {loss:.4f}", flush=True)
     for name, options in TRL_SETTINGS.items():

@@ -140,9 +140,8 @@ FAMILIES = {
 def save(family, folder):
     tokens = family_tokenizers.save(family.tokenizer, folder)
     text = tokens | SHAPE | family.text
-    settings = json.loads(
-        json.dumps(family.whole | {"text_config": text} if family.whole else text)
-    )
+    settings = family.whole | {"text_config": text} if family.whole else text
+    settings = json.loads(json.dumps(settings))  # a copy, which transformers may change
     config = transformers.AutoConfig.for_model(family.model_type, **settings)
     kind = "AutoModelForImageTextToText" if family.whole else "AutoModelForCausalLM"
     torch.manual_seed(0)

@@ -77,7 +77,9 @@ def exported(trainer, model, folder):
         for path in (model, folder)
     )
     assert ours == spelt.ids
-    changed = ["model.safetensors", *["tokenizer_config.json"] * (source != spelt.ids)]
+    changed = ["model.safetensors"]
+    if source != spelt.ids:
+        changed.append("tokenizer_config.json")
     for path in Path(model).iterdir():
         same = path.read_bytes() == (folder / path.name).read_bytes()
         assert same == (path.name not in changed), path.name
@@ -127,7 +129,8 @@ def overridden(world, family, folder):
     from motab_train.engines.engine import Engine
     from motab_train.engines.weight_sync import engine_logprobs, push_weights
 
-    model, overrides = family_models.save(family, folder / "source"), {"rope_scaling": YARN}
+    model = family_models.save(family, folder / "source")
+    overrides = {"rope_scaling": YARN}
     settings = f"student.engine_args.hf_overrides={json.dumps(overrides)}", "train.lora.rank=4"
     trainer = make_trainer(world, model, "float32", *settings)
     config = AutoConfig.from_pretrained(model)

@@ -15,6 +15,7 @@ import msgspec
 import pytest
 import torch
 from torch.multiprocessing.reductions import StorageWeakRef
+from transformers import AttentionInterface
 
 import family_models
 import round_programs
@@ -24,7 +25,7 @@ from motab_train.config.recipe import from_overrides
 from motab_train.distributed.world import World
 from motab_train.errors import Diverged, RunError, UserError
 from motab_train.store.run_dir import Position, RunDir
-from motab_train.training import checkpoints, loss, zero
+from motab_train.training import attention, checkpoints, loss, zero
 from motab_train.training.checkpoints import load_checkpoint, save_checkpoint
 from motab_train.training.export import export_student
 from motab_train.training.samples import Batch, SampleFile
@@ -38,9 +39,10 @@ LORA = ("train.lora.rank=3", "train.lora.alpha=12")
 
 
 def make_trainer(world, model, dtype="float32", *overrides, offload="none"):
-    length = [] if any(key.startswith("max_length") for key in overrides) else ["max_length=64"]
-    recipe = from_overrides([f"student.model={model}", *length, *overrides])
-    return Trainer(recipe, dtype, world, offload)
+    settings = [f"student.model={model}", *overrides]
+    if not any(setting.startswith("max_length") for setting in overrides):
+        settings.append("max_length=64")
+    return Trainer(from_overrides(settings), dtype, world, offload)
 
 
 def sample_file(folder, world):
@@ -51,14 +53,15 @@ def sample_file(folder, world):
 
 def steps(model, folder, other=None):
     """Trains in each way with a checkpoint midway, and resumes from that and from `other`'s."""
-    world, result = World(), {}
+    world = World()
+    result = {}
     samples = sample_file(folder, world)
     zero.KEPT_WHOLE = 100  # as in a real model, only the norms
 
     def train(name, *overrides, resume=None, dtype="float32", offload="none", rehearse=True):
         gc.freeze()  # releasing ZeRO-3's cache collects garbage, and the libraries are large
         torch.manual_seed(len(result) + world.size)  # nothing may depend on this
-        trainer, rows = make_trainer(world, model, dtype, *overrides, offload=offload), []
+        trainer = make_trainer(world, model, dtype, *overrides, offload=offload)
         start = {key: trainer.zero.gather(p) for key, p in trainer.model.lm.named_parameters()}
         if rehearse:
             trainer.rehearse([5, 6, 7])
@@ -66,6 +69,7 @@ def steps(model, folder, other=None):
             trainer.park()
             trainer.logprobs([1, 2, 3])  # leaves gathered parameters for the load to replace
             load_checkpoint(trainer, RunDir(Path(resume)).checkpoint(2), Position(total_steps=2))
+        rows = []
         for index in range(2 if resume else 0, len(STEPS)):
             if index == 2 and not resume:
                 with writing_together(world, Path(folder, f"{name}.met")):
@@ -162,14 +166,13 @@ def sync(folder):
     from motab_train.engines.weight_sync import MAX_GAP
     from motab_train.run.engines import Engines
 
-    world, outcomes = World(), {}
+    world = World()
+    outcomes = {}
     samples = sample_file(folder, world)
     for dtype, tied in (("float32", True), ("float32", False), ("bfloat16", True)):
         model = support.tiny_qwen(Path(folder) / f"{dtype}{tied}", tie_word_embeddings=tied)
-        trainer, engine = (
-            make_trainer(world, model, dtype),
-            Engine(support.spec(model, dtype=dtype)),
-        )
+        trainer = make_trainer(world, model, dtype)
+        engine = Engine(support.spec(model, dtype=dtype))
         assert trainer.model.lm.model.rotary_emb.inv_freq.dtype == torch.float32
         engines = Engines(world)
         engines.student, engines._student_is, engines.probe = engine, model, list(range(100, 160))
@@ -196,9 +199,10 @@ def sync(folder):
 
 def forgetful(engine, patch):
     """Makes the CPU worker's sleep as destructive as a GPU's. Returns the calls that it sees."""
-    worker, calls, asleep = engine.llm.model_executor.driver_worker.worker, [], set()
+    worker = engine.llm.model_executor.driver_worker.worker
     load, reset = worker.reload_weights, engine.llm.reset_prefix_cache
-    shapes = {}
+    calls = []
+    asleep = set()
 
     def sleep(level):
         calls.append(f"sleep {level}")
@@ -215,24 +219,25 @@ def forgetful(engine, patch):
         assert "weights" not in asleep, "this would write to unmapped memory"
         load(weights_iterator=weights_iterator)
 
+    def reset_prefix_cache():
+        calls.append("reset")
+        return reset()
+
     stored = support.weights(engine.spec.model)
     shapes = {name: tensor.shape for name, tensor in stored.items()}
     shapes["lm_head.weight"] = shapes["model.embed_tokens.weight"]
     for replacement in (sleep, wake_up, reload_weights):
         patch.setattr(worker, replacement.__name__, replacement)
-    patch.setattr(engine.llm, "reset_prefix_cache", lambda: calls.append("reset") or reset())
+    patch.setattr(engine.llm, "reset_prefix_cache", reset_prefix_cache)
     return calls
 
 
 def guards(folder):
     """The trainer's own checks must be able to fail."""
-    from transformers import AttentionInterface
-
-    from motab_train.training import attention
-
     world = World()
     trainer = make_trainer(world, support.tiny_qwen(Path(folder) / "model"))
-    probe, samples = list(range(50, 90)), sample_file(folder, world)
+    probe = list(range(50, 90))
+    samples = sample_file(folder, world)
     trainer.check_kernels(probe)
 
     def leaky(*args, cu_seq_lens_q, **kwargs):
@@ -302,10 +307,9 @@ def export_guards(world, folder):
 
 def reference_guards(world, folder):
     """A family that the trainer would get wrong is refused."""
-    from motab_train.training import attention, model
-
     window = dict(use_sliding_window=True, sliding_window=200, max_window_layers=0)
-    windowed, attend = support.tiny_qwen(folder / "windowed", **window), attention._attend
+    windowed = support.tiny_qwen(folder / "windowed", **window)
+    attend = attention._attend
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(attention, "_attend", lambda q, k, v, _, scale: attend(q, k, v, None, scale))
         with pytest.raises(UserError, match=r"328 tokens.*from plain transformers"):
@@ -313,13 +317,14 @@ def reference_guards(world, folder):
 
     scaled = family_models.save(family_models.FAMILIES["granite"], folder / "scaled")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(model, "find_logit_transform", lambda lm: None)
+        patch.setattr("motab_train.training.model.find_logit_transform", lambda lm: None)
         with pytest.raises(UserError, match="from plain transformers"):
             make_trainer(world, scaled, "bfloat16")
 
 
 def memory_on_gpu(folder):
-    world, found = World(), {}
+    world = World()
+    found = {}
     model = support.tiny_qwen(Path(folder) / "model", hidden_size=512, intermediate_size=4096)
     parameters = sum(tensor.numel() for tensor in support.weights(model).values())
     for offload in ("none", "park", "optimizer"):
@@ -329,9 +334,8 @@ def memory_on_gpu(folder):
             row = trainer.step(sample_file(folder, world), packs, rate)
             before = torch.cuda.memory_allocated()
             trainer.park()
-            assert (before - torch.cuda.memory_allocated() >= 16 * parameters) == (
-                offload == "park"
-            )
+            freed = before - torch.cuda.memory_allocated()
+            assert (freed >= 16 * parameters) == (offload == "park")
         found[offload] = row["train/loss"]
     assert list(found.values()) == pytest.approx([found["none"]] * 3, rel=0.02)
     print("alike")

@@ -39,15 +39,16 @@ def write(path, lengths, **changes):
 def ruined_weights_replace_no_checkpoint(world, model, folder):
     """Each rate strikes at a step whose own loss and gradient are still fine."""
     run = RunDir(folder / "ruined")
-    write(path := run.trajectories(1), [40, 41])
-    for rate, packs, sign in ((3, 2, "cross-entropy"), (1e25, 2, ""), (3, 1, "cross-entropy")):
+    path = run.trajectories(1)
+    write(path, [40, 41])
+    for rate, packs, symptom in ((3, 2, "cross-entropy"), (1e25, 2, ""), (3, 1, "cross-entropy")):
         shutil.rmtree(run.path / "checkpoints", ignore_errors=True)
         settings = f"train.global_batch_size={packs}", "train.save_steps=1"
         with trainer_for(world, model, *settings) as trainer:
             at = train_on(trainer, path, Position(), 2, run, Metrics())
             step = trainer.step
             trainer.step = lambda samples, packs, _, s=step, r=rate: s(samples, packs, r)
-            with pytest.raises(Diverged, match=f"step {at.total_steps + 1} .*{sign}"):
+            with pytest.raises(Diverged, match=f"step {at.total_steps + 1} .*{symptom}"):
                 train_on(trainer, path, at, 2, run, Metrics())
         assert run.position() == at and len(run.checkpoints()) == 1
 
@@ -76,7 +77,8 @@ def replay_and_mix_move_on_whatever_is_repeated(world, model, folder):
 
         # Three batches, of which the filter empties the last.
         paths = [run.round(2) / f"batch_{n}.jsonl" for n in range(3)]
-        write(paths[0], [20, 21]), write(paths[1], [22, 23])
+        write(paths[0], [20, 21])
+        write(paths[1], [22, 23])
         write(paths[2], [24], loss_spans=[], filtered="wrong answer")
         first = Position(round=2, total_steps=at.total_steps)
         at, lengths = train(paths[0], first, 3)
@@ -88,12 +90,12 @@ def replay_and_mix_move_on_whatever_is_repeated(world, model, folder):
         at, lengths = train(paths[2], after, 3)
         assert (at.batch, at.total_steps, lengths) == (3, after.total_steps, [])
 
-        write(run.trajectories(2), [20, 21, 22, 23]), write(run.trajectories(3), [30])
+        write(run.trajectories(2), [20, 21, 22, 23])
+        write(run.trajectories(3), [30])
         _, lengths = train(run.trajectories(3), Position(round=3, total_steps=at.total_steps), 1)
         assert lengths == [20, 21, 22, 23, 30, 51]
-        counts = [
-            (row["round"], n) for row in metrics.rows if (n := row.get("train/mixed_samples"))
-        ]
+        mixed_rows = [row for row in metrics.rows if row.get("train/mixed_samples")]
+        counts = [(row["round"], row["train/mixed_samples"]) for row in mixed_rows]
         assert counts == [(1, 3), (2, 3), (3, 1)]
 
         for at, batches in ((first, 1), (msgspec.structs.replace(first, batch=2), 3)):
@@ -102,14 +104,15 @@ def replay_and_mix_move_on_whatever_is_repeated(world, model, folder):
 
 
 def the_recipe_chooses_the_loss(world, model, folder):
-    """Mixed samples keep cross-entropy, and only the releases' way of asking is an exception."""
-    reference, run = AutoModelForCausalLM.from_pretrained(model), RunDir(folder / "losses")
-    [mixed], path = write(run.path / "mix.jsonl", [21]), run.trajectories(1)
+    """Mixed samples keep cross-entropy. Top tokens stored in a sample serve only `opd`'s loss."""
+    reference = AutoModelForCausalLM.from_pretrained(model)
+    run = RunDir(folder / "losses")
+    path = run.trajectories(1)
+    [mixed] = write(run.path / "mix.jsonl", [21])
     [sample] = write(path, [30], loss_spans=[(2, 30)])
     stored = soft_targets.random_targets(sample)
-    carried = Targets(
-        stored.mask | True, *(x[[0, 1, 2] * 10] for x in (stored.ids, stored.logprobs))
-    )
+    rows = [0, 1, 2] * 10
+    carried = Targets(stored.mask | True, stored.ids[rows], stored.logprobs[rows])
     extra = soft_targets.as_extra(carried.ids[2:], carried.logprobs[2:])
     write_targets(path, sample.id, stored)
     for setting, own_extra, targets, kind in (
@@ -125,7 +128,8 @@ def the_recipe_chooses_the_loss(world, model, folder):
         with trainer_for(world, model, setting, "train.mix={path: a, share: 1}") as trainer:
             train_on(trainer, path, Position(), 1, run, metrics)
             if setting != "method=sft":
-                write(bare := folder / "bare/trajectories.jsonl", [30])
+                bare = folder / "bare/trajectories.jsonl"
+                write(bare, [30])
                 with pytest.raises(UserError, match=r"needs (soft targets|top tokens)"):
                     trainer.step(SampleFile(bare, 64), [[0]], 0)
         expected = soft_targets.plain_loss(reference, sample, targets, kind)

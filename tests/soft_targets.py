@@ -27,14 +27,17 @@ def kl(a, b):
 
 def plain_term(kind, logits, ids, logprobs):
     known = ids < len(logits)
-    everything, others = logits.double().softmax(-1), np.ones(len(logits), bool)
+    everything = logits.double().softmax(-1)
+    others = np.ones(len(logits), bool)
     others[ids[known]] = False
-    p, q = torch.tensor(logprobs[known]).double().exp(), everything[ids[known]]
+    p = torch.tensor(logprobs[known]).double().exp()
+    q = everything[ids[known]]
     if kind == "renormalised_reverse_kl":
         return kl(q / q.sum(), p / p.sum())
     sure = p.max()
     if others.any():
-        p, q = torch.cat([p, 1 - p.sum()[None]]), torch.cat([q, everything[others].sum()[None]])
+        p = torch.cat([p, 1 - p.sum()[None]])
+        q = torch.cat([q, everything[others].sum()[None]])
     m = BETA * p + (1 - BETA) * q
     return {
         "forward_kl": kl(p, q),
@@ -46,7 +49,8 @@ def plain_term(kind, logits, ids, logprobs):
 
 def plain_loss(model, sample, targets, kind, weight=0.0):
     """The sum over one sample's trained tokens."""
-    logits, total = model(torch.tensor([sample.token_ids])).logits[0], 0
+    logits = model(torch.tensor([sample.token_ids])).logits[0]
+    total = 0
     for position in (i for start, end in sample.loss_spans for i in range(start, end)):
         term = -logits[position - 1].double().log_softmax(-1)[sample.token_ids[position]]
         if targets and targets.mask[position]:
@@ -58,6 +62,6 @@ def plain_loss(model, sample, targets, kind, weight=0.0):
 
 
 def as_extra(ids, logprobs):
-    """How 0.3 kept `opd`'s top tokens."""
+    """`opd`'s top tokens as stored runs of release 0.3 have them, in the sample itself."""
     arrays = {"top_ids": ids.astype("<i4"), "top_logprobs": logprobs.astype("<f4")}
     return {name: base64.b64encode(array.tobytes()).decode() for name, array in arrays.items()}

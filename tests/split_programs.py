@@ -86,8 +86,8 @@ def plain_copy(trainer, model):
     from peft import inject_adapter_in_model
 
     plain = oracle.load(model)
-    if adapter := trainer.model.adapter:
-        inject_adapter_in_model(adapter.config, plain)
+    if trainer.model.adapter:
+        inject_adapter_in_model(trainer.model.adapter.config, plain)
         for name, parameter in trainer.model.lm.named_parameters():
             if "lora_" in name:
                 plain.get_parameter(name).data.copy_(trainer.zero.gather(parameter))
@@ -104,7 +104,8 @@ def unpack(trainer):
 
 def all_at_once(world, folder):
     """Soft targets, a sliding window and packs that are split among all the ranks."""
-    model, split = tiny(world, folder, **WINDOW), f"train.sequence_parallel={world.size}"
+    model = tiny(world, folder, **WINDOW)
+    split = f"train.sequence_parallel={world.size}"
     like_the_plain_loop(world, model, folder, split, kind="jsd")
 
 
@@ -116,7 +117,8 @@ def losses(world, folder):
 
 
 def splits(world, folder):
-    model, split = tiny(world, folder, **WINDOW), "train.sequence_parallel=2"
+    model = tiny(world, folder, **WINDOW)
+    split = "train.sequence_parallel=2"
     like_the_plain_loop(world, model, folder, split, "train.micro_batch_size=2")
     if world.size > 2:  # more ranks than key-value heads
         return all_at_once(world, folder)
@@ -139,7 +141,8 @@ def splits(world, folder):
 
 def thresholds(world, folder):
     """A real student is far above ZeRO-3's thresholds, and our tiny ones are all below."""
-    model, seen = tiny(world, folder, num_hidden_layers=3, tie_word_embeddings=True), set()
+    model = tiny(world, folder, num_hidden_layers=3, tie_word_embeddings=True)
+    seen = set()
 
     def watch(trainer):
         first, *_, last = trainer.model.trunk.layers
@@ -190,7 +193,9 @@ def compiled_engine(world, folder, fault=""):
     from motab_train.engines.engine import Engine, LLMEngine
     from motab_train.engines.weight_sync import engine_logprobs
 
-    model, ids, original = tiny(world, folder), list(range(100, 140)), torch.nn.functional.linear
+    model = tiny(world, folder)
+    ids = list(range(100, 140))
+    original = torch.nn.functional.linear
     trainer = trainer_module.Trainer(from_overrides([f"student.model={model}"]), "float32", world)
     expected = trainer.logprobs(ids)
     assert torch.nn.functional.linear is not original

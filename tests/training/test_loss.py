@@ -106,13 +106,10 @@ def test_a_gpu_older_than_ampere_gets_neither_flash_attention_nor_liger(monkeypa
 
 
 def test_the_flash_only_variant_gives_the_same_loss(tmp_path):
-    folder, batch = (
-        support.tiny_qwen(tmp_path),
-        Batch.of_samples(support.random_samples([9, 20]), CPU),
-    )
-    plain, flash = (
-        packed(folder, name)(batch, loss.cross_entropy) for name in ("sdpa", "torch_flash")
-    )
+    folder = support.tiny_qwen(tmp_path)
+    batch = Batch.of_samples(support.random_samples([9, 20]), CPU)
+    plain = packed(folder, "sdpa")(batch, loss.cross_entropy)
+    flash = packed(folder, "torch_flash")(batch, loss.cross_entropy)
     assert flash.item() == pytest.approx(plain.item())
 
 
@@ -131,8 +128,8 @@ def test_reverse_kl(folder):
         logits = reference(torch.tensor([sample.token_ids])).logits[0, rows].gather(1, ids[:, :7])
         p, q = (torch.distributions.Categorical(logits=x) for x in (logits, teacher[:, :7]))
         theirs += torch.distributions.kl_divergence(p, q).sum()
-    head = partial(loss.soft_loss, divergence=renormalised_reverse_kl)
-    ours = model(Batch.of_samples(samples, CPU, targets), head)
+    loss_function = partial(loss.soft_loss, divergence=renormalised_reverse_kl)
+    ours = model(Batch.of_samples(samples, CPU, targets), loss_function)
     ours.backward()
     theirs.backward()
     assert ours.item() == pytest.approx(theirs.item(), rel=1e-5)

@@ -1,3 +1,5 @@
+"""Packs, optimiser steps and the learning rate, against plain versions of each."""
+
 import math
 from collections import Counter
 

@@ -44,8 +44,9 @@ def test_a_pack_gives_the_value_and_gradient_of_its_samples_alone(folder, kind, 
     targets = [random_targets(samples[0]), None, random_targets(samples[2], top_k=3)]
     model = PackedModel(from_overrides([f"student.model={folder}"]), "float32", Kernels(), CPU)
     reference = AutoModelForCausalLM.from_pretrained(folder)
-    head = partial(loss.soft_loss, divergence=load_loss(kind, BETA), cross_entropy_weight=0.25)
-    ours = model.train()(Batch.of_samples(samples, CPU, targets), head)
+    divergence = load_loss(kind, BETA)
+    loss_function = partial(loss.soft_loss, divergence=divergence, cross_entropy_weight=0.25)
+    ours = model.train()(Batch.of_samples(samples, CPU, targets), loss_function)
     pairs = zip(samples, targets, strict=True)
     theirs = sum(soft_targets.plain_loss(reference, *pair, kind, 0.25) for pair in pairs)
     (ours / 3).backward()
@@ -57,12 +58,12 @@ def test_a_pack_gives_the_value_and_gradient_of_its_samples_alone(folder, kind, 
 
 def one_token(kind, logits, ids, probabilities):
     """The value, and the gradient of the logits, through an output layer that changes nothing."""
-    head = torch.nn.Linear(len(logits), len(logits), bias=False)
-    head.weight.data = torch.eye(len(logits))
+    output_layer = torch.nn.Linear(len(logits), len(logits), bias=False)
+    output_layer.weight.data = torch.eye(len(logits))
     hidden = torch.tensor([logits], dtype=torch.float32, requires_grad=True)
     top = torch.tensor([ids]), torch.tensor([probabilities]).log()
     batch = Batch(torch.tensor([0, 1]), [2], torch.tensor([0]), *top)
-    value = loss.soft_loss(head, hidden, batch, load_loss(kind, BETA))
+    value = loss.soft_loss(output_layer, hidden, batch, load_loss(kind, BETA))
     value.backward()
     return value.item(), hidden.grad[0]
 

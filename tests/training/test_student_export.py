@@ -70,15 +70,15 @@ def export(source, dtype, *overrides):
 
 
 def differing(source, folder):
-    return {
-        str(path.relative_to(folder))
-        for path in folder.rglob("*.*")
-        if path.suffix != ".safetensors"
-        and not (
-            (original := source / path.relative_to(folder)).exists()
-            and original.read_bytes() == path.read_bytes()
-        )
-    }
+    """The export's files, weights apart, that are new or changed."""
+    names = set()
+    for path in folder.rglob("*.*"):
+        if path.suffix == ".safetensors":
+            continue
+        name = path.relative_to(folder)
+        if not (source / name).exists() or (source / name).read_bytes() != path.read_bytes():
+            names.add(str(name))
+    return names
 
 
 def test_files_are_copied_and_other_weights_are_not(source):

@@ -20,10 +20,11 @@ def plain_training(model):
     samples = support.random_samples(LENGTHS)
     trained = {name: p for name, p in model.named_parameters() if p.requires_grad}
     groups = [
-        {"params": [p for n, p in trained.items() if ("norm" in n) == norm], **decay}
-        for norm, decay in ((False, {"weight_decay": 0.1}), (True, {"weight_decay": 0}))
+        {"params": [p for name, p in trained.items() if "norm" not in name], "weight_decay": 0.1},
+        {"params": [p for name, p in trained.items() if "norm" in name], "weight_decay": 0},
     ]
-    adam, rows = torch.optim.AdamW(groups, betas=(0.9, 0.95), eps=1e-8), []
+    adam = torch.optim.AdamW(groups, betas=(0.9, 0.95), eps=1e-8)
+    rows = []
     for packs, rate in zip(STEPS, RATES, strict=True):
         chosen = [samples[i] for pack in packs for i in pack]
         tokens = sum(end - start for sample in chosen for start, end in sample.loss_spans)
@@ -68,13 +69,15 @@ def test_any_ranks_any_memory_mode_and_any_resume_give_the_plain_loop(tmp_path):
     # An odd width makes the last shard of a parameter a padded one.
     model = support.tiny_qwen(tmp_path / "model", hidden_size=33, tie_word_embeddings=True)
     one, two = tmp_path / "one", tmp_path / "two"
-    one.mkdir(), two.mkdir()
+    one.mkdir()
+    two.mkdir()
     saved = {"ACCELERATE_CONFIG_DS_FIELDS": "zero_stage", "ACCELERATE_DEEPSPEED_ZERO_STAGE": "2"}
     support.run("steps", model, one, module="rank_programs", **saved)
     support.run("steps", model, two, one, module="rank_programs", ranks=2)
     single, double = (torch.load(folder / "result.pt") for folder in (one, two))
 
-    rows, states = plain_training(plain := AutoModelForCausalLM.from_pretrained(model))
+    plain = AutoModelForCausalLM.from_pretrained(model)
+    rows, states = plain_training(plain)
     assert double["fresh"]["shards"] < 0.51 * single["fresh"]["shards"]
     for result in (single["fresh"], double["fresh"], double["resumed"], double["optimizer"]):
         assert_like(result, rows, plain)
