@@ -11,7 +11,7 @@ from pathlib import Path
 
 from motab_train.distributed.world import World
 from motab_train.engines.environment import set_rank_environment
-from motab_train.synthesis.dispatch import Result, run_jobs
+from motab_train.synthesis.dispatch import run_jobs
 
 JOBS, IN_FLIGHT, SECONDS, SLOWDOWN = 800, 8, 0.1, 4
 
@@ -20,9 +20,9 @@ def main() -> None:
     set_rank_environment()
     world = World()
 
-    async def job(index: int) -> Result:
+    async def job(index: int) -> bytes:
         await asyncio.sleep(SECONDS * (SLOWDOWN if world.is_main else 1))
-        return Result(json.dumps({"id": str(index)}).encode())
+        return json.dumps({"id": str(index)}).encode()
 
     with tempfile.TemporaryDirectory() as folder, asyncio.Runner() as loop:
         path = Path(world.share(folder), "out.jsonl")

@@ -13,7 +13,7 @@ import psutil
 
 if TYPE_CHECKING:
     from motab_train.config.settings import Recipe
-    from motab_train.run.preflight import Setup
+    from motab_train.run.setup import Setup
 
 GPT2, DISTILGPT2 = "openai-community/gpt2", "distilbert/distilgpt2"
 
@@ -89,7 +89,8 @@ def stock_generate(llm: Any, prompts: list[list[int]], params: Any) -> list[Any]
 
 def set_up(recipe: "Recipe") -> "Setup":
     from motab_train.engines.environment import set_rank_environment
-    from motab_train.run.preflight import Verb, check_fit, prepare
+    from motab_train.run.preflight import check_fit, prepare
+    from motab_train.run.setup import Verb
 
     set_rank_environment()
     setup = prepare(recipe, *check_fit(recipe, Verb.SYNTHESIZE), Verb.SYNTHESIZE)

@@ -72,7 +72,9 @@ class Scripted:
         await self.engine.request(case.number, len(ids) * SCALE, len(new) * SCALE)
         return Generation(new, 0)
 
-    async def score(self, ids: Sequence[int], offsets: Sequence[int], top_k: int) -> Scores:
+    async def score(
+        self, ids: Sequence[int], offsets: Sequence[int], top_k: int, target_k: int = 0
+    ) -> Scores:
         case = self.script[tuple(ids[:PROMPT])]
         await self.engine.request(case.number, len(ids) * SCALE, 0)
         logprobs = [-9.0 if end > (case.breach or len(ids)) else 0.0 for end in offsets[1:]]
@@ -120,7 +122,7 @@ class Node:
         ranks = [self._rank(engine, grader) for engine in self.students]
         if not (job.swaps or job.teacher_gpus):
             self.teacher.before_step = self.arbiter.pause_teacher
-        self.teacher.backlog = lambda: any(turns.room.queued("teacher") for turns, _ in ranks)
+        self.teacher.backlog = lambda: any(turns.budget.queued("teacher") for turns, _ in ranks)
 
         def run(world: Ranks.World) -> None:
             turns, write = ranks[world.rank]
@@ -129,7 +131,7 @@ class Node:
             dispatch.run_jobs(world, world, path, ids, write, most, "Simulating", **hooks)
 
         # A tick only serves the progress bar and a stop.
-        with patch.multiple(dispatch, _TICK_SECONDS=60, progress=lambda *_: tqdm(disable=True)):
+        with patch.multiple(dispatch, TICK_SECONDS=60, progress=lambda *_: tqdm(disable=True)):
             return Ranks(job.ranks).run(run)
 
     def _rank(self, engine: StandIn, grader: Grader) -> tuple[Turns, Callable[[int], Awaitable]]:
@@ -143,13 +145,13 @@ class Node:
         )
         if not (job.swaps or job.teacher_gpus):
             engine.before_step = turns.pause_student
-        engine.backlog = lambda: turns.room.queued("student") > 0
+        engine.backlog = lambda: turns.budget.queued("student") > 0
         student = Model.of("student", turns.backend("student", own), chat, recipe)
         teacher = Model.of("teacher", turns.backend("teacher", judge), chat, recipe)
         student, method = replace(student, writes_ahead=job.swaps), find_method(recipe.method)
         writer = Writer(recipe, method, 1, student, teacher, Bridge(chat, chat), grader)
 
-        async def write(index: int) -> dispatch.Result:
+        async def write(index: int) -> bytes:
             with turns.trajectory():
                 return await writer(self.jobs[index])
 

@@ -8,7 +8,6 @@ import sys
 import tempfile
 import time
 from contextlib import closing
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -53,27 +52,26 @@ def ours(overrides: list[str], folder: str, stop_ids: list[int] | None) -> dict[
     set_rank_environment()
     from motab_train.config.recipe import from_overrides
     from motab_train.distributed.world import World
-    from motab_train.grading.grader import Grader
-    from motab_train.methods import find_method
     from motab_train.run.boundary import calibrated
     from motab_train.run.engines import Engines
+    from motab_train.run.run import running
     from motab_train.run.synthesis import write_trajectories
     from motab_train.store.trajectory import read_trajectories
     from motab_train.synthesis.statistics import summarize
     from motab_train.synthesis.writer import assignments
 
-    setup = set_up(from_overrides([*overrides, f"output_dir={folder}/run"]))
+    setup = set_up(from_overrides([*overrides, "wandb.mode=disabled", f"output_dir={folder}/run"]))
     path = Path(folder, "trajectories.jsonl")
-    method, jobs = find_method("motab"), assignments(setup.questions, 1)
-    with closing(Engines(World())) as engines, Grader() as grader:
-        engines.start(setup, 1)
+    jobs = assignments(setup.questions, 1)
+    with closing(Engines(World())) as engines, running(setup, engines) as run:
+        engines.start(run, 1)
         if stop_ids is not None:
             setup.chat("student").stop_ids = setup.chat("teacher").stop_ids = tuple(stop_ids)
-        recipe = calibrated(engines, setup, grader, method, 1)
+        run = calibrated(run, 1)
         started, busy = time.perf_counter(), _cpu_seconds()
-        write_trajectories(engines, replace(setup, recipe=recipe), grader, path, jobs, method, 1)
+        write_trajectories(run, path, jobs, run.method, 1)
         seconds, busy = time.perf_counter() - started, _cpu_seconds() - busy
-    row, _ = summarize(read_trajectories(path), recipe, seconds)
+    row, _ = summarize(read_trajectories(path), run.recipe, seconds)
     row |= {"cpu": busy, "models": (setup.recipe.student.model, setup.recipe.teacher_model)}
     return {name.removeprefix("synthesis/"): value for name, value in row.items()}
 

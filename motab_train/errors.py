@@ -28,6 +28,12 @@ class Interrupted(Exception):
     """The run was asked to stop, and has saved its state. Exit status 143."""
 
 
+def error_of(status: int, message: str) -> Exception:
+    """The failure that one of our own processes reported with that exit status."""
+    kinds: dict[int, type[Exception]] = {2: UserError, 143: Interrupted}
+    return kinds.get(status, RunError)(message)
+
+
 def nearest(word: str, choices: Iterable[str]) -> str:
     """A sentence that names the valid choice most like `word`."""
     spellings = {choice.casefold(): choice for choice in choices}

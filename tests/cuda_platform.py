@@ -62,16 +62,18 @@ def config_folder(folder, name):
 
 
 def specs(folder, name, gpus):
-    from motab_train.run.teachers import engine_spec
+    import msgspec
+
+    from motab_train.run.engines import student_spec
+    from motab_train.run.teachers import teacher_spec
 
     recipe = load_recipe(name)
     plan = make_plan(recipe, Machine(gpus, 1, (22 if gpus == 1 else 79) * 2**30, True))
     setup = types.SimpleNamespace(recipe=recipe, plan=plan)
     student = config_folder(folder, recipe.student.model)
-    yield "student", engine_spec(setup, student, plan.job.student_context, plan.student_kv_bytes, 1)
+    yield "student", msgspec.structs.replace(student_spec(setup), model=student)
     if plan.teacher_kv_bytes:
-        sizes = plan.teacher_context, plan.teacher_kv_bytes, plan.teacher_tp
-        spec = engine_spec(setup, config_folder(folder, recipe.teacher_model), *sizes, "teacher")
+        spec = teacher_spec(setup, config_folder(folder, recipe.teacher_model))
         yield "teacher", spec
         yield "served", spec
 

@@ -343,14 +343,14 @@ def memory_on_gpu(folder):
 
 def straggler(folder):
     """Rank 1 waits for rank 0 far longer than the training group's timeout allows."""
-    from motab_train.synthesis.dispatch import Result, run_jobs
+    from motab_train.synthesis.dispatch import run_jobs
 
     world = World()
     torch.distributed.distributed_c10d._set_pg_timeout(timedelta(seconds=0.5))
 
     async def job(index):
         await asyncio.sleep(3 if world.rank == 0 else 0.1)
-        return Result(json.dumps({"id": str(index), "rank": world.rank}).encode(), 1)
+        return json.dumps({"id": str(index), "rank": world.rank}).encode()
 
     ids = list(map(str, range(8)))
     run_jobs(world, asyncio.Runner(), Path(folder, "out.jsonl"), ids, job, 1, "")

@@ -162,7 +162,7 @@ def synthesize(recipe, questions, *args, **options):
     """Runs a `writer` on all questions at once."""
     with writer(recipe, *args, **options) as write:
         results = together(map(write, jobs(recipe, questions)))
-    return [parse_trajectory(result.line, "test") for result in results]
+    return [parse_trajectory(line, "test") for line in results]
 
 
 def toy_recipe(*overrides):

@@ -44,7 +44,7 @@ def test_every_command_parses_and_the_quick_ones_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shown, ran = [argv for page in PAGES for argv in commands(page)], 0
     for argv in shown:
-        args = cli._parse(argv)
+        args = cli.parse(argv)
         if (recipe := getattr(args, "recipe", None)) in recipe_names():
             load_recipe(recipe, args.overrides)
         if args.verb in ("plan", "recipes") and recipe in (None, *recipe_names()):

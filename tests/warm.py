@@ -22,15 +22,24 @@ def workspace(folder):
 def run(folder, recipe, keys, verb="train"):
     """What `launch` does. Returns the exit status and the messages."""
     global _engines
+    from motab_train.commands.verbs import work
     from motab_train.config.recipe import load_recipe
     from motab_train.distributed.world import World
     from motab_train.errors import RunError, UserError
     from motab_train.run.checks import check_folder
     from motab_train.run.engines import Engines
-    from motab_train.run.launch import run_verb
-    from motab_train.run.preflight import Verb, check_fit, prepare
+    from motab_train.run.launch import run_on
+    from motab_train.run.preflight import check_fit, prepare
+    from motab_train.run.setup import Verb
     from motab_train.run.start import new_trainer
     from motab_train.store.run_dir import RunDir
+
+    def work_from_the_start(run):
+        if verb is not Verb.TRAIN and _engines.probe:  # a command's engine is untrained
+            with closing(new_trainer(run, TINY / "student")) as trainer:
+                _engines.start(run, None)
+                _engines.sync(trainer)
+        work(run)
 
     os.chdir(folder)
     said, log = [], logging.getLogger("motab_train")
@@ -39,15 +48,11 @@ def run(folder, recipe, keys, verb="train"):
     log.setLevel(logging.INFO)
     try:
         written, verb = load_recipe(str(recipe), [f"{k}={v}" for k, v in keys.items()]), Verb(verb)
-        check_folder(place := RunDir(Path(written.output_dir)), verb.value)
+        check_folder(place := RunDir(Path(written.output_dir)), verb)
         with place.locked():
             if setup := prepare(written, *check_fit(written, verb), verb):
                 _engines = _engines or Engines(World())
-                if verb is not Verb.TRAIN and _engines.probe:  # a command's engine is untrained
-                    with closing(new_trainer(_engines, setup, TINY / "student")) as trainer:
-                        _engines.start(setup, None)
-                        _engines.sync(trainer)
-                run_verb(verb, setup, _engines)
+                run_on(_engines, setup, work_from_the_start)
     except (UserError, RunError) as error:
         return 2 if isinstance(error, UserError) else 1, "\n".join([*said, str(error)])
     return 0, "\n".join(said)

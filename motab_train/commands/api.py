@@ -17,14 +17,14 @@ from typing import Any
 from motab_train.config.recipe import load_recipe
 from motab_train.distributed.peers import Peers
 from motab_train.distributed.stopping import CALLER
-from motab_train.errors import Interrupted, RunError, UserError
+from motab_train.errors import UserError, error_of
 from motab_train.store.reader import RunResult
 from motab_train.store.run_dir import RunDir
 from motab_train.study.file import load_study
 
 
 def train(
-    recipe: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None, *, ranks: int = 1
+    recipe: str | os.PathLike[str], overrides: Mapping[str, object] | None = None, *, ranks: int = 1
 ) -> RunResult:
     """Trains, or resumes, as `motab-train --recipe RECIPE key=value ...` does.
 
@@ -39,7 +39,7 @@ def train(
 
 
 def compare(
-    study: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None, *, ranks: int = 1
+    study: str | os.PathLike[str], overrides: Mapping[str, object] | None = None, *, ranks: int = 1
 ) -> list[dict[str, Any]]:
     """Runs or resumes a study, as `motab-train compare` does, and returns `comparison.json`."""
     if not isinstance(study, str | os.PathLike) or not isinstance(overrides or {}, Mapping):
@@ -75,17 +75,17 @@ def _call(arguments: list[str], folder: Path, ranks: int) -> None:
         elif status:
             status = 1
     if status:
-        raise {2: UserError, 143: Interrupted}.get(status, RunError)(message)
+        raise error_of(status, message)
     peers.wait_for_rank_0()
 
 
-def _override(key: str, value: Any) -> str:
-    def plain(value: Any) -> Any:
+def _override(key: str, value: object) -> str:
+    def plain(value: object) -> object:
         if isinstance(value, os.PathLike):
             return os.fspath(value)
         if hasattr(value, "tolist"):  # NumPy's numbers, as a sweep makes them
             return value.tolist()
-        hint = " Name a function as 'FILE.py:NAME'." * callable(value)
+        hint = " Name a function as 'FILE.py:NAME'." if callable(value) else ""
         raise UserError(f"{key}: a recipe cannot hold a {type(value).__name__}.{hint}")
 
     return f"{key}={json.dumps(value, default=plain, ensure_ascii=False)}"

@@ -1,6 +1,6 @@
 """`motab-train check`: the kernel and a toy round on all of a machine's GPUs, and a short report.
 
-A run checks each joint as it starts and raises if one is wrong, so the round is the whole test.
+A run checks its parts as it starts and raises if one is wrong, so the round is the whole test.
 """
 
 import platform
@@ -42,14 +42,16 @@ def check(overrides: Sequence[str]) -> None:
     """The report goes to standard output, and the progress of the run to standard error."""
     gpus = torch.cuda.device_count()
     folder = Path(tempfile.mkdtemp(prefix="motab-check-"))
-    ours = [*_SMALL, *(_ON_GPUS if gpus else ()), f"output_dir={folder / 'run'}"]
+    ours = [*_SMALL, f"output_dir={folder / 'run'}"]
+    if gpus:
+        ours += _ON_GPUS
     changes = {change.partition("=")[0]: change for change in (*ours, *overrides)}
     report = _machine()
     try:
         (folder / "check.yaml").write_text(recipe_yaml(load_recipe("toy", [*changes.values()])))
         with redirect_stdout(sys.stderr):
             report |= _round(folder / "check.yaml", gpus)
-        report["kernel"] = _kernel([f"cuda:{gpu}" for gpu in range(gpus)] or ["cpu"])
+        report["kernel"] = check_kernel([f"cuda:{gpu}" for gpu in range(gpus)] or ["cpu"])
     except (RunError, UserError) as error:
         report["FAILED"] = str(error)
         raise
@@ -88,7 +90,8 @@ def _round(recipe: Path, gpus: int) -> dict[str, str]:
         return found[0] if found else "passed"
 
     gap = max(row["sync/gap"] for row in run.metrics if "sync/gap" in row)
-    trajectories, loss = sum(1 for _ in run.trajectories()), run.by_round("train/loss")[1]
+    trajectories = sum(1 for _ in run.trajectories())
+    loss = run.by_round("train/loss")[1]
     return {
         "scorer": quote("fused scorer"),
         "packing": f"Samples are blind to their neighbours. {quote('Training with ZeRO-3')}",
@@ -100,11 +103,12 @@ def _round(recipe: Path, gpus: int) -> dict[str, str]:
     }
 
 
-def _kernel(devices: Sequence[str]) -> str:
+def check_kernel(devices: Sequence[str]) -> str:
     """Against the definitions of V and H in float64."""
     seeded = torch.Generator().manual_seed(0)
     logits = (4 * torch.randn(12, _VOCABULARY, generator=seeded)).bfloat16()
-    targets, offsets = logits.argmax(1), torch.tensor([0, 4, 8, 12])
+    targets = logits.argmax(1)
+    offsets = torch.tensor([0, 4, 8, 12])
     values = logits.double().log_softmax(1).amax(1).view(3, 4).mean(1).exp()
     entropies = torch.special.entr(logits[::4].double().topk(20).values.softmax(1)).sum(1)
     gaps = []

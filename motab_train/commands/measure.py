@@ -2,106 +2,99 @@
 
 import json
 import logging
+from itertools import chain
 from pathlib import Path
 
-from motab_train.grading.grader import Grader
-from motab_train.methods import find_method
 from motab_train.reporting.report import write_report
-from motab_train.run import fingerprint, scores
-from motab_train.run.boundary import sample, survey, survey_path
-from motab_train.run.engines import Engines
-from motab_train.run.evaluation import average, evaluate
-from motab_train.run.setup import Setup
+from motab_train.run.boundary import survey_assignments, write_survey
+from motab_train.run.evaluation import average, evaluate, score_digests
+from motab_train.run.run import Run
 from motab_train.run.synthesis import write_trajectories
 from motab_train.store.digests import digest
+from motab_train.store.fingerprint import part
+from motab_train.store.metrics import Row
 from motab_train.store.trajectory import read_trajectories
 from motab_train.synthesis import calibration, exposure_bias
-from motab_train.synthesis.calibration import grid_under
 from motab_train.utils.files import write_text
 from motab_train.utils.hub import short_name
 
 log = logging.getLogger(__name__)
 
 
-def _folder(setup: Setup, verb: str) -> Path:
-    """Named for its results' fingerprint, so that it resumes only the same work."""
-    facts: object
-    if verb == "eval":
-        chat = setup.chat("student")
-        facts = [scores.fingerprint(b, setup.recipe, setup.inputs, chat) for b in setup.benchmarks]
-    else:
-        others = ("train.", "loss.", "eval.", "rounds")
-        facts = {
-            k: v for k, v in fingerprint.part(setup.inputs, "").items() if not k.startswith(others)
-        }
-    name = Path(short_name(setup.recipe.student.model)).name
-    return setup.run.path / verb / f"{name}-{digest(facts)[:10]}"
-
-
-def calibrate(engines: Engines, setup: Setup, grader: Grader) -> None:
-    method, out, cells = find_method(setup.recipe.method), setup.run.path / "calibration.json", []
-    settings, folder = setup.recipe.motab, _folder(setup, "calibration")
-    engines.start(*setup.first_teacher(1))
-    for entry in setup._entries:
-        own = setup.taught_by(entry)
-        survey(engines, own, grader, method, path := survey_path(folder, own), 1)
-        if engines.world.is_main:
-            grid = grid_under(method, own.recipe, scored := list(read_trajectories(path)))
-            best, why = calibration.suggest(grid, settings.alpha, settings.target_backtrack_rate)
-            named = {"teacher": entry} if setup.recipe.teachers else {}
-            title = f"With {own.teacher_key}:\n" * bool(named)
-            log.info(
-                "%s%s\n\nFrom %d trajectories; also in %s.",
-                title,
-                calibration.table(grid),
-                len(scored),
-                out,
-            )
-            log.info("Try motab.gamma0=%g motab.alpha=%g: %s.", best["gamma0"], best["alpha"], why)
-            cells += [{**named, **cell} for cell in grid]
-    engines.world.on_main(lambda: write_text(out, json.dumps(cells, indent=1) + "\n"))
-
-
-def analyze(engines: Engines, setup: Setup, grader: Grader) -> None:
-    folder, paths = (
-        _folder(setup, "analysis"),
-        {name: list[Path]() for name in exposure_bias.SOURCES},
-    )
-    engines.start(*setup.first_teacher(1))
-    for own in map(setup.taught_by, setup._entries):
-        for name, method in exposure_bias.SOURCES.items():
-            paths[name].append(path := folder / (own.entry or "") / f"{name}.jsonl")
-            write_trajectories(
-                engines, own, grader, path, sample(own, 1), method, 1, f"analysis ({name})"
-            )
-
-    def write() -> None:
-        curves = {
-            name: exposure_bias.curve(t for file in files for t in read_trajectories(file))
-            for name, files in paths.items()
-        }
-        out = setup.run.path / "analysis.json"
-        write_text(out, json.dumps({"student": setup.written.student.model, "curves": curves}))
-        log.info("Wrote %s.", out)
-        if setup.run.info():
-            log.info("The figures are in %s.", write_report([setup.run.path]))
-
-    engines.world.on_main(write)
-
-
-def evaluate_student(engines: Engines, setup: Setup, grader: Grader) -> None:
-    folder, name = _folder(setup, "eval"), setup.written.student.model
-    engines.start(setup, None)
-    row: dict[str, float] = {}
-    for benchmark in setup.benchmarks:
-        row |= evaluate(engines, setup, grader, benchmark, folder, name)
+def evaluate_student(run: Run) -> None:
+    folder = _folder(run, "eval", [score_digests(run, benchmark) for benchmark in run.benchmarks])
+    name = run.written.student.model
+    run.engines.start(run, None)
+    row: Row = {}
+    for benchmark in run.benchmarks:
+        row |= evaluate(run, benchmark, folder, name)
     row |= average(row, name)
 
     def write() -> None:
         write_text(folder / "scores.json", json.dumps(row, indent=1) + "\n")
-        if setup.run.info() is None:  # a run's own metrics are about its own students
-            with setup.run.metrics.open("a", encoding="utf-8") as file:
+        if run.folder.info() is None:  # a run's own metrics are about its own students
+            with run.folder.metrics.open("a", encoding="utf-8") as file:
                 file.write(json.dumps(row) + "\n")
         log.info("The responses and scores are in %s.", folder)
 
-    engines.world.on_main(write)
+    run.world.on_main(write)
+
+
+def calibrate(run: Run) -> None:
+    folder = _folder(run, "calibration", _synthesis_inputs(run))
+    out = run.folder.path / "calibration.json"
+    cells = []
+    run.engines.start(run, 1)
+    for taught in run.by_teacher():
+        survey = write_survey(taught, folder, 1)
+        if not run.world.is_main:
+            continue
+        surveyed = list(read_trajectories(survey))
+        grid = calibration.grid(run.method, taught.recipe, surveyed)
+        title = f"With {taught.teacher_key}:\n" if run.recipe.teachers else ""
+        table = calibration.table(grid)
+        log.info("%s%s\n\nFrom %d trajectories; also in %s.", title, table, len(surveyed), out)
+        motab = run.recipe.motab
+        best, why = calibration.suggest(grid, motab.alpha, motab.target_backtrack_rate)
+        log.info("Try motab.gamma0=%g motab.alpha=%g: %s.", best["gamma0"], best["alpha"], why)
+        named = {"teacher": taught.entry} if run.recipe.teachers else {}
+        cells += [{**named, **cell} for cell in grid]
+    run.world.on_main(lambda: write_text(out, json.dumps(cells, indent=1) + "\n"))
+
+
+def analyze(run: Run) -> None:
+    folder = _folder(run, "analysis", _synthesis_inputs(run))
+    paths: dict[str, list[Path]] = {name: [] for name in exposure_bias.SOURCES}
+    run.engines.start(run, 1)
+    for taught in run.by_teacher():
+        jobs = survey_assignments(taught, 1)
+        for name, method in exposure_bias.SOURCES.items():
+            path = folder / (taught.entry or "") / f"{name}.jsonl"
+            write_trajectories(taught, path, jobs, method, 1, f"analysis ({name})")
+            paths[name].append(path)
+
+    def write() -> None:
+        curves = {
+            name: exposure_bias.curve(chain.from_iterable(map(read_trajectories, files)))
+            for name, files in paths.items()
+        }
+        out = run.folder.path / "analysis.json"
+        write_text(out, json.dumps({"student": run.written.student.model, "curves": curves}))
+        log.info("Wrote %s.", out)
+        if run.folder.info():
+            log.info("The figures are in %s.", write_report([run.folder.path]))
+
+    run.world.on_main(write)
+
+
+def _folder(run: Run, kind: str, inputs: object) -> Path:
+    """Named for what its results are made from, so that it resumes only the same work."""
+    name = Path(short_name(run.recipe.student.model)).name
+    return run.folder.path / kind / f"{name}-{digest(inputs)[:10]}"
+
+
+def _synthesis_inputs(run: Run) -> dict[str, str]:
+    later = ("train.", "loss.", "eval.", "rounds")
+    return {
+        key: value for key, value in part(run.fingerprint, "").items() if not key.startswith(later)
+    }

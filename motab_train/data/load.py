@@ -141,7 +141,7 @@ class _Reading:
             stream = _distinct(stream, data.prompt)
         stream = islice(stream, data.limit)
         try:
-            questions = _sample(stream, data.sample, seed) if data.sample else list(stream)
+            questions = _draw_sample(stream, data.sample, seed) if data.sample else list(stream)
             questions = with_final_letters(questions, self._parser.letters)
             # Among conversations a question may well come with several replies, and no answer.
             if questions and not isinstance(self._parser, ConversationParser):
@@ -242,7 +242,7 @@ def _distinct(questions: Iterable[Question], prompt: str) -> Iterator[Question]:
             yield question
 
 
-def _sample(questions: Iterable[Question], size: int, seed: int) -> list[Question]:
+def _draw_sample(questions: Iterable[Question], size: int, seed: int) -> list[Question]:
     """A uniform draw in one pass (reservoir sampling), in the source's order."""
     generator = random.Random(seed)
     kept: list[tuple[int, Question]] = []

@@ -12,7 +12,8 @@ class Peers:
     """The other ranks' calls, where a launcher runs the user's script."""
 
     def __init__(self) -> None:
-        self.store, self.key = None, f"motab_train/{next(_calls)}"
+        self.store = None
+        self.key = f"motab_train/{next(_calls)}"
         if os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True":
             from torch.distributed import TCPStore
 
@@ -33,6 +34,7 @@ class Peers:
             self.share("done", "yes")
 
     def share(self, name: str, value: str) -> str:
+        """Rank 0's value, once it has given one."""
         assert self.store is not None
         if os.environ["RANK"] == "0":
             self.store.set(f"{self.key}/{name}", value)

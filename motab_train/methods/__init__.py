@@ -4,10 +4,20 @@ import inspect
 
 from motab_train.errors import UserError, nearest
 from motab_train.methods import dasd, imitkd, motab, opd, rft, sft, skd
-from motab_train.methods.protocols import Method, Passage, Sample, ScoredStep, Step, Task
+from motab_train.methods.protocols import Method, Passage, Sample, ScoredStep, Step, Task, Workload
 from motab_train.utils import user_code
 
-__all__ = ["METHODS", "Method", "Passage", "Sample", "ScoredStep", "Step", "Task", "find_method"]
+__all__ = [
+    "METHODS",
+    "Method",
+    "Passage",
+    "Sample",
+    "ScoredStep",
+    "Step",
+    "Task",
+    "Workload",
+    "find_method",
+]
 
 METHODS = {
     "motab": motab.METHOD,

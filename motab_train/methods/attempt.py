@@ -1,11 +1,10 @@
-"""The student's scored steps so far, and where MOTAB would go back to among them."""
+"""The student's scored steps so far: which are safe, where to go back to, and its own revisions."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
-from motab_train.config.settings import MotabSettings, Recipe
+from motab_train.config.settings import Recipe
 from motab_train.errors import UserError
 from motab_train.methods.protocols import Decisions, ScoredStep, Task, Windows, token_ids
 
@@ -24,22 +23,19 @@ def backtrack_point(values: Sequence[float]) -> int:
     return min(range(2, len(values) + 1), key=lambda k: values[k - 1] - values[k - 2], default=1)
 
 
-@dataclass
 class Attempt:
-    """Steps are counted from 1 as they are recorded, so withdrawn ones count."""
+    """Steps are numbered from 1 as they are recorded, so withdrawn ones count.
 
-    settings: MotabSettings
-    steps: list[ScoredStep] = field(default_factory=list)
-    # A variant's own decisions, each given the standing steps.
-    own_boundary: Callable[[Sequence[ScoredStep]], float] | None = None
-    own_backtrack: Callable[[Sequence[ScoredStep]], int] | None = None
+    A step *stands* unless the student has withdrawn it by a revision of its own.
+    """
 
-    @classmethod
-    def _of(cls, recipe: Recipe, own: Decisions, steps: Sequence[ScoredStep] = ()) -> "Attempt":
-        def bound(decision: Callable[..., Any] | None) -> Any:
-            return decision and (lambda standing: decision(standing, recipe))
-
-        return cls(recipe.motab, list(steps), bound(own.boundary), bound(own.backtrack))
+    def __init__(
+        self, recipe: Recipe, decisions: Decisions, steps: Sequence[ScoredStep] = ()
+    ) -> None:
+        self.recipe = recipe
+        self.settings = recipe.motab
+        self.decisions = decisions
+        self.steps = list(steps)
 
     @property
     def revisions(self) -> int:
@@ -48,43 +44,51 @@ class Attempt:
     @property
     def untrained(self) -> list[int]:
         """The indices of the steps that the student revised, unless the loss takes all."""
-        safe_only = self.settings.train_on == "safe"
-        return [i for i, step in enumerate(self.steps) if step.revision and safe_only]
+        if self.settings.train_on == "all":
+            return []
+        return [index for index, step in enumerate(self.steps) if step.revision]
 
     def standing(self, before: int | None = None) -> list[ScoredStep]:
-        """What the teacher reads: the steps that no revision withdrew."""
+        """What the teacher reads."""
         steps = self.steps if before is None else self.steps[: before - 1]
         return [step for step in steps if not step.withdrawn]
 
     def add(self, step: ScoredStep) -> bool:
         """Returns whether the step is safe."""
-        gamma = boundary(step.entropy, self.settings.gamma0, self.settings.alpha)
-        if self.own_boundary:
-            gamma = float(self.own_boundary([*self.standing(), step]))
+        if self.decisions.boundary:
+            gamma = float(self.decisions.boundary([*self.standing(), step], self.recipe))
+        else:
+            gamma = boundary(step.entropy, self.settings.gamma0, self.settings.alpha)
         self.steps.append(replace(step, boundary=gamma))
         return step.value >= gamma
 
+    def add_until_unsafe(self, steps: Iterable[ScoredStep]) -> bool:
+        """Adds steps up to and including the first unsafe one. Returns whether all were safe."""
+        return all(self.add(step) for step in steps)
+
     def backtrack(self) -> int:
         """l*, if the last step is a breach."""
-        if self.own_backtrack:
-            standing = self.standing()
-            if not 1 <= (chosen := self.own_backtrack(standing)) <= len(standing):
+        standing = self.standing()
+        if self.decisions.backtrack:
+            chosen = self.decisions.backtrack(standing, self.recipe)
+            if not 1 <= chosen <= len(standing):
                 raise UserError(f"method: its backtrack gave step {chosen} of {len(standing)}.")
-            return self._numbers()[chosen - 1]
-        if not self.settings.backtrack:
+        elif self.settings.backtrack:
+            chosen = backtrack_point([step.value for step in standing])
+        else:
             return len(self.steps)
-        return self._numbers()[backtrack_point([step.value for step in self.standing()]) - 1]
+        return self._standing_numbers()[chosen - 1]
 
     def weakest(self) -> int:
         """The standing step with the smallest V / gamma, the earliest on a tie; 0 if none."""
 
         def margin(number: int) -> float:
             step = self.steps[number - 1]
-            if self.own_boundary:
+            if self.decisions.boundary:
                 return step.value / step.boundary if step.boundary else math.inf
             return threshold(step.value, step.entropy, self.settings.alpha)
 
-        return min(self._numbers(), key=margin, default=0)
+        return min(self._standing_numbers(), key=margin, default=0)
 
     def withdraw(self, revision: tuple[int, ...]) -> None:
         """The student has answered the last step with `revision`, which takes back l* to l."""
@@ -92,7 +96,16 @@ class Attempt:
         self.steps[first:] = [replace(step, withdrawn=True) for step in self.steps[first:]]
         self.steps[-1] = replace(self.steps[-1], revision=revision)
 
-    def _numbers(self) -> list[int]:
+    def text_after(self, number: int) -> str:
+        """What the student wrote after that step."""
+        text = ""
+        for step in self.steps[number:]:
+            text += step.text
+            if step.revision:
+                text += self.settings.revision_text
+        return text
+
+    def _standing_numbers(self) -> list[int]:
         return [number for number, step in enumerate(self.steps, 1) if not step.withdrawn]
 
 
@@ -105,16 +118,15 @@ async def own_revision(task: Task, attempt: Attempt, windows: Windows) -> tuple[
     if not revision:
         return ()
     # With its close withdrawn, the student would be answering while the teacher still reasons.
-    closed_now, closed_then = (
-        task.student.before_close(token_ids(steps)) is not None
-        for steps in (attempt.steps, attempt.standing(before=attempt.backtrack()))
-    )
-    return revision if closed_now == closed_then else ()
+    remaining = attempt.standing(before=attempt.backtrack())
+    is_closed = task.student.before_close(token_ids(attempt.steps)) is not None
+    stays_closed = task.student.before_close(token_ids(remaining)) is not None
+    return revision if is_closed == stays_closed else ()
 
 
-async def is_needless(task: Task, attempt: Attempt, windows: Windows) -> bool:
+async def is_needless_revision(task: Task, attempt: Attempt, windows: Windows) -> bool:
     """Whether the last step, a breach, itself begins with the revision text."""
     settings = task.recipe.motab
-    return settings.self_revisions > 0 and bool(
-        await windows.spells(settings.revision_text, after=attempt.steps[:-1])
-    )
+    if not settings.self_revisions:
+        return False
+    return bool(await windows.spells(settings.revision_text, after=attempt.steps[:-1]))

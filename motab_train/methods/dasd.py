@@ -4,23 +4,26 @@ from motab_train.config.settings import Recipe
 from motab_train.methods.protocols import Method, Passage, Sample, Task, Workload
 
 
-async def divergence(task: Task, candidate: Passage) -> float:
+async def _divergence(task: Task, candidate: Passage) -> float:
     """The share of steps that the teacher finds likely and the student does not."""
-    judged, own = await task.teacher.score(candidate), await task.student.score(candidate)
-    gaps = [t.value - s.value for t, s in zip(judged.steps, own.steps, strict=False)]
+    judged = await task.teacher.score(candidate)
+    own = await task.student.score(candidate)
+    gaps = [
+        theirs.value - ours.value for theirs, ours in zip(judged.steps, own.steps, strict=False)
+    ]
     return sum(gap > task.recipe.dasd.gap for gap in gaps) / max(1, len(gaps))
 
 
-async def best_candidate(task: Task, temperature: float) -> Sample:
+async def _best_candidate(task: Task, temperature: float) -> Sample:
     samples = []
-    for _ in range(task.recipe.dasd.candidates):  # in turn: a job has room for one in the cache
+    for _ in range(task.recipe.dasd.candidates):  # in turn, as a job holds cache for one
         candidate = await task.teacher.write(temperature=temperature)
-        share = await divergence(task, candidate)
+        share = await _divergence(task, candidate)
         samples.append(Sample(candidate.steps, candidate.end, extra={"divergence": share}))
     return max(samples, key=lambda sample: (sample.end is not None, sample.extra["divergence"]))
 
 
-async def continue_student(task: Task) -> Sample:
+async def _continue_student(task: Task) -> Sample:
     written = (await task.student.write()).steps
     cut = task.random.randint(1, len(written) - 1) if len(written) > 1 else 0
     rest = await task.teacher.write(after=written[:cut])
@@ -29,10 +32,10 @@ async def continue_student(task: Task) -> Sample:
 
 async def write(task: Task) -> Sample:
     if task.round == 1:
-        return await best_candidate(task, task.recipe.dasd.low_temperature)
+        return await _best_candidate(task, task.recipe.dasd.low_temperature)
     if task.round == 2:
-        return await best_candidate(task, task.recipe.dasd.high_temperature)
-    return await continue_student(task)
+        return await _best_candidate(task, task.recipe.dasd.high_temperature)
+    return await _continue_student(task)
 
 
 def _warnings(recipe: Recipe) -> list[str]:

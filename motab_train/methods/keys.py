@@ -1,6 +1,5 @@
 """Which of a recipe's keys a run reads, from what its method declares."""
 
-from collections.abc import Iterator
 from pathlib import Path
 
 from motab_train.config.recipe import SHIPPED, flatten, load_recipe
@@ -8,6 +7,7 @@ from motab_train.config.settings import Recipe
 from motab_train.errors import UserError, nearest
 from motab_train.methods import METHODS
 from motab_train.methods.protocols import Method
+from motab_train.utils import user_code
 
 _SECTIONS = ("motab", "imitkd", "skd", "opd", "dasd")
 _CALIBRATION = ("motab.target_backtrack_rate", "motab.min_backtrack_rate")
@@ -19,8 +19,10 @@ def is_read(key: str, method: Method, recipe: Recipe) -> bool:
         return method.needs_teacher
     if section == "method_options":
         return method.options is None or name.partition(".")[0] in method.options
+    if key == "loss.beta":
+        return recipe.loss.kind == "jsd"
     if section == "loss" and name != "kind":
-        return recipe.loss.kind != "cross_entropy" and (name != "beta" or recipe.loss.kind == "jsd")
+        return recipe.loss.kind != "cross_entropy"
     if key == "train.mix.share":
         return recipe.train.mix.path is not None
     if key in _CALIBRATION:
@@ -44,12 +46,14 @@ def unread_keys(method: Method, recipe: Recipe) -> list[str]:
             raise UserError(
                 f"{recipe.method} has no method_options.{name}. {nearest(name, method.options)}"
             )
-    defaults, values = flatten(_given(recipe).model_dump()), flatten(recipe.model_dump())
+    defaults = flatten(_defaults(recipe).model_dump())
+    values = flatten(recipe.model_dump())
     chosen = [key for key, value in values.items() if value != defaults.get(key)]
-    return [*(key for key in chosen if not is_read(key, method, recipe)), *_unnamed(method, recipe)]
+    unread = [key for key in chosen if not is_read(key, method, recipe)]
+    return unread + _unnamed_options(method, recipe)
 
 
-def _given(recipe: Recipe) -> Recipe:
+def _defaults(recipe: Recipe) -> Recipe:
     """The values that the user did not choose: the defaults, or a shipped baseline's own."""
     if recipe.origin and Path(recipe.origin[0]).parent == SHIPPED.resolve():
         shipped = load_recipe(recipe.origin[0])
@@ -57,9 +61,10 @@ def _given(recipe: Recipe) -> Recipe:
     return Recipe()
 
 
-def _unnamed(method: Method, recipe: Recipe) -> Iterator[str]:
+def _unnamed_options(method: Method, recipe: Recipe) -> list[str]:
     """A method that declares no options cannot be reading one that its file never names."""
-    if method.options is None:
-        file = Path(recipe.method.rpartition(":")[0])
-        text = file.read_text(errors="replace") if file.is_file() else None
-        yield from (f"method_options.{n}" for n in recipe.method_options if text and n not in text)
+    file = Path(user_code.split(recipe.method)[0]).expanduser()
+    if method.options is not None or not file.is_file():
+        return []
+    code = file.read_text(errors="replace")
+    return [f"method_options.{name}" for name in recipe.method_options if name not in code]

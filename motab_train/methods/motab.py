@@ -1,23 +1,19 @@
-"""MOTAB: monitor the student, backtrack at the first breach, and stitch on a correction."""
+"""MOTAB: monitor the student, backtrack at the first breach, and stitch on a correction.
 
-from collections.abc import Mapping, Sequence
+This is the paper's Algorithm 1. `motab.self_revisions` and `motab.breach_on_wrong` are ours.
+"""
+
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from motab_train.methods.attempt import (
-    Attempt,
-    backtrack_point,
-    boundary,
-    is_needless,
-    own_revision,
-)
+from motab_train.methods.attempt import Attempt, is_needless_revision, own_revision
 from motab_train.methods.protocols import (
     PAPER,
     Decisions,
     Method,
     Sample,
-    ScoredStep,
     Task,
     Windows,
     Workload,
@@ -25,51 +21,58 @@ from motab_train.methods.protocols import (
 )
 from motab_train.methods.rft import keep_if_correct
 
-__all__ = ["METHOD", "backtrack_point", "boundary", "correct", "monitor", "variant", "write"]
+
+async def write(task: Task, decisions: Decisions = PAPER) -> Sample:
+    sample = await monitor(task, decisions)
+    sample = await decisions.sample(task, sample)
+    return await keep_if_correct(task, sample) if task.recipe.motab.drop_wrong else sample
 
 
 async def monitor(task: Task, decisions: Decisions = PAPER) -> Sample:
-    attempt, windows, end = Attempt._of(task.recipe, decisions), task.student.windows(), None
+    """The student writes a window of steps at a time, until the teacher finds one unsafe."""
+    attempt = Attempt(task.recipe, decisions)
+    windows = task.student.windows()
+    end = None
     async for written in windows:
         window = await task.teacher.score(written, after=attempt.standing())
-        if all(attempt.add(step) for step in window.steps):
-            if window.over:
-                end = window.end
-                break
-        elif revision := await own_revision(task, attempt, windows):
+        all_safe = attempt.add_until_unsafe(window.steps)
+        if not all_safe:
+            revision = await own_revision(task, attempt, windows)
+            if not revision:
+                return await _correct(task, attempt, windows)
             attempt.withdraw(revision)
             windows.resume(after=attempt.steps)
-        else:
-            return await correct(task, attempt.steps, windows, decisions)
+        elif window.over:
+            end = window.end
+            break
+
     sample = Sample(attempt.steps, end, untrained=attempt.untrained)
-    checked = task.recipe.motab.breach_on_wrong and task.gradable and attempt.weakest()
-    if checked and not await task.is_correct(sample):
-        sample = await correct(task, attempt.steps[: attempt.weakest()], windows, decisions)
-        later, however = attempt.steps[attempt.weakest() :], task.recipe.motab.revision_text
-        rest = "".join(step.text + however * bool(step.revision) for step in later)
-        return replace(sample, breach_cause="answer", after_breach=rest)
+    if task.recipe.motab.breach_on_wrong and task.gradable:
+        return await _correct_if_wrong(task, attempt, windows, sample)
     return sample
 
 
-async def correct(
-    task: Task,
-    steps: Sequence[ScoredStep],
-    windows: Windows | None = None,
-    decisions: Decisions = PAPER,
-) -> Sample:
-    """The sample for a trajectory whose last step is a breach."""
-    settings, attempt = task.recipe.motab, Attempt._of(task.recipe, decisions, steps)
-    breach, backtrack = len(steps), attempt.backtrack()
-    stitch = settings.stitch and not (windows and await is_needless(task, attempt, windows))
+async def _correct(task: Task, attempt: Attempt, windows: Windows) -> Sample:
+    """The sample for an attempt whose last step is a breach."""
+    settings = task.recipe.motab
+    breach = len(attempt.steps)
+    backtrack = attempt.backtrack()
+    stitch = settings.stitch and not await is_needless_revision(task, attempt, windows)
+
+    # The teacher reads only the steps before l*. A stitched sample keeps the mistake too.
+    context = attempt.standing(before=backtrack)
     kept = breach if stitch else backtrack - 1
-    context, ids = attempt.standing(before=backtrack), token_ids(steps[:kept])
-    # A correction that begins inside the reasoning must find the sample's reasoning still open.
-    before_close = task.student.before_close
-    kept_tokens = before_close(ids) if before_close(token_ids(context)) is None else None
+    kept_ids = token_ids(attempt.steps[:kept])
     revision = task.student.encode(settings.revision_text) if stitch else []
-    correction = await decisions.correction(task, context, ids[:kept_tokens] + revision)
+
+    # A correction that begins inside the reasoning must find the sample's reasoning still open.
+    is_reasoning = task.student.before_close(token_ids(context)) is None
+    kept_tokens = task.student.before_close(kept_ids) if is_reasoning else None
+
+    follows = kept_ids[:kept_tokens] + revision
+    correction = await attempt.decisions.correction(task, context, follows)
     return Sample(
-        steps,
+        attempt.steps,
         correction.end,
         tail=revision + correction.ids,
         kept=kept,
@@ -81,9 +84,16 @@ async def correct(
     )
 
 
-async def write(task: Task, decisions: Decisions = PAPER) -> Sample:
-    sample = await decisions.sample(task, await monitor(task, decisions))
-    return await keep_if_correct(task, sample) if task.recipe.motab.drop_wrong else sample
+async def _correct_if_wrong(
+    task: Task, attempt: Attempt, windows: Windows, sample: Sample
+) -> Sample:
+    """A wrong answer whose steps were all safe breaches at the weakest of them."""
+    breach = attempt.weakest()
+    if not breach or await task.is_correct(sample):
+        return sample
+    breached = Attempt(task.recipe, attempt.decisions, attempt.steps[:breach])
+    corrected = await _correct(task, breached, windows)
+    return replace(corrected, breach_cause="answer", after_breach=attempt.text_after(breach))
 
 
 METHOD = Method(
@@ -93,11 +103,13 @@ METHOD = Method(
     options={},
     decisions=PAPER,
     workload=lambda _: Workload(few_turns=True, student_scores=False),
-    is_random=lambda r: bool(r.student.temperature or r.motab.target_backtrack_rate),
+    is_random=lambda recipe: bool(recipe.student.temperature or recipe.motab.target_backtrack_rate),
 )
 
 
-def variant(*, options: Mapping[str, Any] | None = None, **decisions: Any) -> Method:
+def variant(
+    *, options: Mapping[str, object] | None = None, **decisions: Callable[..., Any]
+) -> Method:
     """MOTAB with a `boundary`, `backtrack`, `correction` or `sample` of your own."""
     own = Decisions(**decisions)
     return replace(METHOD, write=partial(write, decisions=own), decisions=own, options=options)

@@ -9,17 +9,6 @@ from motab_train.config.settings import Recipe
 from motab_train.data import Question
 
 
-@dataclass(frozen=True)
-class Workload:
-    """The defaults are cautious, for a method of which nothing is known."""
-
-    teacher_share: float = 0.5  # of the tokens, that the teacher writes
-    few_turns: bool = False  # whether the models alternate a few times, and not at each step
-    student_scores: bool = True
-    candidates: int = 1  # answers written for each sample
-    max_tokens: int | None = None  # a cap on an answer, below `max_length`
-
-
 @dataclass(frozen=True, slots=True)
 class Step:
     ids: tuple[int, ...]
@@ -35,12 +24,13 @@ class ScoredStep(Step):
     boundary: float | None = None
     withdrawn: bool = False  # by the student's own revision
     revision: tuple[int, ...] = ()  # the student's own revision text, right after this step
-    _targets: Any = field(default=None, compare=False, repr=False)  # see synthesis/_soft.py
+    # The teacher's distributions for these tokens. Only synthesis reads them.
+    targets: object = field(default=None, compare=False, repr=False)
 
 
 @dataclass(frozen=True)
 class Passage:
-    """Some steps. With `over`, nothing follows: the turn has ended or there is no room left."""
+    """Some steps. With `over`, nothing follows: the turn has ended, or the sample is full."""
 
     steps: Sequence[Step]
     over: bool = False
@@ -61,7 +51,13 @@ class ScoredPassage(Passage):
 
 
 def token_ids(steps: Sequence[Step]) -> list[int]:
-    return [token for step in steps for token in (*step.ids, *getattr(step, "revision", ()))]
+    """The steps' tokens, each step followed by any revision text that the student wrote."""
+    ids: list[int] = []
+    for step in steps:
+        ids += step.ids
+        if isinstance(step, ScoredStep):
+            ids += step.revision
+    return ids
 
 
 @dataclass(frozen=True)
@@ -84,7 +80,9 @@ class Sample:
 
     @property
     def ids(self) -> list[int]:
-        return [*token_ids(self.steps[: self.kept])[: self.kept_tokens], *self.tail]
+        """The response, without its end of turn."""
+        kept_ids = token_ids(self.steps[: self.kept])
+        return [*kept_ids[: self.kept_tokens], *self.tail]
 
 
 class Windows(Protocol):
@@ -162,6 +160,48 @@ class Task:
     options: Mapping[str, Any] = field(default_factory=dict)  # `method_options`, with defaults
 
 
+async def _teacher_finishes(task: Task, context: Sequence[Step], follows: list[int]) -> Passage:
+    return await task.teacher.write(after=context, follows=follows)
+
+
+async def _unchanged(task: Task, sample: Sample) -> Sample:
+    return sample
+
+
+@dataclass(frozen=True)
+class Decisions:
+    """MOTAB's four decisions. The defaults are the paper's, and a variant replaces any of them.
+
+    Each is given only the steps that no revision withdrew.
+    """
+
+    # The value under which the last step is unsafe. None is gamma0 * exp(-alpha * entropy).
+    boundary: Callable[[Sequence[ScoredStep], Recipe], float] | None = None
+    # The step, from 1, at which to correct, the last being the breach. None is the largest fall.
+    backtrack: Callable[[Sequence[ScoredStep], Recipe], int] | None = None
+    # What continues `context`. In the sample it comes after the ids `follows`.
+    correction: Callable[[Task, Sequence[Step], list[int]], Awaitable[Passage]] = _teacher_finishes
+    # What is trained on, given the paper's sample, with a breach or without.
+    sample: Callable[[Task, Sample], Awaitable[Sample]] = _unchanged
+
+
+PAPER = Decisions()
+
+
+@dataclass(frozen=True)
+class Workload:
+    """How a method uses the models, from which `plan` places them and estimates the time.
+
+    The defaults are cautious, for a method of which nothing is known.
+    """
+
+    teacher_share: float = 0.5  # of the tokens, that the teacher writes
+    few_turns: bool = False  # whether the models alternate a few times, and not at each step
+    student_scores: bool = True
+    candidates: int = 1  # answers written for each sample
+    max_tokens: int | None = None  # a cap on an answer, below `max_length`
+
+
 @dataclass(frozen=True)
 class Method:
     """How to write a trajectory, and all that the rest of the trainer may know about that."""
@@ -177,12 +217,12 @@ class Method:
     # The keys, or whole sections, that it reads among the methods' own. None is any of them.
     reads: Collection[str] | None = None
     # The `method_options` that it reads, with their defaults. None is any of them.
-    options: Mapping[str, Any] | None = None
+    options: Mapping[str, object] | None = None
     # What its samples are trained with: a `loss.kind`, or "renormalised_reverse_kl".
     loss: Callable[[Recipe], str] = lambda recipe: recipe.loss.kind
     # Warnings about a recipe, to print at the start.
     warnings: Callable[[Recipe], Sequence[str]] = lambda _: ()
-    decisions: "Decisions | None" = None  # of MOTAB or a variant
+    decisions: Decisions | None = None  # of MOTAB or a variant
     workload: Callable[[Recipe], Workload] = lambda _: Workload()  # for `plan`
     # Whether the seed bears on its samples when the teachers are greedy.
     is_random: Callable[[Recipe], bool] = lambda _: True
@@ -198,28 +238,3 @@ class Method:
         if loss == "cross_entropy":
             return 0
         return self.top_k(recipe) if loss == "renormalised_reverse_kl" else recipe.loss.top_k
-
-
-async def _teacher_finishes(task: Task, context: Sequence[Step], follows: list[int]) -> Passage:
-    return await task.teacher.write(after=context, follows=follows)
-
-
-async def _as_it_is(task: Task, sample: Sample) -> Sample:
-    return sample
-
-
-@dataclass(frozen=True)
-class Decisions:
-    """The steps that each is given are those that no revision withdrew."""
-
-    # The value under which the last step is unsafe. None is gamma0 * exp(-alpha * entropy).
-    boundary: Callable[[Sequence[ScoredStep], Recipe], float] | None = None
-    # The step, from 1, at which to correct, the last being the breach. None is the largest fall.
-    backtrack: Callable[[Sequence[ScoredStep], Recipe], int] | None = None
-    # What continues `context`. In the sample it comes after the ids `follows`.
-    correction: Callable[[Task, Sequence[Step], list[int]], Awaitable[Passage]] = _teacher_finishes
-    # What is trained on, given the paper's sample, with a breach or without.
-    sample: Callable[[Task, Sample], Awaitable[Sample]] = _as_it_is
-
-
-PAPER = Decisions()

@@ -5,7 +5,7 @@ import asyncio
 from motab_train.methods.protocols import Method, Passage, Sample, Step, Task
 
 
-async def next_step(task: Task, steps: list[Step]) -> Passage:
+async def _next_step(task: Task, steps: list[Step]) -> Passage:
     proposal = await task.student.write(steps, one_step=True)
     judged, own = await asyncio.gather(
         task.teacher.score(proposal, steps), task.student.score(proposal, steps)
@@ -18,7 +18,7 @@ async def next_step(task: Task, steps: list[Step]) -> Passage:
 async def write(task: Task) -> Sample:
     steps: list[Step] = []
     while True:
-        passage = await next_step(task, steps)
+        passage = await _next_step(task, steps)
         steps += passage.steps
         if passage.over:
             return Sample(steps, passage.end)

@@ -24,7 +24,7 @@ from motab_train.errors import UserError, nearest
 from motab_train.store.overwriting import refuse_run_files
 from motab_train.store.reader import RunResult
 from motab_train.store.run_dir import RunDir
-from motab_train.store.targets import folder_of
+from motab_train.store.targets import targets_folder
 from motab_train.store.trajectory import Trajectory, read_trajectories
 from motab_train.utils.files import atomic
 
@@ -109,7 +109,7 @@ def _check_out(run: Path, out: Path, format: str) -> None:
 
 def _trainable(sources: Iterable[Path], counts: _Counts) -> Iterator[Trajectory]:
     for source in sources:
-        has_targets = folder_of(source).is_dir()
+        has_targets = targets_folder(source).is_dir()
         for sample in read_trajectories(source):
             if not sample.loss_spans:
                 counts.filtered += 1

@@ -1,1 +1,1 @@
-"""What puts the parts in order: launch, preflight, a rank's engines, and the rounds."""
+"""One run: its checks, the engines that it borrows, and its rounds."""

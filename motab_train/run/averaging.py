@@ -6,46 +6,45 @@ from pathlib import Path
 from safetensors import safe_open
 from safetensors.torch import save_file
 
-from motab_train.distributed.world import World
 from motab_train.errors import UserError
-from motab_train.run.setup import Setup
+from motab_train.run.run import Run
 from motab_train.store.run_dir import RunDir
 from motab_train.training.export import export_student
 from motab_train.training.trainer import Trainer
 from motab_train.utils.files import atomic, retire
 
 
-def prepare_teacher(
-    setup: Setup, world: World, round: int, untrained: Trainer | None = None
-) -> None:
-    """The first teacher is saved as a student is, so that their tensors have the same names."""
-    run, ema = setup.run, setup.recipe.teacher.ema
-    if ema is None:
-        return
-    if round > 1:
-        world.on_main(lambda: advance_teacher(run, round, ema))
-    elif untrained and not world.on_main(run.teacher(1).exists):
-        export_student(untrained, setup.chat("student"), run.teacher(1))
+def save_first_teacher(run: Run, untrained: Trainer) -> None:
+    """It is saved as a student is, so that their tensors have the same names."""
+    path = run.folder.teacher(1)
+    if run.recipe.teacher.ema is not None and not run.world.on_main(path.exists):
+        export_student(untrained, run.chat("student"), path)
 
 
-def advance_teacher(run: RunDir, round: int, ema: float) -> None:
+def advance_teacher(run: Run, round: int) -> None:
     """Makes the teacher of `round` from the last round's, and from the student that it taught."""
-    before = run.teacher(round - 1)
-    if not run.teacher(round).exists():
-        for folder in (before, run.student(round - 1)):
-            if not folder.is_dir():
-                raise UserError(f"teacher.ema needs {folder} for round {round}. Restore it.")
-        average(before, run.student(round - 1), ema, run.teacher(round))
+    ema = run.recipe.teacher.ema
+    if ema is not None and round > 1:
+        run.world.on_main(lambda: _advance(run.folder, round, ema))
+
+
+def _advance(folder: RunDir, round: int, ema: float) -> None:
+    before, student = folder.teacher(round - 1), folder.student(round - 1)
+    if not folder.teacher(round).exists():
+        for needed in (before, student):
+            if not needed.is_dir():
+                raise UserError(f"teacher.ema needs {needed} for round {round}. Restore it.")
+        _average(before, student, ema, folder.teacher(round))
     if before.exists():
         retire(before)
 
 
-def average(teacher: Path, student: Path, ema: float, out: Path) -> None:
+def _average(teacher: Path, student: Path, ema: float, out: Path) -> None:
     """In float32, since bfloat16 would round away a small share of a small update."""
-    homes: dict[str, Path] = {}
+    files_of: dict[str, Path] = {}
     for file in student.glob("*.safetensors"):
         with safe_open(file, "pt") as tensors:
-            homes |= dict.fromkeys(tensors.keys(), file)
+            files_of |= dict.fromkeys(tensors.keys(), file)
     with atomic(out) as partial:
         shutil.copytree(teacher, partial, ignore=shutil.ignore_patterns("*.safetensors", "adapter"))
         for file in teacher.glob("*.safetensors"):
@@ -54,6 +53,6 @@ def average(teacher: Path, student: Path, ema: float, out: Path) -> None:
                 for name in list(old.keys()):
                     mixed[name] = tensor = old.get_tensor(name)
                     if tensor.is_floating_point():
-                        with safe_open(homes[name], "pt") as new:
+                        with safe_open(files_of[name], "pt") as new:
                             mixed[name] = new.get_tensor(name).float().lerp(tensor.float(), ema)
             save_file(mixed, partial / file.name, metadata={"format": "pt"})

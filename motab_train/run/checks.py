@@ -7,18 +7,23 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from motab_train.config.hf_overrides import overridden, read_config
 from motab_train.config.settings import Recipe
 from motab_train.data import Question, fill_prompt, matches, require_columns, require_gradable
 from motab_train.errors import UserError
+from motab_train.evaluation.benchmarks import overlap
+from motab_train.evaluation.scoring import Benchmark
+from motab_train.grading.grader import Grader
 from motab_train.methods import Method
 from motab_train.methods.keys import unread_keys
+from motab_train.planning import Plan
+from motab_train.run.setup import Numbered, Setup, Verb
 from motab_train.store.overwriting import refuse_foreign, refuse_run_files
 from motab_train.store.run_dir import RunDir
 from motab_train.store.trajectory import Trajectory
 
 if TYPE_CHECKING:
     from motab_train.chat import ChatModel
-    from motab_train.run.setup import Setup
 
 log = logging.getLogger(__name__)
 
@@ -28,30 +33,34 @@ _OF_A_RUN = (
 )  # fmt: skip
 
 
-def check_folder(run: RunDir, verb: str) -> None:
-    refuse_run_files(run.path)  # such as another run's final/
-    if theirs := _foreign(run, verb):
+def check_folder(folder: RunDir, verb: Verb) -> None:
+    """A run writes only where nothing of another tool's would be lost."""
+    refuse_run_files(folder.path)  # such as another run's final/
+    theirs = _foreign_files(folder, verb)
+    if theirs:
         raise UserError(
-            f"{run.path} holds {', '.join(path.name for path in theirs[:5])}, which this run did "
-            "not write and which would be overwritten. Choose another output_dir."
+            f"{folder.path} holds {', '.join(path.name for path in theirs[:5])}, which this run "
+            "did not write and which would be overwritten. Choose another output_dir."
         )
 
 
-def _foreign(run: RunDir, verb: str) -> list[Path]:
-    info = run.info()
-    if verb in ("calibrate", "analyze"):
-        name, mark = (
-            ("calibration", '"gamma0"') if verb == "calibrate" else ("analysis", '"student"')
-        )
-        refuse_foreign(run.path / f"{name}.json", mark)
+def _foreign_files(folder: RunDir, verb: Verb) -> list[Path]:
+    info = folder.info()
+    if verb is Verb.CALIBRATE:
+        refuse_foreign(folder.path / "calibration.json", '"gamma0"')
+        return []
+    if verb is Verb.ANALYZE:
+        refuse_foreign(folder.path / "analysis.json", '"student"')
         return []
     if info is not None:
-        card = run.path / "final" / "README.md"
+        card = folder.path / "final" / "README.md"
         ours = info.finished_rounds or (card.is_file() and b"motab-train" in card.read_bytes())
-        return [] if ours else list(run.path.glob("final"))
-    names = () if verb == "eval" else _OF_A_RUN
-    paths = [path for name in names for path in sorted(run.path.glob(name))]
-    return paths + [run.metrics] * (run.metrics.exists() and not _is_from_eval(run.metrics))
+        return [] if ours else list(folder.path.glob("final"))
+    names = () if verb is Verb.EVAL else _OF_A_RUN
+    paths = [path for name in names for path in sorted(folder.path.glob(name))]
+    if folder.metrics.exists() and not _is_from_eval(folder.metrics):
+        paths.append(folder.metrics)
+    return paths
 
 
 def _is_from_eval(metrics: Path) -> bool:
@@ -66,10 +75,10 @@ def _is_from_eval(metrics: Path) -> bool:
 def routes(recipe: Recipe, questions: Sequence[Question]) -> dict[int, str]:
     """The first entry of `teachers` that matches, by position. The others are `teacher`'s."""
     found: dict[int, str] = {}
+    rows = [question.row for question in questions]
     for name, entry in recipe.teachers.items():
-        rows = [question.row for question in questions]
         require_columns(rows, entry.where, recipe.data.path, f"teachers.{name}.where")
-        own = [n for n, q in enumerate(questions) if n not in found and matches(q.row, entry.where)]
+        own = [n for n, row in enumerate(rows) if n not in found and matches(row, entry.where)]
         if not own:
             raise UserError(
                 f"teachers.{name}.where ({entry.where}) matches no question that an earlier entry "
@@ -78,14 +87,14 @@ def routes(recipe: Recipe, questions: Sequence[Question]) -> dict[int, str]:
         found |= dict.fromkeys(own, name)
     if recipe.teachers:
         counts = Counter(found.get(n, "`teacher`") for n in range(len(questions)))
-        log.info(
-            "Questions by teacher: %s.", ", ".join(f"{n:,} for {t}" for t, n in counts.items())
-        )
+        listed = ", ".join(f"{count:,} for {name}" for name, count in counts.items())
+        log.info("Questions by teacher: %s.", listed)
     return found
 
 
 def check_keys(method: Method, recipe: Recipe) -> None:
-    if unread := unread_keys(method, recipe):
+    unread = unread_keys(method, recipe)
+    if unread:
         log.warning(
             "With method=%s, these keys have no effect: %s.", recipe.method, ", ".join(unread)
         )
@@ -103,6 +112,28 @@ def check_keys(method: Method, recipe: Recipe) -> None:
     load_loss(method.loss(recipe))
 
 
+def check_settings(recipe: Recipe, plan: Plan, verb: Verb) -> None:
+    """The imports are slow, so each waits until a key needs it."""
+    engines = (recipe.student, recipe.teacher, *recipe.teachers.values())
+    arguments = [name for settings in engines for name in settings.engine_args]
+    if arguments:
+        from motab_train.engines.engine import check_argument_names
+
+        check_argument_names(arguments)
+    if verb is Verb.TRAIN:
+        from motab_train.training.kernels import choose_kernels
+
+        choose_kernels(recipe.train, plan.job.machine.cuda, plan.dtype)
+    if verb is Verb.TRAIN and recipe.train.sequence_parallel > 1:
+        from motab_train.training.sequence_parallel import check_split
+
+        config = read_config(recipe.student.model, recipe.trust_remote_code)
+        config = overridden(config, recipe.student.hf_overrides)
+        check_split(config, plan.job.ranks, recipe.train.sequence_parallel)
+    with Grader(recipe.eval.grading_seconds, recipe.grader) as grader:
+        grader.check()
+
+
 def check_answers(method: Method, recipe: Recipe, questions: Sequence[Question]) -> None:
     if recipe.grader:
         return
@@ -112,7 +143,7 @@ def check_answers(method: Method, recipe: Recipe, questions: Sequence[Question])
     if bare and needed:
         raise UserError(
             f"This recipe grades its samples, but {len(bare):,} questions have no answer: "
-            f"{some(bare)}. Set data.answer_column or grader, or remove those questions."
+            f"{_some(bare)}. Set data.answer_column or grader, or remove those questions."
         )
     if bare and wanted:
         log.warning("%d questions have no answer for motab.breach_on_wrong to check.", len(bare))
@@ -121,11 +152,13 @@ def check_answers(method: Method, recipe: Recipe, questions: Sequence[Question])
 
 
 def check_pair(method: Method, recipe: Recipe, student: "ChatModel", teacher: "ChatModel") -> None:
-    soft = recipe.loss.kind != "cross_entropy"
-    needs = (
-        f"method={recipe.method}" if method.needs_same_tokens else f"loss.kind={recipe.loss.kind}"
-    )
-    if not (soft or method.needs_same_tokens):
+    if method.needs_same_tokens:
+        needs = f"method={recipe.method}"
+    elif recipe.loss.kind != "cross_entropy":
+        needs = f"loss.kind={recipe.loss.kind}"
+    elif method.target_k(recipe):  # a loss of the method's own
+        needs = f"method={recipe.method}"
+    else:
         return
     if student.tokenizer.get_vocab() != teacher.tokenizer.get_vocab():
         raise UserError(
@@ -142,34 +175,51 @@ def check_pair(method: Method, recipe: Recipe, student: "ChatModel", teacher: "C
         )
 
 
-def usable(setup: "Setup") -> list[tuple[int, Question]]:
-    """The questions that leave room for an answer. Every prompt is rendered, to fail early."""
+def fitting_questions(setup: Setup) -> Numbered:
+    """Those that leave space for an answer. Every prompt is rendered, to fail early."""
     from motab_train.synthesis.writer import teacher_message
 
-    student, longest = setup.chat("student"), setup.plan.max_length
-    taught = {entry: setup.taught_by(entry) for entry in setup._entries}
-    teachers = {entry: own.chat("teacher") for entry, own in taught.items() if own.uses_teacher}
+    student = setup.chat("student")
+    longest = setup.plan.max_length
+    teachers = {taught.entry: (taught, taught.chat("teacher")) for taught in setup.by_teacher()}
 
     def fits(number: int, question: Question) -> bool:
-        message, entry = fill_prompt(setup.recipe.data.prompt, question), setup.routes.get(number)
+        message = fill_prompt(setup.recipe.data.prompt, question)
         if len(student.prompt(message, question.history).ids) >= longest:
             return False
         if not setup.uses_teacher:
             return True
-        own, teacher = taught[entry], teachers[entry]
-        prompt = teacher.prompt(teacher_message(own.recipe, question), question.history)
-        return len(prompt.ids) < min(own.plan.teacher_context, teacher.context_length)
+        taught, teacher = teachers[setup.routes.get(number)]
+        prompt = teacher.prompt(teacher_message(taught.recipe, question), question.history)
+        return len(prompt.ids) < min(taught.plan.teacher_context, teacher.context_length)
 
-    fitting = [fits(*numbered) for numbered in setup.questions]
-    if long := [q.id for (_, q), ok in zip(setup.questions, fitting, strict=True) if not ok]:
+    fitting, long = [], []
+    for number, question in setup.questions:
+        if fits(number, question):
+            fitting.append((number, question))
+        else:
+            long.append(question.id)
+    if long:
         problem = (
-            f"{len(long):,} of {len(fitting):,} questions are too long for max_length "
+            f"{len(long):,} of {len(setup.questions):,} questions are too long for max_length "
             f"({longest:,}) or for the teacher's context"
         )
-        if len(long) == len(fitting):
+        if not fitting:
             raise UserError(f"{problem}. Raise max_length.")
-        log.warning("%s, and are skipped: %s.", problem, some(long))
-    return [numbered for numbered, ok in zip(setup.questions, fitting, strict=True) if ok]
+        log.warning("%s, and are skipped: %s.", problem, _some(long))
+    return fitting
+
+
+def warn_of_overlap(questions: Sequence[Question], benchmarks: Sequence[Benchmark]) -> None:
+    for benchmark in benchmarks:
+        both = overlap(questions, benchmark)
+        if both:
+            log.warning(
+                "%d training question(s) are also in the benchmark %s: %s.",
+                len(both),
+                benchmark.name,
+                _some(both),
+            )
 
 
 def mixed_samples(recipe: Recipe, chat: "ChatModel") -> list[Trajectory]:
@@ -177,11 +227,15 @@ def mixed_samples(recipe: Recipe, chat: "ChatModel") -> list[Trajectory]:
     from motab_train.chat.replies import reply_ids
     from motab_train.data import read_conversations
 
-    samples, long, path = [], [], recipe.train.mix.path
-    conversations = read_conversations(path, recipe.data.encoding) if path else []
+    path = recipe.train.mix.path
+    if not path:
+        return []
+    samples, long = [], []
+    conversations = read_conversations(path, recipe.data.encoding)
     for number, (question, reply) in enumerate(conversations):
         prompt = chat.prompt(question.question, question.history).ids
-        if len(ids := [*prompt, *reply_ids(chat, reply)]) > recipe.max_length:
+        ids = [*prompt, *reply_ids(chat, reply)]
+        if len(ids) > recipe.max_length:
             long.append(question.id)
             continue
         samples.append(
@@ -200,14 +254,16 @@ def mixed_samples(recipe: Recipe, chat: "ChatModel") -> list[Trajectory]:
                 finished=True,
             )
         )
-    if path and not samples:
+    if not samples:
         raise UserError(f"train.mix.path: no conversation of {path} fits max_length. Raise that.")
     if long:
         log.warning(
-            "train.mix: %d are too long for max_length, and are skipped: %s.", len(long), some(long)
+            "train.mix: %d are too long for max_length, and are skipped: %s.",
+            len(long),
+            _some(long),
         )
     return samples
 
 
-def some(ids: Sequence[str]) -> str:
+def _some(ids: Sequence[str]) -> str:
     return ", ".join(ids[:5]) + (", ..." if len(ids) > 5 else "")

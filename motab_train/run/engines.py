@@ -13,10 +13,10 @@ from motab_train.engines.backend import Backend, EngineSpec
 from motab_train.engines.reference import PROBE_TEXT, check_scorer
 from motab_train.engines.teacher_process import TeacherClient
 from motab_train.engines.weight_sync import Reading, check_sync, engine_logprobs, push_weights
-from motab_train.run.fingerprint import of_replies
 from motab_train.run.setup import Setup
-from motab_train.run.teachers import LocalTeacher, ServedTeacher, engine_spec, teacher_spec
-from motab_train.synthesis.dispatch import Job, Pilot, Result, run_jobs
+from motab_train.run.teachers import LocalTeacher, ServedTeacher, teacher_spec
+from motab_train.store.fingerprint import of_replies
+from motab_train.synthesis.dispatch import Job, Pilot, run_jobs
 from motab_train.synthesis.turns import Sharing, Turns
 
 if TYPE_CHECKING:
@@ -30,11 +30,13 @@ class Engines:
     student: "Engine"
 
     def __init__(self, world: World) -> None:
-        self.world, self.loop = world, asyncio.Runner()
+        self.world = world
+        self.loop = asyncio.Runner()
         self.teacher: LocalTeacher | ServedTeacher | None = None
         self.probe: list[int] = []
         self.last_reading: Reading | None = None
         self.asleep: set[str] = set()  # for certain: turns also put the engines to sleep
+        # What decides the replies of each loaded engine, to compare with what a run needs.
         self._student_is: object = None
         self._teacher_is: object = None
 
@@ -58,9 +60,13 @@ class Engines:
             self.asleep.discard("teacher")
 
     def start(self, setup: Setup, round: int | None) -> None:
-        """Loads what is not yet loaded: the student, and with a round its teacher."""
+        """Loads what is not yet loaded: the student, and with a round its first teacher."""
+        if round is None or not setup.uses_teacher:
+            round = None
+        else:
+            setup = setup.first_part()
         assert self.can_serve(setup), "the student engine belongs to another model"
-        self.probe = setup._probe()
+        self.probe = setup.probe()
         self.last_reading = None
         if self._student_is is not None:
             self._forget_prefixes()
@@ -74,7 +80,8 @@ class Engines:
             if setup.plan.job.swaps:  # the two do not fit together
                 self._ready_teacher(setup, round)
                 self._sleep_teacher()
-        self.student, self._student_is = Engine(_student_spec(setup)), _student_identity(setup)
+        self.student = Engine(student_spec(setup))
+        self._student_is = _student_identity(setup)
         self.world.each(lambda: self.loop.run(check_scorer(self.student, self.probe)))
         if round is not None and not setup.plan.job.swaps:
             self._ready_teacher(setup, round)
@@ -115,41 +122,57 @@ class Engines:
         The student and the teacher that it returns wait for their turns.
         """
         assert "student" not in self.asleep, "a sleeping engine has no weights"
-        alone, swaps = round is None or not setup.uses_teacher, setup.plan.job.swaps
-        crowded = any(plan.job.swaps for plan in (setup.plan, *setup.plans.values()))
-        if not setup.uses_teacher or (crowded and (alone or not swaps)):
+        if not setup.uses_teacher:
+            round = None
+        # A plan swaps if its two engines do not fit together.
+        swaps = round is not None and setup.plan.job.swaps
+        any_swaps = any(plan.job.swaps for plan in (setup.plan, *setup.plans.values()))
+        if not setup.uses_teacher or (any_swaps and not swaps):
             self._sleep_teacher()
-        self.student.set_awake(alone or not swaps)
+        self.student.set_awake(not swaps)
         self.world.barrier()
-        teacher = None if alone or round is None else self._ready_teacher(setup, round)
-        capacities, sharing = {"student": self.student.capacity}, None
-        if teacher and self.teacher:
-            capacities["teacher"] = teacher.capacity and teacher.capacity // self.teacher.ranks
+
+        teacher = None if round is None else self._ready_teacher(setup, round)
+        capacities = {"student": self.student.capacity}
+        if teacher and self.teacher:  # the ranks of a teacher share its cache
+            capacity = teacher.capacity
+            capacities["teacher"] = capacity // self.teacher.ranks if capacity else capacity
+        sharing = None
         if isinstance(teacher, TeacherClient) and not setup.plan.job.teacher_gpus:
             sharing = self._sharing(teacher, swaps)
         turns = Turns(capacities, sharing, setup.turn_ends)
         self.student.before_step = turns.pause_student
         student = turns.backend("student", self.student)
-        return turns, student, teacher and turns.backend("teacher", teacher)
+        return turns, student, turns.backend("teacher", teacher) if teacher else None
 
-    def run(
+    def run_jobs(
         self,
         turns: Turns,
         path: Path,
         ids: Sequence[str],
         job: Job,
-        most: int,
+        max_in_flight: int,
         description: str,
         pilot: Pilot | None = None,
     ) -> None:
-        """Makes `path`, with a line for each id, and at most `most` jobs in flight on a rank."""
+        """Makes `path`, with a line for each id. The ranks share the jobs."""
 
-        async def in_turns(index: int) -> Result:
+        async def in_turns(index: int) -> bytes:
             with turns.trajectory():
                 return await job(index)
 
-        hooks = pilot, turns.close, turns.vacancy
-        run_jobs(self.world, self.loop, path, ids, in_turns, most, description, *hooks)
+        run_jobs(
+            self.world,
+            self.loop,
+            path,
+            ids,
+            in_turns,
+            max_in_flight,
+            description,
+            pilot,
+            turns.close,
+            turns.vacancy,
+        )
 
     def _sharing(self, teacher: TeacherClient, swaps: bool) -> Sharing:
         async def set_awake(awake: bool) -> None:
@@ -177,35 +200,39 @@ class Engines:
 
         An engine that sleeps loses them anyway.
         """
-        if (
-            isinstance(self.teacher, LocalTeacher)
-            and self.teacher.backend
-            and self.teacher.own_gpus
-        ):
-            self.teacher.as_owner(TeacherClient.reset_cache)
+        if isinstance(self.teacher, LocalTeacher):
+            self.teacher.forget_prefixes()
 
 
-def _student_spec(setup: Setup) -> EngineSpec:
-    plan = setup.plan
-    model, context = setup.recipe.student.model, plan.job.student_context
-    return engine_spec(setup, model, context, plan.student_kv_bytes, 1)
+def student_spec(setup: Setup) -> EngineSpec:
+    recipe, plan = setup.recipe, setup.plan
+    return EngineSpec(
+        model=recipe.student.model,
+        dtype=plan.dtype,
+        context=plan.job.student_context,
+        kv_cache_bytes=plan.student_kv_bytes,
+        prefill_chunk=recipe.synthesis.prefill_chunk,
+        trust_remote_code=recipe.trust_remote_code,
+        arguments=recipe.student.engine_args,
+    )
 
 
 def _student_identity(setup: Setup) -> object:
-    content = of_replies(setup.inputs, "student") or setup.recipe.student.model
-    return replace(_student_spec(setup), model=""), content, setup.plan.job.ranks
+    content = of_replies(setup.fingerprint, "student") or setup.recipe.student.model
+    return replace(student_spec(setup), model=""), content, setup.plan.job.ranks
 
 
 def _teacher_model(setup: Setup, round: int) -> str:
-    recipe, run = setup.recipe, setup.run
-    if round > 1 and recipe.teacher.ema is not None:
-        return str(run.teacher(round))
-    renewed = recipe.teacher.refresh and round > 1
-    return str(run.student(round - 1)) if renewed else recipe.teacher_model
+    teacher = setup.recipe.teacher
+    if round > 1 and teacher.ema is not None:
+        return str(setup.folder.teacher(round))
+    if round > 1 and teacher.refresh:
+        return str(setup.folder.student(round - 1))
+    return setup.recipe.teacher_model
 
 
 def _teacher_identity(setup: Setup, round: int) -> object:
     if setup.recipe.teacher.url:
-        return setup.written.teacher, setup.scored_tokens()
+        return setup.written.teacher, setup.scored_tokens
     spec = teacher_spec(setup, _teacher_model(setup, round))
-    return spec, of_replies(setup.inputs, setup.teacher_key), setup.plan.job.teacher_gpus
+    return spec, of_replies(setup.fingerprint, setup.teacher_key), setup.plan.job.teacher_gpus

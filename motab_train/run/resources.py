@@ -24,7 +24,8 @@ def this_machine(teacher_gpus: int = 0) -> Machine:
 
     ranks = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
     nodes = int(os.environ.get("WORLD_SIZE", "1")) // ranks
-    if not (gpus := torch.cuda.device_count()):
+    gpus = torch.cuda.device_count()
+    if not gpus:
         return Machine(ranks + teacher_gpus, nodes, machine.memory_limit(), cuda=False)
     used = min(gpus, ranks + teacher_gpus)
     machine.check_machine(max(ranks, used))
@@ -50,7 +51,8 @@ def check_shared_memory(job: Job) -> None:
         return
     free = machine.disk_of(SHARED_MEMORY)[1]
     fix = "In Docker, pass --shm-size=16g or --ipc=host"
-    if job.teacher_tp > 1 and free < (need := job.teachers_per_node * _QUEUE_BYTES):
+    need = job.teachers_per_node * _QUEUE_BYTES
+    if job.teacher_tp > 1 and free < need:
         raise UserError(
             f"A tensor-parallel teacher needs at least {gib(need)} in /dev/shm, which has "
             f"{gib(free)} free. {fix}."
@@ -59,29 +61,33 @@ def check_shared_memory(job: Job) -> None:
         log.warning("/dev/shm has only %s free, which NCCL may outgrow. %s.", gib(free), fix)
 
 
-def check_disk(job: Job, run: RunDir) -> None:
+def check_disk(job: Job, folder: RunDir) -> None:
     from huggingface_hub.constants import HF_HUB_CACHE
     from huggingface_hub.file_download import repo_folder_name
 
-    cache, info = Path(HF_HUB_CACHE), run.info()
+    info = folder.info()
     if info and info.finished_rounds >= job.recipe.rounds:
         return
-    folders = {
-        cache / repo_folder_name(repo_id=name, repo_type="model"): (f"{name} (HF_HOME)", size)
-        for name, size in download_bytes(job).items()
-    }
-    needs = [(f, use, size - machine.bytes_in(f)) for f, (use, size) in folders.items()]
-    # A cached model's files may be a little smaller than we reckon, and then nothing is missing.
-    needs = [need for need in needs if need[2] > 0.1 * folders[need[0]][1]]
-    written = machine.bytes_in(run.path) if info else 0
-    needs.append((run.path, f"{run.path} (output_dir)", run_bytes(job) - written))
+    needs: list[tuple[Path, str, float]] = []  # where, for what, and how many bytes
+    for name, size in download_bytes(job).items():
+        cached = Path(HF_HUB_CACHE) / repo_folder_name(repo_id=name, repo_type="model")
+        missing = size - machine.bytes_in(cached)
+        if missing > 0.1 * size:  # a cached model may be a little smaller than we reckon
+            needs.append((cached, f"{name} (HF_HOME)", missing))
+    written = machine.bytes_in(folder.path) if info else 0
+    needs.append((folder.path, f"{folder.path} (output_dir)", max(0, run_bytes(job) - written)))
+
     disks = defaultdict(list)
-    for folder, use, size in needs:
-        disks[machine.disk_of(folder)[0]].append((folder, use, max(0, size)))
-    for own in disks.values():
-        free = machine.disk_of(own[0][0])[1]
-        if (total := sum(size for _, _, size in own)) > free:
-            parts = ", ".join(f"{gib(size)} for {use}" for _, use, size in own if size)
+    free_bytes = {}
+    for path, use, needed in needs:
+        disk, free = machine.disk_of(path)
+        free_bytes[disk] = free
+        disks[disk].append((use, needed))
+    for disk, uses in disks.items():
+        free = free_bytes[disk]
+        total = sum(size for _, size in uses)
+        if total > free:
+            parts = ", ".join(f"{gib(size)} for {use}" for use, size in uses if size)
             raise UserError(
                 f"The run needs {gib(total)} more on a disk that has {gib(free)} free: {parts}. "
                 "Free some space, or move one of those to another disk."

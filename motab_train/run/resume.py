@@ -1,122 +1,299 @@
-"""Making a run's folder agree with its inputs, before anything is added to it."""
+"""Making a run's folder agree with its inputs, before anything is added to it.
+
+One rule decides: a result whose inputs have changed is set aside, unless it has been trained on.
+Then the change is refused, or with `accept_changes` recorded. No later phase compares inputs.
+"""
 
 import logging
-import uuid
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from motab_train.config.recipe import with_values
+from motab_train.config.settings import Recipe
 from motab_train.data import Question
 from motab_train.errors import UserError
 from motab_train.grading.grader import Grader
 from motab_train.methods import Method
-from motab_train.run import fingerprint, scores
+from motab_train.run.evaluation import score_digests, update_scores
 from motab_train.run.setup import Setup
-from motab_train.store import continuity, migrations
-from motab_train.store.metrics import drop_rows, read_rows
-from motab_train.store.run_dir import Pause, RunDir
-from motab_train.store.targets import folder_of
+from motab_train.run.sources import located
+from motab_train.store import migrations
+from motab_train.store.fingerprint import Fingerprint, Stage, differences, of_first_round, stage
+from motab_train.store.metrics import Row, drop_rows, read_rows
+from motab_train.store.record import question_change, write_record
+from motab_train.store.run_dir import Change, Pause, RunDir, new_wandb_id, set_aside
+from motab_train.store.targets import targets_folder
 from motab_train.store.trajectory import Trajectory, trajectory_line
 from motab_train.utils.files import atomic, remove
 
 log = logging.getLogger(__name__)
 
-
-def changes(
-    setup: Setup, method: Method, questions: Sequence[Question]
-) -> tuple[list[str], set[fingerprint.Stage]]:
-    """Writes nothing. Raises if the run has trained on something that has changed."""
-    run, info = setup.run, setup.run.info()
-    if not (info and run.has_results()):
-        return [], set()
-    old = info.inputs or migrations.inputs_of(run)
-    old = old | migrations.rows_of(run, old, setup.inputs, questions)
-    return fingerprint.settle(run, old, setup.inputs, setup.written, method, questions)
+# These may change in a round that `motab.min_backtrack_rate` has stopped.
+_BOUNDARY_KEYS = ("motab.gamma0", "motab.alpha", "motab.target_backtrack_rate")
 
 
-def record(
+@dataclass(frozen=True)
+class ChangedInput:
+    key: str
+    line: str  # what to tell the user
+    stage: Stage  # the first result that it makes stale
+
+
+def update_folder(
     setup: Setup, method: Method, questions: Sequence[Question], mix: Sequence[Trajectory]
 ) -> Setup:
-    run, (lines, stages) = setup.run, changes(setup, method, questions)
-    migrations.adopt(setup)
-    if not run.has_results():
-        _begin_again(run)
-    elif not run.has_trained():
-        _train_again(run)
-    if lines:
-        fingerprint.apply(run, lines, stages)
-    info = continuity.record(run, with_values(setup.written, {"accept_changes": False}), questions)
-    # A digest that this verb did not take stays, unless its key now names something else.
-    same = {key for key, value in setup.inputs.items() if info.inputs.get(key) == value}
-    kept = {k: v for k, v in info.inputs.items() if ":" in k and k.partition(":")[0] in same}
-    run._update(inputs=kept | setup.inputs, revisions=setup.revisions)
-    if not run.has_trained():
-        first = fingerprint.of_first_round(setup.inputs, setup.written, method, _prompts(setup))
-        run._update(first_round=first)
-    elif lines:
-        run._update(first_round="")
-    if lines and info.pause:
-        run._update(pause=Pause(info.pause.step, info.pause.cause))
+    """Sets aside what is stale, and records what the run is now made from."""
+    folder, recipe = setup.folder, setup.recipe
+    changes = changed_inputs(folder, setup.fingerprint, setup.written, method, questions)
+    if migrations.is_outdated(folder):
+        _migrate(setup)
+    if not folder.has_results():
+        _begin_again(folder)
+    elif not folder.has_trained():
+        _train_again(folder)
+    if changes:
+        _apply(folder, changes)
+
+    write_record(folder, with_values(setup.written, {"accept_changes": False}), questions)
+    _record_fingerprint(setup, method, has_changed=bool(changes))
     if mix:
-        with atomic(run.path / "mix.jsonl") as partial:
+        with atomic(folder.path / "mix.jsonl") as partial:
             partial.write_bytes(b"".join(trajectory_line(sample) + b"\n" for sample in mix))
-    return replace(
-        setup,
-        wandb_id=info.wandb_id,
-        restart=info.restart,
-        lowers_alpha=migrations.lowers_alpha(run),
+
+    # With every round written, a teacher (or its server) need not be there any more.
+    is_written = all(folder.trajectories(n + 1).exists() for n in range(recipe.rounds))
+    uses_teacher = setup.uses_teacher and not is_written
+    return replace(setup, record=folder.record(), uses_teacher=uses_teacher)
+
+
+def changed_inputs(
+    folder: RunDir, new: Fingerprint, recipe: Recipe, method: Method, questions: Sequence[Question]
+) -> list[ChangedInput]:
+    """Writes nothing. Raises if the run has trained on something that has changed."""
+    if not (folder.info() and folder.has_results()):
+        return []
+    old = migrations.stored_fingerprint(folder)
+    old = migrations.with_question_digest(folder, old, new, questions)
+    hard = '"cross_entropy"'
+    stays_soft = hard not in (old.get("loss.kind", hard), new["loss.kind"])
+
+    changes = []
+    for key, line in differences(old, new):
+        stale = stage(key, recipe, method)
+        if stale is None or (key == "rounds" and recipe.rounds > int(old[key])):
+            continue
+        if key == "loss.kind" and stays_soft:  # one divergence reads the same targets as another
+            stale = "training"
+        if key == "data.path":
+            line = question_change(folder, questions) or line
+        changes.append(ChangedInput(key, line, stale))
+
+    if folder.has_trained() and not recipe.accept_changes:
+        refused = [change.line for change in changes if not _may_mend(folder, change)]
+        if refused:
+            raise UserError(_refusal(folder, refused))
+    return changes
+
+
+def remaining_work(setup: Setup) -> Setup | None:
+    """What is left for `train` to do, or None. Stored scores are brought up to date first."""
+    folder, recipe = setup.folder, setup.recipe
+    with Grader(recipe.eval.grading_seconds, recipe.grader) as grader:
+        for benchmark in setup.benchmarks:
+            update_scores(setup, benchmark, grader)
+    record = folder.record()
+    done = max(folder.rounds_done(), record.finished_rounds)
+    unscored = _unscored(setup, done) if folder.has_trained() else []
+    if done < recipe.rounds:
+        _check_can_go_on(setup, done)
+        return replace(setup, record=record, unscored=unscored)
+
+    if not folder.kept_student(recipe.rounds):
+        can_restore = folder.checkpoints() and folder.position().round == recipe.rounds
+        if not can_restore:
+            raise UserError(
+                f"{folder.path} has finished, but final/, the last student and the checkpoint are "
+                "all deleted. Restore one, or choose another output_dir."
+            )
+    if record.finished_rounds == recipe.rounds and folder.has_final() and not unscored:
+        final = folder.path / "final"
+        log.info("This run has finished: see %s. Raise `rounds` to extend it.", final)
+        return None
+    return replace(setup, record=record, unscored=unscored, finished=True, uses_teacher=False)
+
+
+def check_position(folder: RunDir, rounds: int) -> None:
+    """The newest checkpoint must lie in the first unfinished round, or just before it."""
+    done, at = folder.rounds_done(), folder.position()
+    if at.round > done + 1:
+        raise UserError(
+            f"{folder.round(done + 1)} is missing or incomplete, but the checkpoint is from round "
+            f"{at.round}. Restore that folder; an empty file named `done` in it is enough."
+        )
+    if 0 < done < rounds and at.total_steps < folder.steps_done(done):
+        raise UserError(
+            f"{folder.path} has no checkpoint from the end of round {done}, so it cannot go on. "
+            f"Start a new run with student.model={folder.student(done)} and another output_dir."
+        )
+
+
+def _migrate(setup: Setup) -> None:
+    named = located(setup.written, teacher=setup.uses_teacher, questions=False)
+    migrations.rename_drafts(setup.folder, named, setup.models_digest())
+    digests = {benchmark.name: score_digests(setup, benchmark)[0] for benchmark in setup.benchmarks}
+    migrations.adopt_scores(setup.folder, setup.fingerprint, setup.benchmarks, digests)
+
+
+def _may_mend(folder: RunDir, change: ChangedInput) -> bool:
+    """A run that has stopped for a cause accepts what may mend it."""
+    if change.key in _BOUNDARY_KEYS and folder.idle_mark(folder.rounds_done() + 1).exists():
+        return True
+    pause = folder.record().pause
+    if pause is None or folder.position().total_steps > pause.step:
+        return False
+    mends = {
+        "diverged": change.stage == "training",
+        "filtered": change.stage == "samples",
+        "forked": True,
+    }
+    return mends[pause.cause] and change.key != "student.model"
+
+
+def _refusal(folder: RunDir, lines: Sequence[str]) -> str:
+    done = folder.rounds_done()
+    ways = ["put it back, to go on as before"]
+    if done:
+        ways.append(f"branch: motab-train fork {folder.path} --round {done} --out DIR [key=value]")
+    ways.append("add accept_changes=true, to go on with the change and record it")
+    ways.append("choose another output_dir, to start again")
+    if not done:
+        ways[-1] += " (or `fork`, after a round)"
+    return "\n".join(
+        [
+            f"{folder.path} was made with another recipe or other inputs, and has trained on them:",
+            *(f"  {line}" for line in lines),
+            "You can:",
+            *(f"  - {way}" for way in ways),
+        ]
     )
 
 
-def _prompts(setup: Setup) -> list[str]:
-    """One of each model, since a template may print the date on which the run began."""
-    teachers = [setup.taught_by(entry) for entry in setup._entries] if setup.uses_teacher else []
-    chats = [setup.chat("student"), *(taught.chat("teacher") for taught in teachers)]
-    return [chat.rendered_template() for chat in chats]
+def _begin_again(folder: RunDir) -> None:
+    """Of a run whose results have been deleted, nothing may pass for the new run's."""
+    if folder.info() is None:
+        return
+    if any("round" in row for row in read_rows(folder.metrics)):
+        aside = set_aside(folder.path, [folder.metrics, *folder.path.glob("round_*")])
+        log.info("No result is left, so the run starts again. Its old metrics are in %s.", aside)
+        folder.update_info(wandb_id=new_wandb_id())
+    folder.update_info(finished_rounds=0, changes=[], scores={}, inputs={}, restart=0, pause=None)
 
 
-def progress(setup: Setup, grader: Grader) -> Setup | None:
-    """What is left for `train` to do, or None."""
-    run, rounds, chat = setup.run, setup.recipe.rounds, setup.chat("student")
-    for benchmark in setup.benchmarks:
-        new = scores.fingerprint(benchmark, setup.recipe, setup.inputs, chat)
-        scores.settle(run, benchmark, new, chat, grader)
-    info = run.info()
-    assert info is not None
-    done = max(run.rounds_done(), info.finished_rounds)
-    unscored = _unscored(setup, done) if run.has_trained() else []
-    if done < rounds:
-        _check_position(run, done, rounds, info.restart)
-        _check_replay(setup, done)
-    elif not (run.kept_student(rounds) or (run.position().round == rounds and run.checkpoints())):
+def _train_again(folder: RunDir) -> None:
+    """If a run's training has been deleted, what followed from it does not belong to the next."""
+    remove(folder.teacher(1))  # `teacher.ema` may have saved it from another student.model
+    later = sorted(set(folder.path.glob("round_*")) - {folder.round(0), folder.round(1)})
+    aside = set_aside(folder.path, [*later, folder.student(1), folder.round(1) / "eval"])
+    if aside:
+        log.info("No checkpoint is left, so the run trains again. Its results are in %s.", aside)
+
+    def follows_training(row: Row) -> bool:
+        last_kept = 1 if "synthesis/seconds" in row else 0  # round 1's samples stay
+        return row.get("round", 0) > last_kept
+
+    drop_rows(folder.metrics, follows_training)
+    folder.update_info(finished_rounds=0, changes=[])
+
+
+def _apply(folder: RunDir, changes: Sequence[ChangedInput]) -> None:
+    """Sets aside what nothing was trained on, and records a change to what was."""
+    round = folder.rounds_done() + 1
+    at = folder.position()
+    is_training = at.round == round and at.total_steps > 0
+    samples_changed = any(change.stage == "samples" for change in changes)
+
+    # Batches before the first stale one have been trained on. Later ones follow from that training.
+    first_stale = 0
+    if is_training:
+        first_stale = at.batch + 1 if at.step else at.batch
+    if not samples_changed:
+        first_stale = max(first_stale, 1)
+    stale = _sample_files(folder, round, first_stale)
+    if not is_training:
+        stale += [folder.student(round), folder.round(round) / "eval"]
+    aside = set_aside(folder.round(round), stale)
+    if samples_changed and not is_training:
+        drop_rows(folder.metrics, lambda row: row.get("round", 0) >= round)
+
+    lines = [change.line for change in changes]
+    listed = "".join(f"\n  {line}" for line in lines)
+    if aside:
+        log.info("Round %d starts again, and %s has its old results:%s", round, aside, listed)
+    if folder.has_trained():
+        steps = max(at.total_steps, folder.steps_done(round - 1) if round > 1 else 0)
+        folder.update_info(changes=[*folder.record().changes, Change(round, steps, lines)])
+        log.warning("From round %d on, the run has other inputs than before:%s", round, listed)
+
+
+def _sample_files(folder: RunDir, round: int, first_batch: int) -> list[Path]:
+    """From that batch on. Their clocks are deleted.
+
+    Drafts stay, since each reply is kept under its model and its request.
+    """
+    files = [
+        file
+        for file in folder.round(round).glob("*batch_*")
+        if int(file.name.split("_")[1][:5]) >= first_batch
+    ]
+    if first_batch == 0:
+        files += folder.round(round).glob("*trajectories*")
+        files += [folder.round(round) / "calibration", targets_folder(folder.trajectories(round))]
+    for file in files:
+        if file.suffix == ".seconds":
+            remove(file)
+    return [file for file in files if file.suffix != ".drafts"]
+
+
+def _record_fingerprint(setup: Setup, method: Method, has_changed: bool) -> None:
+    folder, new = setup.folder, setup.fingerprint
+    record = folder.record()
+    # A digest that this verb did not take stays, unless its key now names something else.
+    same = {key for key, value in new.items() if record.inputs.get(key) == value}
+    kept = {
+        name: value
+        for name, value in record.inputs.items()
+        if ":" in name and name.partition(":")[0] in same
+    }
+    folder.update_info(inputs=kept | new, revisions=setup.record.revisions)
+    if not folder.has_trained():
+        # A template may print the date on which the run began.
+        chats = [setup.chat("student"), *(part.chat("teacher") for part in setup.by_teacher())]
+        prompts = [chat.rendered_template() for chat in chats]
+        folder.update_info(first_round=of_first_round(new, setup.written, method, prompts))
+    elif has_changed:
+        folder.update_info(first_round="")
+    if has_changed and record.pause:  # its message no longer holds
+        folder.update_info(pause=Pause(record.pause.step, record.pause.cause))
+
+
+def _check_can_go_on(setup: Setup, done: int) -> None:
+    folder, recipe, restart = setup.folder, setup.recipe, setup.record.restart
+    if done > folder.rounds_done():
         raise UserError(
-            f"{run.path} has finished, but final/, the last student and the checkpoint are all "
-            "deleted. Restore one, or choose another output_dir."
+            f"{folder.path} cannot be extended, since its rounds have been deleted. Start a new "
+            f"run with student.model={folder.path / 'final'} and another output_dir."
         )
-    elif info.finished_rounds == rounds and run.has_final() and not unscored:
-        log.info("This run has finished: see %s. Raise `rounds` to extend it.", run.path / "final")
-        return None
-    return replace(setup, finished=done >= rounds, unscored=unscored)
-
-
-def _check_position(run: RunDir, done: int, rounds: int, restart: int) -> None:
-    if done > run.rounds_done():
-        raise UserError(
-            f"{run.path} cannot be extended, since its rounds have been deleted. Start a new run "
-            f"with student.model={run.path / 'final'} and another output_dir."
-        )
-    if restart and not run.student(restart).is_dir():
-        raise UserError(f"This fork began from {run.student(restart)}, and needs it. Restore it.")
-    if not (restart == done and not run.checkpoints()):
-        continuity.check_position(run, rounds)
-
-
-def _check_replay(setup: Setup, done: int) -> None:
-    soft = setup.recipe.loss.kind != "cross_entropy"
-    for round in range(max(1, done + 1 - setup.recipe.train.replay), done + 1):
-        path = setup.run.trajectories(round)
-        if not path.exists() or (soft and not folder_of(path).exists()):
+    if restart and not folder.student(restart).is_dir():
+        student = folder.student(restart)
+        raise UserError(f"This fork began from {student}, and needs it. Restore it.")
+    starts_afresh = restart == done and not folder.checkpoints()
+    if not starts_afresh:
+        check_position(folder, recipe.rounds)
+    for round in range(max(1, done + 1 - recipe.train.replay), done + 1):
+        path = folder.trajectories(round)
+        lacks_targets = recipe.loss.kind != "cross_entropy" and not targets_folder(path).exists()
+        if lacks_targets or not path.exists():
             lacking = "soft targets" if path.exists() else "trajectories"
             raise UserError(
                 f"train.replay reaches round {round}, which has no {lacking}. Lower it."
@@ -124,41 +301,22 @@ def _check_replay(setup: Setup, done: int) -> None:
 
 
 def _unscored(setup: Setup, done: int) -> list[tuple[int, Path | None]]:
-    run, rows, rounds = setup.run, read_rows(setup.run.metrics), []
+    """As `Setup.unscored`."""
+    folder = setup.folder
+    rows = read_rows(folder.metrics)
+    rounds: list[tuple[int, Path | None]] = []
     for round in range(done + 1):
         logged = {name for row in rows if row.get("round") == round for name in row}
         names = [b.name for b in setup.benchmarks if f"eval/{b.name}/pass@1" not in logged]
-        asked = [n for n in names if not (run.round(round) / "eval" / f"{n}.jsonl").exists()]
-        student = run.kept_student(round) if round else Path(setup.recipe.student.model)
-        if asked and not student:
-            lost = ", ".join(asked)
+        responses = folder.round(round) / "eval"
+        unanswered = [name for name in names if not (responses / f"{name}.jsonl").exists()]
+        student = folder.kept_student(round) if round else Path(setup.recipe.student.model)
+        if unanswered and student:
+            rounds.append((round, student))
+            continue
+        if unanswered:
+            lost = ", ".join(unanswered)
             log.warning("Round %d has no score on %s, since its student is deleted.", round, lost)
-        if (asked and student) or len(names) > len(asked):
-            rounds.append((round, student if asked else None))
+        if len(names) > len(unanswered):
+            rounds.append((round, None))
     return rounds
-
-
-def _begin_again(run: RunDir) -> None:
-    """Of a run whose results have been deleted, nothing may pass for the new run's."""
-    if run.info() is None:
-        return
-    if any("round" in row for row in read_rows(run.metrics)):
-        folder = fingerprint.set_aside(run.path, [run.metrics, *run.path.glob("round_*")])
-        log.info("No result is left, so the run starts again. Its old metrics are in %s.", folder)
-        run._update(wandb_id=uuid.uuid4().hex[:12])
-    run._update(finished_rounds=0, changes=[], scores={}, inputs={}, restart=0, pause=None)
-
-
-def _train_again(run: RunDir) -> None:
-    """If a run's training has been deleted, what followed from it does not belong to the next."""
-    remove(run.teacher(1))  # `teacher.ema` may have saved it from another student.model
-    later = sorted(set(run.path.glob("round_*")) - {run.round(0), run.round(1)})
-    if folder := fingerprint.set_aside(run.path, [*later, run.student(1), run.round(1) / "eval"]):
-        log.info("No checkpoint is left, so the run trains again. Its results are in %s.", folder)
-
-    def follows(row: dict[str, float]) -> bool:
-        last_kept = 1 if "synthesis/seconds" in row else 0  # round 1's samples stay
-        return row.get("round", 0) > last_kept
-
-    drop_rows(run.metrics, follows)
-    run._update(finished_rounds=0, changes=[])

@@ -1,73 +1,75 @@
-"""What every rank needs to know of a run."""
+"""What preflight finds out about a run. Rank 0 sends it to the other ranks."""
 
 import datetime
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from enum import Enum
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 from motab_train.config.settings import Recipe
 from motab_train.data import Question
 from motab_train.engines.reference import PROBE_TEXT
-from motab_train.evaluation.benchmarks import Benchmark
-from motab_train.methods import find_method
+from motab_train.evaluation.scoring import Benchmark
 from motab_train.planning import Plan
-from motab_train.run.fingerprint import Inputs, of_replies
 from motab_train.store.digests import digest
-from motab_train.store.run_dir import RunDir
+from motab_train.store.fingerprint import Fingerprint, of_replies
+from motab_train.store.run_dir import RunDir, RunInfo
 
 if TYPE_CHECKING:
     from motab_train.chat import Bridge, ChatModel
 
+Role = Literal["student", "teacher"]
+Numbered = Sequence[tuple[int, Question]]  # each with its position among all that were read
+
 _chats: dict[str, "ChatModel"] = {}  # a large tokenizer takes seconds to load
 
 
-@dataclass(frozen=True)
+class Verb(Enum):
+    """The verbs that need an engine."""
+
+    TRAIN = "train"
+    SYNTHESIZE = "synthesize"
+    EVAL = "eval"
+    CALIBRATE = "calibrate"
+    ANALYZE = "analyze"
+
+    @property
+    def owns_run(self) -> bool:
+        """Whether it writes the rounds, and so must match the recipe that began them."""
+        return self in (Verb.TRAIN, Verb.SYNTHESIZE)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Setup:
+    verb: Verb
     written: Recipe  # as the user named things
     recipe: Recipe  # with a path for each model, and for the built-in names
     plan: Plan
-    run: RunDir
+    folder: RunDir
+    record: RunInfo  # `run.json` as this attempt begins
     uses_teacher: bool
-    questions: Sequence[tuple[int, Question]]  # with their positions, less those too long
-    benchmarks: Sequence[Benchmark]
-    date: datetime.date
-    wandb_id: str
-    inputs: Inputs = field(default_factory=dict)  # the run's fingerprint
-    revisions: dict[str, str] = field(default_factory=dict)  # the hub's commits
-    plans: Mapping[str | None, Plan] = field(default_factory=dict)  # by entry of `teachers`
-    routes: Mapping[int, str] = field(default_factory=dict)  # such entries, by question
+    questions: Numbered  # less those that are too long
+    # How many likely tokens a teacher must give: for entropies, and as soft targets.
+    scored_tokens: tuple[int, int]
+    benchmarks: Sequence[Benchmark] = ()
+    fingerprint: Fingerprint = field(default_factory=dict)
+
+    # With several teachers. An entry is a name in `teachers`, or None for `teacher`.
+    plans: Mapping[str | None, Plan] = field(default_factory=dict)
+    routes: Mapping[int, str] = field(default_factory=dict)  # each question's entry
     entry: str | None = None  # the one that `recipe.teacher` stands for
-    restart: int = 0  # as in `RunInfo`
-    lowers_alpha: bool = True  # whether calibration may
-    turn_ends: Sequence[float] | None = None  # for `Turns`, from this round's survey
+
+    # What is left to do.
     finished: bool = False  # whether every round has been trained
     # The past rounds that lack a score, each with its student if that must answer again.
     unscored: Sequence[tuple[int, Path | None]] = ()
 
-    def chat(self, role: str) -> "ChatModel":
-        from motab_train.chat import ChatModel
-
-        recipe = self.recipe
-        settings = getattr(recipe, role)
-        model = recipe.teacher_model if role == "teacher" else recipe.student.model
-        format = settings.format
-        if role == "teacher" and recipe.teacher.model == "self" and format == "auto":
-            format = recipe.student.format
-        key = repr((model, format, self.date, settings.hf_overrides))
-        if key not in _chats:
-            _chats[key] = ChatModel.load(
-                model,
-                format,
-                date=self.date,
-                trust_remote_code=recipe.trust_remote_code,
-                config_overrides=settings.hf_overrides,
-            )
-        return _chats[key]
+    turn_ends: Sequence[float] | None = None  # for `Turns`, from this round's survey
 
     @property
-    def _entries(self) -> list[str | None]:
+    def entries(self) -> list[str | None]:
         """The teachers that have a question."""
         return list(dict.fromkeys(self.routes.get(number) for number, _ in self.questions))
 
@@ -88,26 +90,45 @@ class Setup:
             entry=entry,
         )
 
-    def first_teacher(self, round: int) -> tuple[Self, int | None]:
-        """What `Engines.start` takes, to begin with that round."""
-        if not self.uses_teacher:
-            return self, None
-        return self.taught_by(self._entries[0]), round
+    def by_teacher(self) -> list[Self]:
+        """Each teacher's part. None without a teacher."""
+        return [self.taught_by(entry) for entry in self.entries] if self.uses_teacher else []
 
-    def _probe(self) -> list[int]:
-        return self.chat("student").encode(PROBE_TEXT)[: self.plan.max_length - 1]
+    def first_part(self) -> Self:
+        """The part whose teacher is loaded at the start."""
+        return self.taught_by(self.entries[0]) if self.uses_teacher else self
 
-    def _bridge(self) -> "Bridge":
+    def chat(self, role: Role) -> "ChatModel":
+        from motab_train.chat import ChatModel
+
+        recipe = self.recipe
+        settings = recipe.student if role == "student" else recipe.teacher
+        model = recipe.student.model if role == "student" else recipe.teacher_model
+        format = settings.format
+        if role == "teacher" and recipe.teacher.model == "self" and format == "auto":
+            format = recipe.student.format
+        key = repr((model, format, self.record.date, settings.hf_overrides))
+        if key not in _chats:
+            _chats[key] = ChatModel.load(
+                model,
+                format,
+                date=datetime.date.fromisoformat(self.record.date),
+                trust_remote_code=recipe.trust_remote_code,
+                config_overrides=settings.hf_overrides,
+            )
+        return _chats[key]
+
+    def bridge(self) -> "Bridge":
         return _bridge(self.chat("student"), self.chat("teacher"))
 
-    def models_digest(self) -> str:
-        return digest(*(of_replies(self.inputs, role) for role in ("student", self.teacher_key)))
+    def probe(self) -> list[int]:
+        """A short text in the student's tokens, for the checks at start-up."""
+        return self.chat("student").encode(PROBE_TEXT)[: self.plan.max_length - 1]
 
-    def scored_tokens(self) -> tuple[int, int]:
-        """How many likely tokens the teacher must give: for entropies, and as soft targets."""
-        recipe, method = self.recipe, find_method(self.recipe.method)
-        targets = method.target_k(recipe)
-        return method.top_k(recipe) or min(targets, 1), targets
+    def models_digest(self) -> str:
+        """Of all that decides the two models' replies."""
+        roles = "student", self.teacher_key
+        return digest(*(of_replies(self.fingerprint, role) for role in roles))
 
 
 @cache

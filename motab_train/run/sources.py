@@ -1,4 +1,4 @@
-"""Turning the names in a recipe into things that can be loaded."""
+"""Turning the names in a recipe into things that can be loaded, and counting what they hold."""
 
 import os
 from pathlib import Path
@@ -25,10 +25,12 @@ def locate(name: str) -> str:
 def located(recipe: Recipe, *, teacher: bool, questions: bool) -> Recipe:
     """The recipe with built-in names replaced by paths. The toy models are built if need be."""
     needed = {"student.model": recipe.student.model}
-    needed |= {"teacher.model": recipe.teacher.model} if teacher else {}
-    needed |= {f"teachers.{n}.model": t.model for n, t in recipe.teachers.items() if teacher}
-    needed |= {"data.path": recipe.data.path} if questions else {}
-    if missing := [key for key, name in needed.items() if not name]:
+    if teacher:
+        needed |= {f"{key}.model": entry.model for key, entry in _teachers(recipe).items()}
+    if questions:
+        needed["data.path"] = recipe.data.path
+    missing = [key for key, name in needed.items() if not name]
+    if missing:
         raise UserError(f"The recipe needs {' and '.join(missing)}. Add {missing[0]}=...")
     paths = {key: locate(name) for key, name in needed.items()}
     benchmarks = [locate(name) for name in recipe.eval.benchmarks]
@@ -39,13 +41,17 @@ def located(recipe: Recipe, *, teacher: bool, questions: bool) -> Recipe:
 
 def named_models(recipe: Recipe, teacher: bool) -> dict[str, tuple[str, bool]]:
     """Each key that names a model, with that model and whether its weights are loaded here."""
-    entries: dict[str, TeacherSettings] = {"teacher": recipe.teacher}
-    entries |= {f"teachers.{name}": entry for name, entry in recipe.teachers.items()}
     models = {"student.model": (recipe.student.model, True)}
-    for key, entry in entries.items() if teacher else ():
-        model = recipe.student.model if entry.model == "self" else entry.model
-        models[f"{key}.model"] = model, not entry.url
+    if teacher:
+        for key, entry in _teachers(recipe).items():
+            model = recipe.student.model if entry.model == "self" else entry.model
+            models[f"{key}.model"] = model, not entry.url
     return models
+
+
+def _teachers(recipe: Recipe) -> dict[str, TeacherSettings]:
+    further = {f"teachers.{name}": entry for name, entry in recipe.teachers.items()}
+    return {"teacher": recipe.teacher, **further}
 
 
 def with_validation(recipe: Recipe) -> tuple[list[str], str | None]:
@@ -54,7 +60,9 @@ def with_validation(recipe: Recipe) -> tuple[list[str], str | None]:
     names = [resolve_entry(entry)[0] for entry in entries]
     if marked is None or marked in names:
         return entries, marked
-    return entries + [marked] * (marked not in entries), resolve_entry(marked)[0]
+    if marked not in entries:
+        entries = [*entries, marked]
+    return entries, resolve_entry(marked)[0]
 
 
 _HUB_QUESTIONS = {"GAIR/LIMO-v2": 800, "GAIR/LIMO": 817}
@@ -68,8 +76,10 @@ _BENCHMARK_QUESTIONS = {
 
 
 def count_questions(recipe: Recipe) -> int | None:
+    """As far as can be known without a network."""
     data = recipe.data
-    if data.path and Path(path := locate(data.path)).exists():
+    path = locate(data.path)
+    if data.path and Path(path).exists():
         here = recipe.model_copy(update={"data": data.model_copy(update={"path": path})})
         return len(recipe_questions(here, built_in_name(data.path)))
     known = None if data.where else _HUB_QUESTIONS.get(data.path.removeprefix("hf://datasets/"))
@@ -78,9 +88,11 @@ def count_questions(recipe: Recipe) -> int | None:
 
 def count_responses(recipe: Recipe) -> int:
     """Of one evaluation. Call with the benchmarks located."""
-    total, settings = 0, recipe.eval
+    settings = recipe.eval
+    total = 0
     for entry in settings.benchmarks:
-        if name := known_name(entry.partition("=")[0]):
+        name = known_name(entry.partition("=")[0])
+        if name:
             questions = min(
                 _BENCHMARK_QUESTIONS[name], settings.limit or _BENCHMARK_QUESTIONS[name]
             )

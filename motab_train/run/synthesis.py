@@ -7,13 +7,11 @@ from functools import partial
 from pathlib import Path
 
 from motab_train.distributed import stopping
-from motab_train.grading.grader import Grader
 from motab_train.methods import Method
-from motab_train.run.engines import Engines
-from motab_train.run.setup import Setup
+from motab_train.run.run import Run
 from motab_train.store.targets import write_targets
 from motab_train.synthesis.client import Model
-from motab_train.synthesis.dispatch import Pilot, Result, remove_rank_files
+from motab_train.synthesis.dispatch import Pilot, remove_rank_files
 from motab_train.synthesis.drafts import Drafts
 from motab_train.synthesis.writer import Assignment, Writer
 
@@ -21,9 +19,7 @@ log = logging.getLogger(__name__)
 
 
 def write_trajectories(
-    engines: Engines,
-    setup: Setup,
-    grader: Grader,
+    run: Run,
     path: Path,
     assignments: Sequence[Assignment],
     method: Method,
@@ -31,18 +27,24 @@ def write_trajectories(
     purpose: str = "synthesis",
     pilot: Pilot | None = None,
 ) -> None:
-    """Makes `path`, with a trajectory for each assignment."""
-    recipe, world = setup.recipe, engines.world
-    drafts = Drafts(path, setup.models_digest())
+    """Makes `path`, with a trajectory for each assignment. `method` need not be the run's own."""
+    recipe, world = run.recipe, run.world
+    drafts = Drafts(path, run.models_digest())
     if world.on_main(path.exists):
         world.on_main(lambda: remove_rank_files(path))  # a kill may have left these
         world.on_main(drafts.discard)
         return
-    turns, own, judge = engines.turns(setup, round)
-    student = Model.of("student", own, setup.chat("student"), recipe)
-    student = replace(student, writes_ahead=bool(judge) and setup.plan.job.swaps)
-    teacher = Model.of("teacher", judge, setup.chat("teacher"), recipe) if judge else None
-    bridge = setup._bridge() if judge else None
+
+    turns, student_engine, teacher_engine = run.engines.turns(run, round)
+    student = Model.of("student", student_engine, run.chat("student"), recipe)
+    teacher = bridge = keep_targets = None
+    if teacher_engine:
+        student = replace(student, writes_ahead=run.plan.job.swaps)
+        teacher = Model.of("teacher", teacher_engine, run.chat("teacher"), recipe)
+        bridge = run.bridge()
+        if purpose == "synthesis" and method.target_k(recipe):
+            teacher = replace(teacher, target_k=method.target_k(recipe))
+            keep_targets = partial(write_targets, path)
     writer = Writer(
         recipe,
         method,
@@ -50,27 +52,27 @@ def write_trajectories(
         student,
         teacher,
         bridge,
-        grader,
+        run.grader,
         purpose,
-        setup.entry,
+        run.entry,
+        keep_targets,
     )
-    if teacher and purpose == "synthesis" and method.target_k(recipe):
-        teacher = replace(teacher, target_k=method.target_k(recipe))
-        writer = replace(writer, teacher=teacher, keep_targets=partial(write_targets, path))
-    description = f"Round {round} {purpose}" + (f" ({setup.entry})" if setup.entry else "")
+
+    description = f"Round {round} {purpose}" + (f" ({run.entry})" if run.entry else "")
     if drafts:
         log.info("%s: going on from the drafts of %d.", description, len(drafts))
     elif drafts.of_other_models:
         log.info("%s: the models have changed, so the drafts are not used.", description)
 
-    async def job(index: int) -> Result:
+    async def job(index: int) -> bytes:
         with drafts.of(assignments[index].id) as replies:
             return await writer(assignments[index], replies)
 
     ids = [assignment.id for assignment in assignments]
+    max_in_flight = recipe.synthesis.max_in_flight
     try:
         with stopping.keeping(drafts.save):
-            engines.run(turns, path, ids, job, recipe.synthesis.max_in_flight, description, pilot)
+            run.engines.run_jobs(turns, path, ids, job, max_in_flight, description, pilot)
     finally:
         drafts.save()
     world.on_main(drafts.discard)

@@ -21,38 +21,33 @@ T = TypeVar("T")
 _MAX_DRIFT = 0.3  # nats; a teacher that lost its weights in its sleep is off by several
 
 
-def engine_spec(
-    setup: Setup, model: str, context: int, kv_cache_bytes: int, tp: int, role: str = "student"
-) -> EngineSpec:
+def teacher_spec(setup: Setup, model: str) -> EngineSpec:
+    recipe, plan = setup.recipe, setup.plan
     return EngineSpec(
         model=model,
-        dtype=setup.plan.dtype,
-        context=context,
-        kv_cache_bytes=kv_cache_bytes,
-        prefill_chunk=setup.recipe.synthesis.prefill_chunk,
-        tensor_parallel_size=tp,
-        trust_remote_code=setup.recipe.trust_remote_code,
-        sleeps_in_turns=role == "teacher" and setup.plan.job.swaps,
-        arguments=getattr(setup.recipe, role).engine_args,
+        dtype=plan.dtype,
+        context=plan.teacher_context,
+        kv_cache_bytes=plan.teacher_kv_bytes,
+        prefill_chunk=recipe.synthesis.prefill_chunk,
+        tensor_parallel_size=plan.teacher_tp,
+        trust_remote_code=recipe.trust_remote_code,
+        sleeps_in_turns=plan.job.swaps,
+        arguments=recipe.teacher.engine_args,
     )
-
-
-def teacher_spec(setup: Setup, model: str) -> EngineSpec:
-    plan = setup.plan
-    sizes = plan.teacher_context, plan.teacher_kv_bytes, plan.teacher_tp
-    return engine_spec(setup, model, *sizes, "teacher")
 
 
 class LocalTeacher:
     """Every rank calls every method. The first rank of each group owns the process."""
 
     def __init__(self, setup: Setup, world: World, loop: asyncio.Runner) -> None:
-        self.setup, self.world, self.loop = setup, world, loop
+        self.setup = setup
+        self.world = world
+        self.loop = loop
         plan = setup.plan
         self.ranks = plan.job.ranks_per_teacher
         self.own_gpus = plan.job.teacher_gpus
         self.owner = world.rank - world.local_rank % self.ranks
-        self.log = setup.run.log(f"teacher_{self.owner // self.ranks}")
+        self.log = setup.folder.log(f"teacher_{self.owner // self.ranks}")
         self.process: TeacherProcess | None = None
         self.backend: TeacherClient | None = None
         self.model: str | None = None
@@ -62,7 +57,8 @@ class LocalTeacher:
         if self.world.rank == self.owner:
             job = self.setup.plan.job
             first = self.world.local_rank // self.ranks * job.teacher_tp
-            first += job.ranks_per_node if self.own_gpus else 0
+            if self.own_gpus:  # they come after the ranks' GPUs
+                first += job.ranks_per_node
             gpus = range(first, first + job.teacher_tp) if self.world.cuda else None
             self.process = TeacherProcess(
                 self.log,
@@ -92,21 +88,26 @@ class LocalTeacher:
             self.backend = client = TeacherClient(socket, self.log, on_lost)
             self.world.each(lambda: self.loop.run(client.connect()))
             self.probe = probe[: client.context - 1]
-            gap = self.as_owner(lambda client: client.check(self.probe))
+            gap = self._as_owner(lambda client: client.check(self.probe))
             self.first_scores = self._probe_scores()
             log.info(
                 "The teacher is ready. Its fused scorer (%s) is within %.1e of vLLM's own.",
-                *(client.scoring_backend, gap),
+                client.scoring_backend,
+                gap,
             )
         elif not self.own_gpus:
-            self.as_owner(TeacherClient.wake)
+            self._as_owner(TeacherClient.wake)
             if not np.abs(self._probe_scores() - self.first_scores).mean() < _MAX_DRIFT:
                 raise RunError(f"The teacher scores differently since it slept. See {self.log}.")
         return self.backend
 
     def sleep(self) -> None:
         if self.backend and not self.own_gpus:
-            self.as_owner(TeacherClient.sleep)
+            self._as_owner(TeacherClient.sleep)
+
+    def forget_prefixes(self) -> None:
+        if self.backend and self.own_gpus:  # any other loses them when it sleeps
+            self._as_owner(TeacherClient.reset_cache)
 
     def close(self) -> None:
         if self.backend:
@@ -117,10 +118,10 @@ class LocalTeacher:
 
     def _probe_scores(self) -> np.ndarray:
         offsets = probe_offsets(self.probe)
-        scores = self.as_owner(lambda client: client.score(self.probe, offsets, top_k=1))
+        scores = self._as_owner(lambda client: client.score(self.probe, offsets, top_k=1))
         return np.array(scores.logprobs)
 
-    def as_owner(self, call: Callable[[TeacherClient], Coroutine[object, object, T]]) -> T:
+    def _as_owner(self, call: Callable[[TeacherClient], Coroutine[object, object, T]]) -> T:
         """Only the rank that owns the process makes the call. Its whole group gets the reply."""
         client = self.backend if self.process else None
         reply = self.world.each(lambda: self.loop.run(call(client)) if client else None)
@@ -129,12 +130,14 @@ class LocalTeacher:
 
 class ServedTeacher:
     def __init__(self, setup: Setup, world: World, loop: asyncio.Runner) -> None:
-        self.loop, self.ranks = loop, world.size
-        recipe = setup.recipe
+        self.loop = loop
+        self.ranks = world.size
+        recipe, chat = setup.recipe, setup.chat("teacher")
         self.backend = RemoteTeacher(recipe.teacher, setup.written.teacher_model)
-        probe = setup.chat("teacher").encode(PROBE_TEXT)
-        asked = *setup.scored_tokens(), len(setup.chat("teacher").vocabulary.pieces)
-        world.each(lambda: loop.run(self.backend.connect(probe, *asked)))
+        probe = chat.encode(PROBE_TEXT)
+        top_k, target_k = setup.scored_tokens
+        vocabulary = len(chat.vocabulary.pieces)
+        world.each(lambda: loop.run(self.backend.connect(probe, top_k, target_k, vocabulary)))
         log.info("The teacher at %s is ready.", recipe.teacher.url)
         if self.backend.context + 1 < recipe.max_length:
             log.warning(

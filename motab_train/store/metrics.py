@@ -4,16 +4,29 @@ import json
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from motab_train.errors import UserError
 from motab_train.utils.files import write_text
 
 Row = dict[str, float]
 
 
 def read_rows(path: Path) -> list[Row]:
+    """Leaves out a last line that is half written, since the run may be under way."""
     if not path.exists():
         return []
-    whole = path.read_text("utf-8").split("\n")[:-1]  # the last line may be torn, or under way
-    return [json.loads(line) for line in whole]
+    rows = []
+    with path.open("rb") as lines:
+        for number, line in enumerate(lines, 1):
+            if not line.endswith(b"\n"):
+                break
+            try:
+                row = json.loads(line)
+            except ValueError:
+                row = None
+            if not isinstance(row, dict):
+                raise UserError(f"{path}, line {number}, is not a JSON object. Remove that line.")
+            rows.append(row)
+    return rows
 
 
 def write_rows(path: Path, rows: Sequence[Row]) -> None:
@@ -22,7 +35,8 @@ def write_rows(path: Path, rows: Sequence[Row]) -> None:
 
 def drop_rows(path: Path, stale: Callable[[Row], bool]) -> None:
     rows = read_rows(path)
-    if len(kept := [row for row in rows if not stale(row)]) < len(rows):
+    kept = [row for row in rows if not stale(row)]
+    if len(kept) < len(rows):
         write_rows(path, kept)
 
 

@@ -1,175 +1,171 @@
-"""Runs of releases 0.1 and 0.2. They go on with what they had read, and gain a fingerprint."""
+"""Runs of earlier releases, brought to today's form. They go on with what they began with.
+
+`rules` in `run.json` tells the releases apart: it is 1 for 0.1, 2 for 0.2, and 3 from 0.3 on.
+"""
 
 import base64
+import hashlib
 import json
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
 
+from motab_train.config.recipe import flatten, load_recipe
 from motab_train.config.settings import Recipe
 from motab_train.data import Question, fill_prompt
 from motab_train.errors import UserError
-from motab_train.evaluation.benchmarks import Benchmark, Item, load_benchmarks
-from motab_train.evaluation.scoring import QuestionFile, Record
-from motab_train.run import fingerprint
-from motab_train.run import scores as _scores
-from motab_train.run.setup import Setup
-from motab_train.run.sources import located
-from motab_train.store.continuity import (
-    models_digest,
-    question_change,
-    stored_questions,
-    stored_recipe,
-)
+from motab_train.evaluation.benchmarks import load_benchmarks
+from motab_train.evaluation.scoring import Benchmark, Item, QuestionFile
+from motab_train.store.fingerprint import MODEL_KEYS, Fingerprint, differences, keys_of
 from motab_train.store.metrics import read_rows
-from motab_train.store.run_dir import RULES, RunDir
+from motab_train.store.record import question_change, stored_questions, stored_recipe
+from motab_train.store.run_dir import RULES, RunDir, RunInfo
 from motab_train.store.targets import Targets
 from motab_train.store.trajectory import Trajectory
 
 log = logging.getLogger(__name__)
+
+_FIRST_RECIPES = Path(__file__).with_name("released_recipes.json")  # runs of 0.1 have no copy
 _KEPT = (
     "This release reads %s differently (see `motab-train questions`). The run keeps the questions "
     "that it began with; a new output_dir gets the new reading."
 )
+# The keys that decide a benchmark's responses.
+_ASKED_BY = ("eval.", "student.", "data.prompt", "data.system", "max_length", "dtype", "seed")
 
 
-def questions_as_first_read(
-    run: RunDir, read: Callable[[], list[Question]], source: Path
+def recipe_as_begun(recipe: Recipe) -> Recipe:
+    """What the same command meant when its run began. The user's own changes still show."""
+    folder = RunDir(Path(recipe.output_dir).expanduser())
+    origin = recipe.origin
+    if origin is None or not folder.has_results() or load_recipe(*origin) != recipe:
+        return recipe
+    copy = folder.path / "shipped_recipes.json"
+    texts = json.loads((copy if copy.exists() else _FIRST_RECIPES).read_bytes())
+    then = load_recipe(*origin, shipped=texts)
+    old, new = flatten(then.model_dump()), flatten(recipe.model_dump())
+    kept = [f"{key}={old.get(key)!r}" for key in old | new if old.get(key) != new.get(key)]
+    if kept:
+        log.info(
+            "The shipped recipe has changed since %s began, and the run keeps %s.",
+            folder.path,
+            ", ".join(kept),
+        )
+    return then
+
+
+def lowers_alpha(record: RunInfo) -> bool:
+    """Whether calibration may. 0.1 never did, and its rounds must end under their boundary."""
+    return record.rules > 1
+
+
+def questions_as_begun(
+    folder: RunDir, read: Callable[[], list[Question]], recipe: Recipe, source: Path
 ) -> list[Question]:
-    """The run's own questions, unless a change to the file is what makes `read` differ."""
-    return _as_read(run, read, source, first_release=True)
-
-
-def kept_questions(
-    run: RunDir, read: Callable[[], list[Question]], recipe: Recipe, source: Path
-) -> list[Question]:
-    info, stored = run.info(), stored_recipe(run)
-    if not (
-        info
-        and stored
-        and info.rules < RULES
-        and stored.data == recipe.data
-        and stored.seed == recipe.seed
-    ):
+    """What `read` gives, unless only today's way of reading `source` makes that differ."""
+    stored = stored_recipe(folder)
+    if stored is None or (stored.data, stored.seed) != (recipe.data, recipe.seed):
         return read()
-    return _as_read(run, read, source, first_release=info.rules == 1)
-
-
-def _as_read(
-    run: RunDir,
-    read: Callable[[], list[Question]],
-    source: Path,
-    first_release: bool,
-) -> list[Question]:
-    stored, written = stored_questions(run), (run.path / "questions.jsonl").stat().st_mtime
-    files = list(source.rglob("*")) if source.is_dir() else [source] * source.exists()
-    touched = attrgetter("st_mtime" if first_release else "st_ctime")  # which `cp -p` moves too
-    untouched = bool(files) and all(touched(file.stat()) < written for file in files)
+    rules = folder.record().rules
+    if rules >= RULES:
+        return read()
+    untouched = _is_untouched(source, folder.path / "questions.jsonl", rules)
     try:
         questions = read()
     except UserError:
         if not untouched:
             raise
         questions = []
-    alike = first_release and _are_parts(stored, questions)
-    if not (question_change(run, questions) and (untouched or alike)):
-        return questions
-    log.warning(_KEPT, source)
-    return stored
+    kept = stored_questions(folder)
+    read_more_fully = rules == 1 and _are_parts(kept, questions)
+    if question_change(folder, questions) and (untouched or read_more_fully):
+        log.warning(_KEPT, source)
+        return kept
+    return questions
 
 
-def benchmarks_as_first_asked(run: RunDir, recipe: Recipe) -> list[Benchmark]:
-    def as_asked(benchmark: Benchmark) -> Benchmark:
-        path = run.round(0) / "eval" / f"{benchmark.name}.jsonl"
-        if not (isinstance(benchmark, QuestionFile) and path.exists()):
-            return benchmark
-        with path.open("rb") as lines:
-            records = [record for record in map(json.loads, lines) if record["sample"] == 0]
-        old = [Question(r["question_id"], r["question"], r["answer"]) for r in records]
-        new = [Question(i.id, i.question, i.answer, history=i.history) for i in benchmark.items]
-        if old == new or not _are_parts(old, new):
-            return benchmark
-        log.warning(_KEPT, benchmark.name)
-        items = (Item(q.id, q.question, fill_prompt(recipe.data.prompt, q), q.answer) for q in old)
-        return replace(benchmark, items=tuple(items))
-
-    return list(map(as_asked, load_benchmarks(recipe, released_wording=True)))
+def benchmarks_as_begun(folder: RunDir, recipe: Recipe) -> list[Benchmark]:
+    """0.1 worded them otherwise, and read only a part of some rows."""
+    info = folder.info()
+    if info is None or info.rules > 1 or not folder.has_results():
+        return load_benchmarks(recipe)
+    benchmarks = load_benchmarks(recipe, released_wording=True)
+    return [_as_first_asked(folder, recipe, benchmark) for benchmark in benchmarks]
 
 
-def _are_parts(old: list[Question], new: list[Question]) -> bool:
-    return len(old) == len(new) and all(map(_is_part_of, old, new))
+def stored_fingerprint(folder: RunDir) -> Fingerprint:
+    """Before 0.3 a run kept none, so its models and files are known by their names alone."""
+    stored = folder.record().inputs
+    if stored:
+        return stored
+    recipe = stored_recipe(folder)
+    assert recipe is not None
+    return keys_of(recipe)
 
 
-def _is_part_of(old: Question, new: Question) -> bool:
-    """Options, a passage or a dialogue may have joined it, and only then may its answer differ."""
-    texts = [new.question, *(text for _, text in new.history)]
-    same = (old.question, old.history) == (new.question, new.history)
-    answered_alike = old.answer in (None, new.answer, new.solution)
-    return any(old.question in text for text in texts) and (answered_alike or not same)
-
-
-def lowers_alpha(run: RunDir) -> bool:
-    """Release 0.1 never did, and a round that it began must end under the same boundary."""
-    return not run.is_from_first_release()
-
-
-def inputs_of(run: RunDir) -> fingerprint.Inputs:
-    """Without digests, so that its models and files are known by their names."""
-    stored = stored_recipe(run)
-    assert stored is not None
-    return fingerprint.keys_of(stored)
-
-
-def rows_of(
-    run: RunDir, old: fingerprint.Inputs, new: fingerprint.Inputs, questions: Sequence[Question]
-) -> fingerprint.Inputs:
-    """Its questions are known by the copy that it kept."""
+def with_question_digest(
+    folder: RunDir, old: Fingerprint, new: Fingerprint, questions: Sequence[Question]
+) -> Fingerprint:
+    """Where `old` has no digest of the questions, the copy that the run kept decides."""
     key = "data.path:rows"
-    return {} if key in old else {key: "" if question_change(run, questions) else new[key]}
+    if key in old:
+        return old
+    return old | {key: "" if question_change(folder, questions) else new[key]}
 
 
-def adopt(setup: Setup) -> None:
-    """Gives its drafts and its responses the fingerprints that they would have today."""
-    run, info = setup.run, setup.run.info()
-    if info is None or info.rules >= RULES:
+def is_outdated(folder: RunDir) -> bool:
+    """Whether it needs `rename_drafts` and `adopt_scores`."""
+    info = folder.info()
+    return info is not None and info.rules < RULES
+
+
+def rename_drafts(folder: RunDir, located: Recipe, models_digest: str) -> None:
+    """Before 0.3, drafts were kept under the models' names and times, not their content."""
+    if folder.record().inputs:
         return
-    if not info.inputs:
-        named = located(setup.written, teacher=setup.uses_teacher, questions=False)
-        for drafts in list(run.path.glob(f"round_*/**/*.drafts/{models_digest(named)}")):
-            drafts.rename(drafts.with_name(setup.models_digest()))
-    if run.has_results():
-        _adopt_scores(setup, info.inputs or inputs_of(run), dict(info.scores))
+    for drafts in list(folder.path.glob(f"round_*/**/*.drafts/{digest_of_names(located)}")):
+        drafts.rename(drafts.with_name(models_digest))
 
 
-def _adopt_scores(
-    setup: Setup, then: fingerprint.Inputs, scores: dict[str, tuple[str, str]]
+def digest_of_names(recipe: Recipe) -> str:
+    names = recipe.student.model, recipe.teacher_model or recipe.student.model
+    files = [file for name in names for file in sorted(Path(name).glob("*")) if file.is_file()]
+    values = flatten(recipe.model_dump(mode="json"))
+    facts = (
+        (*names, recipe.dtype),
+        sorted((key, value) for key, value in values.items() if key.startswith(MODEL_KEYS)),
+        [(file.name, file.stat().st_mtime_ns) for file in files],
+    )
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:10]
+
+
+def adopt_scores(
+    folder: RunDir,
+    fingerprint: Fingerprint,
+    benchmarks: Sequence[Benchmark],
+    digests: Mapping[str, str],
 ) -> None:
-    """Their grading is marked as out of date, since the grader has changed."""
-    run, chat = setup.run, setup.chat("student")
-    asked_by = ("eval.", "student.", "data.prompt", "data.system", "max_length", "dtype", "seed")
-    if any(key.startswith(asked_by) for key, _ in fingerprint.differences(then, setup.inputs)):
+    """Gives stored responses today's `digests`, if they were asked as they would be today.
+
+    Their grading is marked as out of date, since the grader has changed.
+    """
+    if not folder.has_results():
         return
-    for benchmark in (b for b in setup.benchmarks if b.name not in scores):
-        files = [
-            f
-            for folder in run.path.glob("round_*/eval")
-            for f in _scores.response_files(folder, benchmark.name)
-        ]
-        questions = dict(enumerate(item.question for item in benchmark.items))
-        if all(_asks(file, questions, whole=file.stem == benchmark.name) for file in files):
-            responses = _scores.fingerprint(benchmark, setup.recipe, setup.inputs, chat)[0]
-            scores[benchmark.name] = responses, "an earlier release's"
-    run._update(scores=scores)
-
-
-def _asks(file: Path, questions: dict[int, str], whole: bool) -> bool:
-    records: list[Record] = read_rows(file)
-    asked = {record["item"]: record["question"] for record in records}
-    return asked == questions if whole else asked.items() <= questions.items()
+    changed = differences(stored_fingerprint(folder), fingerprint)
+    if any(key.startswith(_ASKED_BY) for key, _ in changed):
+        return
+    scores = dict(folder.record().scores)
+    for benchmark in benchmarks:
+        name = benchmark.name
+        if name in scores:
+            continue
+        files = [file for own in folder.responses(name).values() for file in own]
+        if all(_asks(file, benchmark) for file in files):
+            scores[name] = digests[name], "an earlier release's"
+    folder.update_info(scores=scores)
 
 
 def targets_in_extra(sample: Trajectory, loss: str) -> Targets | None:
@@ -206,3 +202,50 @@ def targets_in_extra(sample: Trajectory, loss: str) -> Targets | None:
         )
     mask = fitting[0] if fitting else trained
     return Targets(mask, ids.reshape(mask.sum(), -1), logprobs.reshape(mask.sum(), -1))
+
+
+def _is_untouched(source: Path, copy: Path, rules: int) -> bool:
+    """Whether the user's files are older than the run's copy of their questions."""
+    if not source.exists():
+        return False
+    files = list(source.rglob("*")) if source.is_dir() else [source]
+    # `cp -p` keeps a file's mtime, and moves its ctime.
+    times = [file.stat().st_mtime if rules == 1 else file.stat().st_ctime for file in files]
+    return bool(times) and max(times) < copy.stat().st_mtime
+
+
+def _as_first_asked(folder: RunDir, recipe: Recipe, benchmark: Benchmark) -> Benchmark:
+    path = folder.round(0) / "eval" / f"{benchmark.name}.jsonl"
+    if not (isinstance(benchmark, QuestionFile) and path.exists()):
+        return benchmark
+    with path.open("rb") as lines:
+        rows = [row for row in map(json.loads, lines) if row["sample"] == 0]
+    old = [Question(row["question_id"], row["question"], row["answer"]) for row in rows]
+    new = [
+        Question(item.id, item.question, item.answer, history=item.history)
+        for item in benchmark.items
+    ]
+    if old == new or not _are_parts(old, new):
+        return benchmark
+    log.warning(_KEPT, benchmark.name)
+    items = (Item(q.id, q.question, fill_prompt(recipe.data.prompt, q), q.answer) for q in old)
+    return replace(benchmark, items=tuple(items))
+
+
+def _are_parts(old: list[Question], new: list[Question]) -> bool:
+    return len(old) == len(new) and all(map(_is_part_of, old, new))
+
+
+def _is_part_of(old: Question, new: Question) -> bool:
+    """Options, a passage or a dialogue may have joined it, and only then may its answer differ."""
+    texts = [new.question, *(text for _, text in new.history)]
+    same = (old.question, old.history) == (new.question, new.history)
+    answered_alike = old.answer in (None, new.answer, new.solution)
+    return any(old.question in text for text in texts) and (answered_alike or not same)
+
+
+def _asks(file: Path, benchmark: Benchmark) -> bool:
+    """Whether a file of responses has the benchmark's questions. A rank's part has only some."""
+    questions = {(index, item.question) for index, item in enumerate(benchmark.items)}
+    asked = {(row["item"], row["question"]) for row in read_rows(file)}
+    return asked == questions if file.stem == benchmark.name else asked <= questions

@@ -13,7 +13,7 @@ from motab_train.config import plain_yaml
 from motab_train.config.settings import Recipe
 from motab_train.errors import UserError, nearest
 from motab_train.evaluation.benchmarks import name_of
-from motab_train.store.metrics import Row
+from motab_train.store.metrics import Row, read_rows
 from motab_train.store.run_dir import RunDir
 from motab_train.store.trajectory import Trajectory, parse_trajectory, read_trajectories
 from motab_train.utils.secrets import redact
@@ -47,7 +47,7 @@ class RunResult:
     @property
     def metrics(self) -> list[Row]:
         """The rows of `metrics.jsonl`."""
-        return list(_read_metrics(RunDir(self.path).metrics))
+        return read_rows(RunDir(self.path).metrics)
 
     def by_round(self, metric: str) -> dict[int, float]:
         """The last value in each round. Round 0 is before training."""
@@ -193,22 +193,6 @@ def read_answers(path: Path) -> Iterator[Answer]:
             if not isinstance(answer, dict) or not {"id", "response", "correct"} <= answer.keys():
                 raise UserError(f"{path}, line {number}, is not a graded answer. Restore the file.")
             yield cast(Answer, answer)
-
-
-def _read_metrics(path: Path) -> Iterator[Row]:
-    if not path.exists():
-        return
-    with path.open("rb") as lines:
-        for number, line in enumerate(lines, 1):
-            try:
-                row = json.loads(line)
-            except ValueError:
-                if not line.endswith(b"\n"):  # still being written
-                    return
-                row = None
-            if not isinstance(row, dict):
-                raise UserError(f"{path}, line {number}, is not a JSON object. Remove that line.")
-            yield row
 
 
 def _flatten(section: Mapping[str, object], prefix: str) -> Iterator[tuple[str, object]]:

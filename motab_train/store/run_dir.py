@@ -2,11 +2,12 @@
 
 import fcntl
 import logging
-from collections.abc import Iterator
+import uuid
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Literal, TypeVar
 
 import msgspec
 
@@ -37,6 +38,8 @@ class Pause(msgspec.Struct, frozen=True):
 
 
 class RunInfo(msgspec.Struct, frozen=True, kw_only=True):
+    """`run.json`, the run's record."""
+
     format: int = FORMAT
     date: str  # what chat templates are told, for the whole run
     wandb_id: str
@@ -62,10 +65,10 @@ class Position(msgspec.Struct, frozen=True, kw_only=True):
     total_steps: int = 0
 
 
-Record = TypeVar("Record", RunInfo, Position)
+_Stored = TypeVar("_Stored", RunInfo, Position)
 
 
-def _read(path: Path, kind: type[Record]) -> Record:
+def _read(path: Path, kind: type[_Stored]) -> _Stored:
     try:
         record = msgspec.json.decode(path.read_bytes(), type=kind)
     except (msgspec.DecodeError, FileNotFoundError) as error:
@@ -91,6 +94,18 @@ class RunDir:
     def teacher(self, round: int) -> Path:
         """With `teacher.ema`, the teacher of that round."""
         return self.round(round) / "teacher"
+
+    def responses(self, benchmark: str) -> dict[int, list[Path]]:
+        """Each evaluated round's files for a benchmark: the finished one, or each rank's part."""
+        files = {}
+        for folder in sorted(self.path.glob("round_*/eval")):
+            round = int(folder.parent.name.removeprefix("round_"))
+            files[round] = [
+                file
+                for file in sorted(folder.glob("*.jsonl"))
+                if benchmark in (file.stem, file.stem.rpartition(".rank")[0])
+            ]
+        return files
 
     def log(self, name: str) -> Path:
         return self.path / "logs" / f"{name}.log"
@@ -137,26 +152,25 @@ class RunDir:
         if self.student(round).is_dir():
             return self.student(round)
         info = self.info()
-        last = info and info.finished_rounds == round and self.has_final()
-        return self.path / "final" if last else None
-
-    def _update(self, **fields: Any) -> None:
-        info = self.info()
-        assert info is not None
-        self.write_info(msgspec.structs.replace(info, **fields))
+        if info and info.finished_rounds == round and self.has_final():
+            return self.path / "final"
+        return None
 
     def has_results(self) -> bool:
-        """What lies in `set_aside` is none."""
-        files = [f for depth in ("", "[!s]*/") for f in self.path.glob(f"round_*/{depth}*.jsonl")]
+        """Whether it has trained, or holds any trajectory or response outside `set_aside`."""
+        files = [*self.path.glob("round_*/*.jsonl"), *self.path.glob("round_*/[!s]*/*.jsonl")]
         return self.has_trained() or any(file.stat().st_size for file in files)
 
     def info(self) -> RunInfo | None:
         path = self.path / "run.json"
         return _read(path, RunInfo) if path.exists() else None
 
-    def is_from_first_release(self) -> bool:
-        info = self.info()
-        return info is not None and info.rules < 2 and self.has_results()
+    def record(self) -> RunInfo:
+        """`info`, of a folder that is known to be a run."""
+        return _read(self.path / "run.json", RunInfo)
+
+    def update_info(self, **fields: object) -> None:
+        self.write_info(msgspec.structs.replace(self.record(), **fields))
 
     def write_info(self, info: RunInfo) -> None:
         write_text(self.path / "run.json", msgspec.json.format(msgspec.json.encode(info)).decode())
@@ -185,3 +199,16 @@ class RunDir:
             except OSError as error:
                 log.warning("%s cannot be locked (%s): start only one run in it.", self.path, error)
             yield
+
+
+def new_wandb_id() -> str:
+    return uuid.uuid4().hex[:12]
+
+
+def set_aside(parent: Path, paths: Iterable[Path]) -> Path | None:
+    """Moves stale results to a new folder under `parent`, and returns that if any existed."""
+    folder = parent / "set_aside" / uuid.uuid4().hex[:8]
+    for path in filter(Path.exists, paths):
+        folder.mkdir(parents=True, exist_ok=True)
+        path.rename(folder / path.name)
+    return folder if folder.exists() else None

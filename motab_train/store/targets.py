@@ -20,18 +20,18 @@ class Targets:
     logprobs: np.ndarray  # float32 [mask.sum(), top_k], over the whole vocabulary
 
 
-def folder_of(trajectories: Path) -> Path:
+def targets_folder(trajectories: Path) -> Path:
     return trajectories.parent / "targets"
 
 
 def write_targets(trajectories: Path, id: str, targets: Targets) -> None:
-    with atomic(folder_of(trajectories) / f"{id}.safetensors") as partial:
+    with atomic(targets_folder(trajectories) / f"{id}.safetensors") as partial:
         partial.write_bytes(save(vars(targets)))
 
 
 def read_targets(trajectories: Path, id: str, length: int) -> Targets:
     """`length` is the number of the trajectory's token ids."""
-    path = folder_of(trajectories) / f"{id}.safetensors"
+    path = targets_folder(trajectories) / f"{id}.safetensors"
     try:
         targets = Targets(**load(path.read_bytes()))
     except (FileNotFoundError, SafetensorError, TypeError) as error:

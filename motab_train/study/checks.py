@@ -9,12 +9,13 @@ from motab_train.config.settings import Recipe
 from motab_train.errors import UserError
 from motab_train.methods import find_method
 from motab_train.planning import Machine, make_plan
-from motab_train.run import checks, resume
-from motab_train.run.checks import check_folder
-from motab_train.run.preflight import Verb, check_fit, examine, uses_teacher
+from motab_train.run import resume
+from motab_train.run.checks import check_folder, check_keys
+from motab_train.run.preflight import check_fit, examine
 from motab_train.run.resources import this_machine
+from motab_train.run.setup import Verb
 from motab_train.run.sources import count_questions, count_responses, locate, located
-from motab_train.store.continuity import as_begun
+from motab_train.store.migrations import recipe_as_begun
 from motab_train.store.reader import benchmark_name
 from motab_train.store.run_dir import RunDir
 from motab_train.study.file import Study
@@ -27,14 +28,14 @@ def check_study(study: Study, weights: bool = True) -> None:
     _check_benchmarks(study)
     for arm in study.arms:
         with _about(arm):
-            trials = [study.trial(arm, point) for point in study.points() if point]
+            trials = [trial for _, trial in study.trials(arm)]
             for trial in trials[1:]:
                 check_fit(trial, Verb.TRAIN)
             first = study.points()[0]
-            folder = Path(study.run(arm, study.seeds[0], first).output_dir)
+            folder = Path(study.first_run(arm).output_dir)
             tuned = stored_values(RunDir(folder), first) or first
             for recipe in (*trials[:1], study.run(arm, study.seeds[0], tuned)):
-                _check_run(as_begun(recipe), weights)
+                _check_run(recipe_as_begun(recipe), weights)
 
 
 def dry_run(study: Study, machine: Machine | None) -> str:
@@ -42,19 +43,26 @@ def dry_run(study: Study, machine: Machine | None) -> str:
     if machine is None:
         check_study(study, weights=False)
     _check_benchmarks(study)
-    lines, total, unknown = [], 0.0, 0
+    lines = []
+    total = 0.0
+    unknown = False  # whether some run has no estimate
     for arm in study.arms:
         first = study.points()[0]
-        runs = [study.trial(arm, point) for point in study.points() if point]
+        runs = [trial for _, trial in study.trials(arm)]
         runs += [study.run(arm, seed, first) for seed in study.seeds]
         with _about(arm):
             for recipe in runs:
-                seconds, run = _seconds(recipe, machine), RunDir(Path(recipe.output_dir))
-                finished = (info := run.info()) and info.finished_rounds >= recipe.rounds
-                total += 0 if finished else seconds or 0
-                unknown += seconds is None and not finished
-                hours = "" if seconds is None else f"  {seconds / 3600:.1f} h"
-                lines.append(f"{run.path}{'  finished' if finished else hours}")
+                seconds = _seconds(recipe, machine)
+                folder = RunDir(Path(recipe.output_dir))
+                info = folder.info()
+                if info and info.finished_rounds >= recipe.rounds:
+                    lines.append(f"{folder.path}  finished")
+                elif seconds is None:
+                    unknown = True
+                    lines.append(str(folder.path))
+                else:
+                    total += seconds
+                    lines.append(f"{folder.path}  {seconds / 3600:.1f} h")
     time = f"By `plan`, those that are left take {total / 3600:,.1f} h, before what they share."
     if unknown:
         time = "For the time that they take on GPUs, add --gpus N."
@@ -67,25 +75,24 @@ def _seconds(recipe: Recipe, machine: Machine | None) -> float | None:
     if machine is None:
         here, plan = check_fit(recipe, Verb.TRAIN)
     else:
-        teacher = uses_teacher(recipe, Verb.TRAIN)
-        checks.check_keys(find_method(recipe.method), recipe)
-        plan = make_plan(
-            here := located(recipe, teacher=teacher, questions=False), machine, teacher=teacher
-        )
+        method = find_method(recipe.method)
+        check_keys(method, recipe)
+        here = located(recipe, teacher=method.needs_teacher, questions=False)
+        plan = make_plan(here, machine, teacher=method.needs_teacher)
         if not plan.fits:
             raise UserError("\n".join(plan.problems))
-    return (
-        plan.seconds(count_questions(here), count_responses(here))
-        if plan.job.machine.cuda
-        else None
-    )
+    if not plan.job.machine.cuda:
+        return None
+    return plan.seconds(count_questions(here), count_responses(here))
 
 
 def _check_run(recipe: Recipe, weights: bool) -> None:
-    check_folder(RunDir(Path(recipe.output_dir)), Verb.TRAIN.value)
-    setup, questions, _ = examine(recipe, *check_fit(recipe, Verb.TRAIN), Verb.TRAIN, weights)
+    check_folder(RunDir(Path(recipe.output_dir)), Verb.TRAIN)
+    here, plan = check_fit(recipe, Verb.TRAIN)
+    method = find_method(recipe.method)
+    setup, questions, _ = examine(recipe, here, plan, Verb.TRAIN, method, weights)
     try:
-        resume.changes(setup, find_method(recipe.method), questions)
+        resume.changed_inputs(setup.folder, setup.fingerprint, setup.written, method, questions)
     except UserError as error:
         raise UserError(
             f"{error}\n  - give the arm a new name, to run it beside the old one"
@@ -95,10 +102,11 @@ def _check_run(recipe: Recipe, weights: bool) -> None:
 def _check_benchmarks(study: Study) -> None:
     firsts = set()
     for arm in study.arms:
-        recipe = study.run(arm, study.seeds[0], study.points()[0])
+        recipe = study.first_run(arm)
         if not recipe.eval.benchmarks:
             raise UserError(f"The arm '{arm}' has no eval.benchmarks to be compared on. Set one.")
-        firsts.add(test := locate(recipe.eval.benchmarks[0]))
+        test = locate(recipe.eval.benchmarks[0])
+        firsts.add(test)
         if study.grid:
             validation = locate(study.trial(arm, study.points()[0]).eval.benchmarks[0])
             if Path(validation).resolve() == Path(test).resolve():
@@ -116,11 +124,12 @@ def _about(arm: str) -> Iterator[None]:
     seen: set[str] = set()
 
     def is_news(record: logging.LogRecord) -> bool:
-        new = record.levelno >= logging.WARNING and (text := record.getMessage()) not in seen
-        if new:
-            seen.add(text)
-            record.msg, record.args = f"{arm}: {text}", ()
-        return new
+        text = record.getMessage()
+        if record.levelno < logging.WARNING or text in seen:
+            return False
+        seen.add(text)
+        record.msg, record.args = f"{arm}: {text}", ()
+        return True
 
     for handler in console.log.handlers:
         handler.addFilter(is_news)

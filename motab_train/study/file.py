@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -36,6 +36,14 @@ class Study:
 
     def run(self, arm: str, seed: int, tuned: Keys) -> Recipe:
         return self._recipe(arm, f"seed_{seed}", tuned | {"seed": seed}, arm)
+
+    def first_run(self, arm: str) -> Recipe:
+        """The arm with the first seed and the grid's first point, to check and to plan."""
+        return self.run(arm, self.seeds[0], self.points()[0])
+
+    def trials(self, arm: str) -> list[tuple[Keys, Recipe]]:
+        """Each point of the grid with its tuning run. None without a grid."""
+        return [(point, self.trial(arm, point)) for point in self.points() if point]
 
     def trial(self, arm: str, point: Keys) -> Recipe:
         """A tuning run. It has a seed of its own, and never sees the test questions."""
@@ -73,22 +81,22 @@ def load_study(name_or_file: str, overrides: Sequence[str] = ()) -> Study:
     _check_fields(data, _FIELDS, "")
     tune = _mapping(data.get("tune"), "tune")
     _check_fields(tune, ("grid", "benchmark"), "tune.")
-    if not isinstance(recipe := data.get("recipe"), str) or not recipe:
+    recipe = data.get("recipe")
+    if not isinstance(recipe, str) or not recipe:
         raise UserError(f"{path} needs `recipe`, a recipe's name or file. Is it a study?")
     beside = path.parent / recipe
+    arms = _mapping(data.get("arms"), "arms")
     study = Study(
         recipe=str(beside) if beside.is_file() else str(recipe),
         common=flatten(_mapping(data.get("set"), "set")),
-        arms={
-            n: flatten(_mapping(k, f"arms.{n}"))
-            for n, k in _mapping(data.get("arms"), "arms").items()
-        },
+        arms={name: flatten(_mapping(keys, f"arms.{name}")) for name, keys in arms.items()},
         seeds=plain(data.get("seeds", [0, 1, 2, 3, 4])),
         grid=flatten(_mapping(tune.get("grid"), "tune.grid")),
         validation=str(tune["benchmark"]) if tune.get("benchmark") else None,
         folder=Path(data.get("output_dir") or f"runs/{path.stem}").expanduser(),
     )
-    for problem in _problems(study, bool(tune)):
+    problem = next(_problems(study, bool(tune)), None)
+    if problem:
         raise UserError(f"{path}: {problem}")
     return study
 
@@ -102,8 +110,8 @@ def plain(value: Any) -> Any:
     return plain_yaml.scalar(value) if isinstance(value, Unquoted) else value
 
 
-def _overrides(keys: Mapping[str, Any]) -> list[str]:
-    def typed(value: Any) -> str:
+def _overrides(keys: Keys) -> list[str]:
+    def typed(value: object) -> str:
         return (
             value if isinstance(value, Unquoted) else json.dumps(plain(value), ensure_ascii=False)
         )
@@ -120,7 +128,7 @@ def _find(name: str) -> Path:
     )
 
 
-def _override(override: str) -> dict[str, Any]:
+def _override(override: str) -> Keys:
     key, equals, text = override.partition("=")
     if not equals:
         raise UserError(f"'{override}' is not an override. Write key=value, such as seeds=[0,1].")
@@ -132,7 +140,7 @@ def _override(override: str) -> dict[str, Any]:
     return dict(value)
 
 
-def _mapping(value: Any, where: str) -> dict[str, Any]:
+def _mapping(value: object, where: str) -> Keys:
     if plain(value) is None:
         return {}
     if not isinstance(value, dict):
@@ -140,12 +148,13 @@ def _mapping(value: Any, where: str) -> dict[str, Any]:
     return value
 
 
-def _check_fields(data: Mapping[str, Any], fields: Sequence[str], prefix: str) -> None:
-    for key in data.keys() - fields:
-        raise UserError(
-            f"A study has no key '{prefix}{key}'. {nearest(key, fields)} A recipe's keys go under "
-            "`set`, or under an arm."
-        )
+def _check_fields(data: Keys, fields: Sequence[str], prefix: str) -> None:
+    for key in data:
+        if key not in fields:
+            raise UserError(
+                f"A study has no key '{prefix}{key}'. {nearest(key, fields)} A recipe's keys go "
+                "under `set`, or under an arm."
+            )
 
 
 def _problems(study: Study, tunes: bool) -> Iterator[str]:

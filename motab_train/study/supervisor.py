@@ -20,7 +20,7 @@ import msgspec
 
 from motab_train.distributed.peers import Peers
 from motab_train.distributed.stopping import CALLER
-from motab_train.errors import Interrupted, RunError, UserError
+from motab_train.errors import Interrupted, RunError, UserError, error_of
 from motab_train.store.overwriting import refuse_run_files
 from motab_train.store.run_dir import RunDir
 from motab_train.study.comparison import check_comparison_folder
@@ -56,7 +56,8 @@ def supervise(study: Study, arguments: Sequence[str]) -> None:
             check_comparison_folder(study.folder)
             stack.enter_context(RunDir(study.folder).locked())
             Progress().save(study)
-        peers, outcome = Peers(), study.folder / ".outcome.json"
+        peers = Peers()
+        outcome = study.folder / ".outcome.json"
         if peers.store is None and os.environ.get("WORLD_SIZE", "1") != "1":
             raise UserError("On several ranks, start `compare` with accelerate launch or torchrun.")
         for number in itertools.count():
@@ -70,10 +71,13 @@ def supervise(study: Study, arguments: Sequence[str]) -> None:
             }
             status = _work([sys.executable, "-m", "motab_train", *arguments], environment, peers)
             again = is_main_rank() and _goes_on(study, status, outcome)
-            if not (peers.share("again", "yes" * again) if peers.store else again):
+            if peers.store:
+                again = bool(peers.share("again", "yes" if again else ""))
+            if not again:
                 break
     failed = Progress.of(study).failed if is_main_rank() else {}
-    if runs := [folder for folder in failed if Path(folder).name.startswith("seed_")]:
+    runs = [folder for folder in failed if Path(folder).name.startswith("seed_")]
+    if runs:
         raise RunError(f"{len(runs)} run(s) failed. Mend the cause, and run the command again.")
 
 
@@ -124,8 +128,9 @@ def _goes_on(study: Study, status: int, outcome: Path) -> bool:
     if outcome.exists():
         status, message = json.loads(outcome.read_bytes())
     if progress.running is None or status == 143:
-        raise {2: UserError, 143: Interrupted}.get(status, RunError)(message)
+        raise error_of(status, message)
     log.error("%s has failed, and the study goes on without it: %s", progress.running, message)
-    progress.failed[progress.running], progress.running = message, None
+    progress.failed[progress.running] = message
+    progress.running = None
     progress.save(study)
     return True

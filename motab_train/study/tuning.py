@@ -6,10 +6,9 @@ from pathlib import Path
 
 from motab_train.config.recipe import flatten
 from motab_train.config.settings import Recipe
-from motab_train.run.fingerprint import set_aside
-from motab_train.store.continuity import stored_recipe
 from motab_train.store.reader import RunResult, benchmark_name
-from motab_train.store.run_dir import RunDir
+from motab_train.store.record import stored_recipe
+from motab_train.store.run_dir import RunDir, set_aside
 from motab_train.study.file import Keys, Study, plain
 
 log = logging.getLogger(__name__)
@@ -27,7 +26,8 @@ def choose(
         return {}
     scored = []
     for point, trial in trials:
-        if str(folder := Path(trial.output_dir)) in failed:
+        folder = Path(trial.output_dir)
+        if str(folder) in failed:
             notes.append(f"{arm}: the trial of {_text(point)} failed: {failed[str(folder)]}")
             continue
         metric = f"eval/{benchmark_name(trial.eval.benchmarks[0])}/pass@1"
@@ -40,11 +40,8 @@ def choose(
     log.info("\nOn validation, %s scores %s. It takes %s.", arm, listed, _text(best))
     for key, value in plain(best).items():
         grid = plain(study.grid[key])
-        if (
-            len(grid) > 1
-            and all(type(v) in (int, float) for v in grid)
-            and value in (min(grid), max(grid))
-        ):
+        is_numeric = len(grid) > 1 and all(type(option) in (int, float) for option in grid)
+        if is_numeric and value in (min(grid), max(grid)):
             notes.append(
                 f"{arm}: the best {key}, {value:g}, is at the grid's edge, so a better one may lie "
                 "beyond. Widen the grid."
@@ -55,7 +52,8 @@ def choose(
 def set_aside_if_tuned_otherwise(recipe: Recipe, best: Keys) -> None:
     """A wider grid may choose another value. The runs of the old one are then not the arm's."""
     run = RunDir(Path(recipe.output_dir))
-    if (stored := stored_values(run, best)) is None:
+    stored = stored_values(run, best)
+    if stored is None:
         return
     values = flatten(recipe.model_dump(mode="json"))
     if stored != {key: values.get(key) for key in best}:
@@ -64,7 +62,9 @@ def set_aside_if_tuned_otherwise(recipe: Recipe, best: Keys) -> None:
 
 
 def stored_values(run: RunDir, keys: Keys) -> Keys | None:
-    if not (stored := run.info() and stored_recipe(run)):
+    """What a run that has results set those keys to."""
+    stored = stored_recipe(run) if run.info() else None
+    if stored is None:
         return None
     values = flatten(stored.model_dump(mode="json"))
     return {key: values.get(key) for key in keys}

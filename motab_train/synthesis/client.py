@@ -1,4 +1,4 @@
-"""One model at work on one trajectory: its prompt, its seeds and its bill."""
+"""One model's requests for one trajectory: their prompt, their seeds and their token counts."""
 
 import math
 import random
@@ -18,7 +18,7 @@ from motab_train.synthesis.soft_targets import END, Rows
 
 @dataclass(frozen=True)
 class Model:
-    """What all trajectories share."""
+    """A model on its engine, as all trajectories share it."""
 
     role: str
     backend: Backend
@@ -26,12 +26,13 @@ class Model:
     splitter: StepSplitter
     temperature: float
     top_p: float
-    writes_ahead: bool = False
+    writes_ahead: bool = False  # several windows in a turn, where the engines sleep between turns
     target_k: int = 0  # how many of its likeliest tokens it gives as soft targets
 
     @classmethod
     def of(cls, role: str, backend: Backend, chat: ChatModel, recipe: Recipe) -> "Model":
-        settings, synthesis = getattr(recipe, role), recipe.synthesis
+        settings = recipe.student if role == "student" else recipe.teacher
+        synthesis = recipe.synthesis
         splitter = StepSplitter(chat, synthesis.step_delimiter, synthesis.max_step_tokens)
         return cls(role, backend, chat, splitter, settings.temperature, settings.top_p)
 
@@ -49,12 +50,18 @@ class ModelClient:
         tokens: Counter[str],
         replies: Replies | None = None,
     ) -> None:
-        self.model, self.prompt = model, prompt
+        """`tokens` counts the trajectory's work. `replies` are its drafts, and gain each reply."""
+        self.model = model
+        self.prompt = prompt
         self._replies = {} if replies is None else replies
-        self.footprint = 0  # the longest sequence that the engine has held
         self._seeds = random.Random(f"{seed}/{model.role}")
         self._tokens = tokens
-        self._written: list[Rows] = []  # the soft targets of each reply, until they are taken
+        self._new_targets: list[Rows] = []
+
+    def take_targets(self) -> list[Rows]:
+        """The soft targets of each reply since the last call."""
+        taken, self._new_targets = self._new_targets, []
+        return taken
 
     def count(self, what: str, amount: int) -> None:
         self._tokens[f"{self.model.role}_{what}"] += amount
@@ -67,7 +74,8 @@ class ModelClient:
         temperature: float | None = None,
     ) -> tuple[list[int], int | None]:
         """New tokens after `response`, and the token that ended the turn if one did."""
-        model, ids = self.model, [*self.prompt.ids, *response]
+        model = self.model
+        ids = [*self.prompt.ids, *response]
         sampling = Sampling(
             max_tokens=max_tokens,
             temperature=model.temperature if temperature is None else temperature,
@@ -82,11 +90,11 @@ class ModelClient:
         if not result.ids:
             raise RunError(f"The {model.role} was asked to write and returned nothing.")
         self._replies[key] = result
-        self._bill(len(ids), result.prefilled, len(result.ids))
+        self._count_request(len(ids), result.prefilled, len(result.ids))
         ended = result.ids[-1] in model.chat.stop_ids
         if model.target_k:
             tokens = [*result.ids[:-1], END] if ended else result.ids
-            self._written.append(Rows.of(tokens, result.targets))
+            self._new_targets.append(Rows.of(tokens, result.targets))
         return (result.ids[:-1], result.ids[-1]) if ended else (result.ids, None)
 
     async def score(
@@ -103,29 +111,43 @@ class ModelClient:
         """
         if not steps:
             return []
-        ends = end is not None and self.model.target_k > 0
-        scores = await self._score(response, [*readings, [end]] if ends else readings, top_k)  # type: ignore[list-item]
+        ending = [[end]] if end is not None and self.model.target_k else []
+        scores = await self._score(response, [*readings, *ending], top_k)
         targets: list[Rows | None] = [None] * len(steps)
         if self.model.target_k:
-            tokens = [token for reading in readings for token in reading] + [END] * ends
-            rows, starts = Rows.of(tokens, scores.targets), accumulate(map(len, readings[:-1]))
-            targets = [rows[a:b] for a, b in pairwise([0, *starts, len(tokens)])]
+            tokens = [token for reading in readings for token in reading]
+            if ending:
+                tokens.append(END)
+            rows = Rows.of(tokens, scores.targets)
+            starts = accumulate(map(len, readings[:-1]), initial=0)
+            targets = [rows[start:stop] for start, stop in pairwise([*starts, len(tokens)])]
         return [
             ScoredStep(
-                s.ids, s.text, s.author, s.teacher_ids, value=math.exp(v), entropy=h, _targets=t
+                step.ids,
+                step.text,
+                step.author,
+                step.teacher_ids,
+                value=math.exp(scores.logprobs[index]),
+                entropy=scores.entropies[index],
+                targets=targets[index],
             )
-            for s, v, h, t in zip(steps, scores.logprobs, scores.entropies, targets, strict=False)
+            for index, step in enumerate(steps)
         ]
+
+    async def targets(self, response: Sequence[int], ids: Sequence[int]) -> Rows:
+        """The soft targets of `ids`, after `response`."""
+        scores = await self._score(response, [ids], top_k=1)
+        return Rows.of(ids, scores.targets)
 
     async def _score(
         self, response: Sequence[int], readings: Sequence[Sequence[int]], top_k: int
     ) -> Scores:
-        ids, model = [*self.prompt.ids, *response], self.model
+        model = self.model
+        ids = [*self.prompt.ids, *response]
         offsets = list(accumulate(map(len, readings), initial=len(ids)))
         ids += [token for reading in readings for token in reading]
-        soft = [model.target_k] if model.target_k else []
-        scores = await model.backend.score(ids, offsets, top_k, *soft)
-        self._bill(len(ids) - 1, scores.prefilled, 0)
+        scores = await model.backend.score(ids, offsets, top_k, model.target_k)
+        self._count_request(len(ids) - 1, scores.prefilled, 0)
         self.count("scored", len(ids) - offsets[0])
         if not len(scores.logprobs) == len(scores.entropies) == len(readings):
             raise RunError(f"The {model.role} did not give a score for each step.")
@@ -136,8 +158,7 @@ class ModelClient:
             )
         return scores
 
-    def _bill(self, prompt: int, prefilled: int, generated: int) -> None:
+    def _count_request(self, prompt: int, prefilled: int, generated: int) -> None:
         self.count("prompt", prompt)
         self.count("prefill", prefilled)
         self.count("generated", generated)
-        self.footprint = max(self.footprint, prompt + generated)

@@ -14,29 +14,205 @@ from collections.abc import Awaitable, Callable, Coroutine, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
 import msgspec
 
 from motab_train.distributed import stopping
 from motab_train.errors import RunError, UserError
-from motab_train.synthesis._admission import Admission
 from motab_train.utils.console import progress
 from motab_train.utils.files import atomic, drop_torn_line, write_text
 
 if TYPE_CHECKING:
+    from tqdm import tqdm
+
     from motab_train.distributed.world import World
 
 log = logging.getLogger(__name__)
-_TICK_SECONDS = 0.5
+TICK_SECONDS = 0.5
 _FLUSH_SECONDS = 2
-_DRAWN_AT_ONCE, _UNFAIR = 8, 1.25  # with `vacancy`; the most that a rank takes, over an equal share
+# With a `vacancy` to wait for: the jobs that a rank draws between two waits, and the most that it
+# has in flight, as a multiple of an equal share.
+_DRAWN_AT_ONCE = 8
+_MOST_SHARES = 1.25
+
+# Given a job's index, returns a line of JSON whose `id` is that job's.
+Job = Callable[[int], Coroutine[None, None, bytes]]
 
 
 @dataclass(frozen=True)
-class Result:
-    line: bytes  # JSON whose `id` is the job's
-    footprint: int = 0  # the most tokens that the job held in one engine, for an `Admission`
+class Pilot:
+    """Jobs to finish before the others begin. Rank 0 then hands their lines to `look`."""
+
+    jobs: Sequence[int]
+    look: Callable[[list[bytes]], None]
+
+
+def run_jobs(
+    world: "World",
+    loop: asyncio.Runner,
+    path: Path,
+    ids: Sequence[str],
+    job: Job,
+    max_in_flight: int,
+    description: str,
+    pilot: Pilot | None = None,
+    finish: Callable[[], Awaitable[None]] | None = None,
+    vacancy: Callable[[], Coroutine[None, None, None]] | None = None,
+) -> None:
+    """Makes `path`, with one line for each of `ids`. Every rank must call this.
+
+    `finish` is awaited whenever this rank has run out of jobs, before it waits for the others.
+    `vacancy` is awaited after every few jobs, so that a busy rank leaves the next to the others.
+    """
+    todo = world.on_main(lambda: _remaining(path, ids))
+    if todo is None:
+        return
+    kept = len(ids) - len(todo)
+    if kept:
+        log.info("%s: keeping %d of %d.", description, kept, len(ids))
+
+    def work(jobs: list[int], bar: "tqdm") -> None:
+        worker = _Worker(world, path, jobs, job, max_in_flight, finish, vacancy)
+        try:
+            world.each(lambda: loop.run(worker.work(bar)))
+        except RunError:
+            world.stop_if_requested()  # a dead teacher's own cause says more than a closed socket
+            raise
+        world.stop_if_requested()
+
+    first = set(pilot.jobs if pilot else ())
+    with progress(description, len(ids), kept) as bar:
+        if pilot and first:
+            work([index for index in todo if index in first], bar)
+            first_ids = [ids[index] for index in pilot.jobs]
+            world.on_main(lambda: pilot.look(list(_lines(path, first_ids))))
+        work([index for index in todo if index not in first], bar)
+    world.on_main(lambda: _merge(path, ids))
+
+
+def seconds_spent(path: Path) -> float:
+    """The time that went into `path`, over all attempts."""
+    clock = _clock_file(path)
+    return float(clock.read_text()) if clock.exists() else 0.0
+
+
+def remove_rank_files(path: Path) -> None:
+    for file in _rank_files(path):
+        file.unlink()
+
+
+class _Worker:
+    """One rank's part. It draws a job from the shared counter whenever it can take one more."""
+
+    def __init__(
+        self,
+        world: "World",
+        path: Path,
+        todo: list[int],
+        job: Job,
+        max_in_flight: int,
+        finish: Callable[[], Awaitable[None]] | None,
+        vacancy: Callable[[], Coroutine[None, None, None]] | None,
+    ) -> None:
+        self.world = world
+        self.path = path
+        self.todo = todo
+        self.job = job
+        self.finish = finish
+        self.vacancy = vacancy
+        # Without a limit, the first rank to arrive would take all of a small round.
+        shares = _MOST_SHARES if vacancy else 1
+        self.max_in_flight = min(max_in_flight, math.ceil(len(todo) / world.size * shares))
+
+        # Counters of all ranks. Each adds its argument, and returns the total.
+        self.draw = world.counter()
+        self.count_done = world.counter()
+        self.halt = world.counter()
+
+        self.drawn = 0
+        self.running: set[asyncio.Task[bytes]] = set()
+        self.finished: asyncio.Queue[asyncio.Task[bytes] | None] = asyncio.Queue()
+        self.pause: asyncio.Task[None] | None = None  # until there is a vacancy
+        self.started = time.monotonic() - seconds_spent(path)
+        self.flushed = time.monotonic()
+
+    async def work(self, bar: "tqdm") -> None:
+        own_file = self.path.with_name(f"{self.path.stem}.rank{self.world.rank}.jsonl")
+        try:
+            with own_file.open("ab") as file:
+                await self._drain(file, bar)
+        except BaseException:
+            self.halt(1)
+            raise
+        finally:
+            tasks = [task for task in (*self.running, self.pause) if task]
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+            if self.finish:
+                await self.finish()
+
+    async def _drain(self, file: BinaryIO, bar: "tqdm") -> None:
+        next_tick = 0.0
+        shown = 0
+        while True:
+            self._start_jobs()
+            if not self.running or time.monotonic() >= next_tick:
+                next_tick = time.monotonic() + TICK_SECONDS
+                done = self.count_done(0)
+                bar.update(done - shown)
+                shown = done
+                # Rank 0 stays to keep the clock and the progress bar going.
+                over = done == len(self.todo) or not (self.running or self.world.is_main)
+                halted = self.halt(int(stopping.is_requested())) > 0
+                if halted:
+                    self._write_finished(file)
+                self._flush(file, now=over or halted)
+                if over or halted:
+                    return
+            try:
+                async with asyncio.timeout(TICK_SECONDS if self.running else 0.05):
+                    task = await self.finished.get()
+            except TimeoutError:
+                continue
+            if task is None:  # a pause has ended
+                continue
+            self.running.remove(task)
+            file.write(task.result() + b"\n")
+            file.flush()
+            self.count_done(1)
+
+    def _start_jobs(self) -> None:
+        while self._may_draw():
+            self.drawn = self.draw(1)
+            if self.drawn > len(self.todo):
+                return
+            task = asyncio.create_task(self.job(self.todo[self.drawn - 1]))
+            task.add_done_callback(self.finished.put_nowait)
+            self.running.add(task)
+            if self.vacancy and len(self.running) % _DRAWN_AT_ONCE == 0:
+                self.pause = asyncio.create_task(self.vacancy())
+                self.pause.add_done_callback(lambda _: self.finished.put_nowait(None))
+
+    def _may_draw(self) -> bool:
+        if self.running and self.pause and not self.pause.done():
+            return False
+        return self.drawn < len(self.todo) and len(self.running) < self.max_in_flight
+
+    def _write_finished(self, file: BinaryIO) -> None:
+        """One engine step can finish many, and a stop must not lose them."""
+        for task in self.running:
+            if task.done() and not task.cancelled() and not task.exception():
+                file.write(task.result() + b"\n")
+        file.flush()
+
+    def _flush(self, file: BinaryIO, now: bool) -> None:
+        if now or time.monotonic() > self.flushed + _FLUSH_SECONDS:
+            os.fsync(file.fileno())
+            self.flushed = time.monotonic()
+            if self.world.is_main:
+                write_text(_clock_file(self.path), f"{self.flushed - self.started:.3f}")
 
 
 class _Identified(msgspec.Struct):
@@ -51,15 +227,10 @@ def _clock_file(path: Path) -> Path:
     return path.with_name(f".{path.stem}.seconds")
 
 
-def seconds_spent(path: Path) -> float:
-    """The time that went into `path`, over all attempts."""
-    clock = _clock_file(path)
-    return float(clock.read_text()) if clock.exists() else 0.0
-
-
 def _index(path: Path) -> dict[str, tuple[Path, int]]:
     """Where each finished job's line starts."""
-    index, decoder = {}, msgspec.json.Decoder(_Identified)
+    index = {}
+    decoder = msgspec.json.Decoder(_Identified)
     for file in _rank_files(path):
         if drop_torn_line(file):
             log.warning("Dropped a half-written last line of %s; it will be made again.", file)
@@ -77,6 +248,7 @@ def _index(path: Path) -> dict[str, tuple[Path, int]]:
 
 
 def _remaining(path: Path, ids: Sequence[str]) -> list[int] | None:
+    """The jobs that have no line yet. None if `path` is complete."""
     if path.exists():
         remove_rank_files(path)
         return None
@@ -87,7 +259,8 @@ def _remaining(path: Path, ids: Sequence[str]) -> list[int] | None:
 
 def _lines(path: Path, ids: Sequence[str]) -> Iterator[bytes]:
     index = _index(path)
-    if missing := sum(name not in index for name in ids):
+    missing = sum(name not in index for name in ids)
+    if missing:
         raise RunError(
             f"{missing} results are not in {path.parent}. Every machine must see the same "
             "output_dir."
@@ -104,179 +277,3 @@ def _merge(path: Path, ids: Sequence[str]) -> None:
     with atomic(path) as partial, partial.open("wb") as merged:
         merged.writelines(_lines(path, ids))
     remove_rank_files(path)
-
-
-def remove_rank_files(path: Path) -> None:
-    for file in _rank_files(path):
-        file.unlink()
-
-
-Job = Callable[[int], Coroutine[Any, Any, Result]]
-
-
-@dataclass(frozen=True)
-class Pilot:
-    """Jobs to finish before the others begin. Rank 0 then hands their lines to `look`."""
-
-    jobs: Sequence[int]
-    look: Callable[[list[bytes]], None]
-
-
-def run_jobs(
-    world: "World",
-    loop: asyncio.Runner,
-    path: Path,
-    ids: Sequence[str],
-    job: Job,
-    admission: int | Admission,
-    description: str,
-    pilot: Pilot | None = None,
-    finish: Callable[[], Awaitable[None]] | None = None,
-    vacancy: Callable[[], Coroutine[Any, Any, None]] | None = None,
-) -> None:
-    """Makes `path`, with one line for each of `ids`. Every rank must call this.
-
-    `admission` is the most jobs that a rank has in flight.
-    `finish` is awaited whenever this rank has run out of jobs, before it waits for the others.
-    `vacancy` is awaited after every few jobs, so that a busy rank leaves the next to the others.
-    """
-    todo = world.on_main(lambda: _remaining(path, ids))
-    if todo is None:
-        return
-    if len(todo) < len(ids):
-        log.info("%s: keeping %d of %d.", description, len(ids) - len(todo), len(ids))
-
-    limited, admits = _limit(job, admission)
-
-    def work(jobs: list[int], bar: Any) -> None:
-        worker = _Worker(world, path, jobs, limited, admits, finish, vacancy)
-        try:
-            world.each(lambda: loop.run(worker.work(bar)))
-        except RunError:
-            world.stop_if_requested()  # a dead teacher's own cause says more than a closed socket
-            raise
-        world.stop_if_requested()
-
-    first = set(pilot.jobs if pilot else ())
-    with progress(description, len(ids), len(ids) - len(todo)) as bar:
-        if pilot and first:
-            work([index for index in todo if index in first], bar)
-            world.on_main(lambda: pilot.look(list(_lines(path, [ids[n] for n in pilot.jobs]))))
-        work([index for index in todo if index not in first], bar)
-    world.on_main(lambda: _merge(path, ids))
-
-
-def _limit(job: Job, admission: int | Admission) -> tuple[Job, Callable[[int], bool]]:
-    """The job, and whether one more may begin while so many are running."""
-    if isinstance(admission, int):
-        return job, lambda running: running < admission
-
-    async def recorded(index: int) -> Result:
-        result = await job(index)
-        admission.record(result.footprint)
-        return result
-
-    return recorded, admission.admits
-
-
-class _Worker:
-    """One rank's part. It draws a job from the shared counter whenever it has room for one."""
-
-    def __init__(
-        self,
-        world: "World",
-        path: Path,
-        todo: list[int],
-        job: Job,
-        admits: Callable[[int], bool],
-        finish: Callable[[], Awaitable[None]] | None,
-        vacancy: Callable[[], Coroutine[Any, Any, None]] | None,
-    ) -> None:
-        self.world, self.path, self.todo = world, path, todo
-        self.job, self.admits, self.finish = job, admits, finish
-        self.vacancy = vacancy
-        self.pause: asyncio.Task[None] | None = None  # until there is a vacancy
-        self.draw, self.count_done, self.halt = world.counter(), world.counter(), world.counter()
-        # Without this, the first rank to arrive would take all of a small round.
-        self.fair_share = math.ceil(len(todo) / world.size * (_UNFAIR if vacancy else 1))
-        self.running: set[asyncio.Task[Result]] = set()
-        self.finished: asyncio.Queue[asyncio.Task[Result] | None] = asyncio.Queue()
-        self.drawn = 0
-        self.started = time.monotonic() - seconds_spent(path)
-        self.flushed = time.monotonic()
-
-    async def work(self, bar: Any) -> None:
-        own_file = self.path.with_name(f"{self.path.stem}.rank{self.world.rank}.jsonl")
-        try:
-            with own_file.open("ab") as file:
-                await self._drain(file, bar)
-        except BaseException:
-            self.halt(1)
-            raise
-        finally:
-            tasks = [*self.running, *filter(None, [self.pause])]
-            for task in tasks:
-                task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
-            if self.finish:
-                await self.finish()
-
-    async def _drain(self, file: BinaryIO, bar: Any) -> None:
-        next_tick, shown = 0.0, 0
-        while True:
-            self._fill()
-            if not self.running or time.monotonic() >= next_tick:
-                next_tick = time.monotonic() + _TICK_SECONDS
-                done = self.count_done(0)
-                bar.update(done - shown)
-                shown = done
-                # Rank 0 stays to keep the clock and the progress bar going.
-                over = done == len(self.todo) or not (self.running or self.world.is_main)
-                halted = self.halt(int(stopping.is_requested())) > 0
-                if halted:
-                    self._write_finished(file)
-                self._flush(file, now=over or halted)
-                if over or halted:
-                    return
-            try:
-                async with asyncio.timeout(_TICK_SECONDS if self.running else 0.05):
-                    task = await self.finished.get()
-            except TimeoutError:
-                continue
-            if task is None:
-                continue
-            self.running.remove(task)
-            result = task.result()
-            file.write(result.line + b"\n")
-            file.flush()
-            self.count_done(1)
-
-    def _write_finished(self, file: BinaryIO) -> None:
-        """One engine step can finish many, and a stop must not lose them."""
-        for task in self.running:
-            if task.done() and not task.cancelled() and not task.exception():
-                file.write(task.result().line + b"\n")
-        file.flush()
-
-    def _fill(self) -> None:
-        while (
-            self.drawn < len(self.todo)
-            and len(self.running) < self.fair_share
-            and self.admits(len(self.running))
-            and not (self.running and self.pause and not self.pause.done())
-        ):
-            self.drawn = self.draw(1)
-            if self.drawn <= len(self.todo):
-                task = asyncio.create_task(self.job(self.todo[self.drawn - 1]))
-                task.add_done_callback(self.finished.put_nowait)
-                self.running.add(task)
-                if self.vacancy and len(self.running) % _DRAWN_AT_ONCE == 0:
-                    self.pause = asyncio.create_task(self.vacancy())
-                    self.pause.add_done_callback(lambda _: self.finished.put_nowait(None))
-
-    def _flush(self, file: BinaryIO, now: bool) -> None:
-        if now or time.monotonic() > self.flushed + _FLUSH_SECONDS:
-            os.fsync(file.fileno())
-            self.flushed = time.monotonic()
-            if self.world.is_main:
-                write_text(_clock_file(self.path), f"{self.flushed - self.started:.3f}")

@@ -9,7 +9,7 @@ import numpy as np
 
 from motab_train.engines.backend import TopTokens
 from motab_train.errors import RunError
-from motab_train.methods.protocols import Sample, Step, token_ids
+from motab_train.methods.protocols import Sample, ScoredStep, Step, token_ids
 from motab_train.store.targets import Targets
 
 END = -1  # stands for whichever token ends the turn
@@ -36,7 +36,8 @@ class Rows:
 
     @classmethod
     def joined(cls, parts: Sequence["Rows"]) -> "Rows":
-        return cls([t for p in parts for t in p.tokens], np.concatenate([p.top for p in parts]))
+        tokens = [token for part in parts for token in part.tokens]
+        return cls(tokens, np.concatenate([part.top for part in parts]))
 
     def __getitem__(self, span: slice) -> "Rows":
         return Rows(self.tokens[span], self.top[span])
@@ -60,22 +61,28 @@ class Placement:
     """The targets of one sample's response, which ends with `END` if its turn has ended."""
 
     def __init__(self, response: Sequence[int], trained: np.ndarray, k: int) -> None:
-        self.response, self.trained = list(response), trained.copy()
-        self.top, self.known = np.zeros((len(response), k), _ENTRY), np.zeros(len(response), bool)
+        self.response = list(response)
+        self.trained = trained.copy()
+        self.top = np.zeros((len(response), k), _ENTRY)
+        self.known = np.zeros(len(response), bool)  # whether a position has its row
 
     def place_sample(self, sample: Sample, written: Sequence[Written], revision: list[int]) -> None:
         """Each token gets the row of the context in which the teacher scored or wrote it."""
         steps = sample.steps[: sample.kept]
-        tail = len(token_ids(steps)[: sample.kept_tokens])
+        tail = len(token_ids(steps)[: sample.kept_tokens])  # where `sample.tail` begins
         for start, step in zip(_starts(steps), steps, strict=False):
             end = start + len(step.ids)
-            if rows := getattr(step, "_targets", None):
-                ends = end == tail and sample.breach is None  # not where a correction follows
-                self.place(start, [*step.ids[: max(0, tail - start)], *[END] * ends], rows)
-            self.trained[end : min(tail, start + len(token_ids([step])))] = False  # own revision
+            if isinstance(step, ScoredStep) and isinstance(step.targets, Rows):
+                ids = list(step.ids[: max(0, tail - start)])
+                if end == tail and sample.breach is None:  # not where a correction follows
+                    ids.append(END)
+                self.place(start, ids, step.targets)
+            revision_end = min(tail, start + len(token_ids([step])))
+            self.trained[end:revision_end] = False  # the student's own revision has no target
         for part in written:
             if hash(tuple(self.response[: part.start])) == part.before:
                 self.place(part.start, part.ids, part.rows)
+        # Nor has the revision text of a stitch, unless the teacher wrote it.
         stitched = slice(tail, tail + len(revision))
         if sample.breach and self.response[stitched] == revision[: len(self.response) - tail]:
             by_teacher = any(part.start == tail for part in written)
@@ -84,8 +91,9 @@ class Placement:
     def place(self, start: int, ids: Sequence[int], rows: Rows) -> None:
         """As far as the response goes on with `ids` from `start`."""
         shared = _common(ids, self.response[start : start + len(ids)])
-        for own, theirs, size in _matches(list(ids), list(rows.tokens)):
-            if (size := min(size, shared - own)) > 0:
+        for own, theirs, matching in _matches(list(ids), list(rows.tokens)):
+            size = min(matching, shared - own)
+            if size > 0:
                 self.top[start + own : start + own + size] = rows.top[theirs : theirs + size]
                 self.known[start + own : start + own + size] = True
 

@@ -7,63 +7,51 @@ from motab_train.config.settings import Recipe
 from motab_train.store.trajectory import Trajectory
 
 
-def revision_mark(recipe: Recipe) -> str:
-    """As much of the revision text as one step can hold."""
-    head, delimiter, _ = recipe.motab.revision_text.partition(recipe.synthesis.step_delimiter)
-    return head + delimiter
-
-
 def summarize(
     trajectories: Iterable[Trajectory], recipe: Recipe, seconds: float
 ) -> tuple[dict[str, float], Counter[str]]:
     """The `synthesis/` metrics, and the reasons for which samples were filtered out."""
-    n: Counter[str] = Counter()
+    counts: Counter[str] = Counter()
     tokens: Counter[str] = Counter()
     filtered: Counter[str] = Counter()
-    mark, values, entropies = revision_mark(recipe), 0.0, 0.0
-    for t in trajectories:
-        revises = [bool(mark.strip()) and s.author == "student" and mark in s.text for s in t.steps]
-        scored = [step for step in t.steps if step.value is not None]
-        own = sum(step.revised for step in t.steps)
-        n.update(by_value=t.breached_by_value, accepted=own)
-        tokens.update(t.tokens)
-        filtered.update([t.filtered] if t.filtered else [])
-        n.update(all=1, finished=t.finished, revised=own > 0 or any(revises), scored=len(scored))
-        n.update(length=len(t.token_ids), trained=t.trained_tokens, steps=len(t.steps))
-        n.update(teacher_steps=sum(step.author == "teacher" for step in t.steps))
+    values = entropies = 0.0
+    for trajectory in trajectories:
+        counts.update(_counts(trajectory, _revision_mark(recipe)))
+        tokens.update(trajectory.tokens)
+        if trajectory.filtered:
+            filtered[trajectory.filtered] += 1
+        scored = [step for step in trajectory.steps if step.value is not None]
+        counts["scored"] += len(scored)
         values += sum(step.value or 0 for step in scored)
         entropies += sum(step.entropy or 0 for step in scored)
-        if t.breach and t.backtrack:
-            n.update(breaches=1, breach=t.breach, depth=t.breach - t.backtrack)
-            n.update(empty_corrections=t.finished and not (t.correction or "").strip())
-            n.update(on_revision=revises[t.breach - 1])
+
     generated = tokens["student_generated"] + tokens["teacher_generated"]
     discarded = tokens["student_generated"] - tokens["student_kept"]
     always = {
-        "trajectories": n["all"],
+        "trajectories": counts["all"],
         "seconds": seconds,
-        "trained_tokens": n["trained"],
+        "trained_tokens": counts["trained"],
         "filtered": filtered.total(),
-        "empty_corrections": n["empty_corrections"],
+        "empty_corrections": counts["empty_corrections"],
         "discarded_tokens": discarded,
-        "breach_on_revision_share": n["on_revision"] / max(1, n["breaches"]),
+        "breach_on_revision_share": counts["on_revision"] / max(1, counts["breaches"]),
         "ungraded": tokens.pop("ungraded", 0),
         "teacher_tool_calls": tokens.pop("teacher_tool_calls", 0),
         "teacher_context_cuts": tokens.pop("teacher_context_cuts", 0),
         "grading_failures": tokens.pop("grading_timeout", 0) + tokens.pop("grading_bad_gold", 0),
     }
     ratios = {
-        "backtrack_rate": (n["breaches"], n["all"]),
-        "value_breach_rate": (n["by_value"], n["all"]),
-        "accepted_revisions": (n["accepted"], n["all"]),
-        "self_revision_rate": (n["revised"], n["all"]),
-        "finished_rate": (n["finished"], n["all"]),
-        "mean_length": (n["length"], n["all"]),
-        "mean_breach": (n["breach"], n["breaches"]),
-        "mean_backtrack_depth": (n["depth"], n["breaches"]),
-        "mean_value": (values, n["scored"]),
-        "mean_entropy": (entropies, n["scored"]),
-        "teacher_step_share": (n["teacher_steps"], n["steps"]),
+        "backtrack_rate": (counts["breaches"], counts["all"]),
+        "value_breach_rate": (counts["by_value"], counts["all"]),
+        "accepted_revisions": (counts["accepted"], counts["all"]),
+        "self_revision_rate": (counts["revised"], counts["all"]),
+        "finished_rate": (counts["finished"], counts["all"]),
+        "mean_length": (counts["length"], counts["all"]),
+        "mean_breach": (counts["breach"], counts["breaches"]),
+        "mean_backtrack_depth": (counts["depth"], counts["breaches"]),
+        "mean_value": (values, counts["scored"]),
+        "mean_entropy": (entropies, counts["scored"]),
+        "teacher_step_share": (counts["teacher_steps"], counts["steps"]),
         "discarded_share": (discarded, generated),
         "teacher_prefill_ratio": (tokens["teacher_prefill"], tokens["teacher_needed"]),
         "tokens_per_second": (generated, seconds),
@@ -72,6 +60,42 @@ def summarize(
         asked = tokens[f"{role}_prompt"]
         ratios[f"{role}_cache_hit_rate"] = (asked - tokens[f"{role}_prefill"], asked)
         ratios[f"{role}_tokens_per_second"] = (tokens[f"{role}_generated"], seconds)
-    metrics = always | {name: a / b for name, (a, b) in ratios.items() if b}
+    metrics = always | {name: part / whole for name, (part, whole) in ratios.items() if whole}
     metrics |= {f"{name}_tokens": count for name, count in tokens.items()}
     return {f"synthesis/{name}": value for name, value in metrics.items()}, filtered
+
+
+def _revision_mark(recipe: Recipe) -> str:
+    """As much of the revision text as one step can hold."""
+    head, delimiter, _ = recipe.motab.revision_text.partition(recipe.synthesis.step_delimiter)
+    return head + delimiter
+
+
+def _counts(trajectory: Trajectory, revision_mark: str) -> dict[str, int]:
+    steps = trajectory.steps
+    # Whether each step is the student's and holds the revision text.
+    revises = [
+        bool(revision_mark.strip()) and step.author == "student" and revision_mark in step.text
+        for step in steps
+    ]
+    accepted = sum(step.revised for step in steps)
+    counts = {
+        "all": 1,
+        "finished": trajectory.finished,
+        "length": len(trajectory.token_ids),
+        "trained": trajectory.trained_tokens,
+        "steps": len(steps),
+        "teacher_steps": sum(step.author == "teacher" for step in steps),
+        "by_value": trajectory.breached_by_value,
+        "accepted": accepted,
+        "revised": accepted > 0 or any(revises),
+    }
+    if trajectory.breach and trajectory.backtrack:
+        counts |= {
+            "breaches": 1,
+            "breach": trajectory.breach,
+            "depth": trajectory.breach - trajectory.backtrack,
+            "empty_corrections": trajectory.finished and not (trajectory.correction or "").strip(),
+            "on_revision": revises[trajectory.breach - 1],
+        }
+    return {name: int(count) for name, count in counts.items()}

@@ -6,52 +6,55 @@ from collections.abc import Sequence
 from typing import Self
 
 from motab_train.config.settings import Recipe
-from motab_train.methods.protocols import Passage, ScoredPassage, Step, token_ids
+from motab_train.methods.protocols import Passage, ScoredPassage, Step, Windows, token_ids
 from motab_train.synthesis.client import ModelClient
 from motab_train.synthesis.turns import own_turn_end
 
-_PIECE = 16  # first windows, in a piece of what was written ahead
+_PIECE_WINDOWS = 16  # what was written ahead is scored in pieces of this many first windows
 
 
 class StudentView:
-    def __init__(self, voice: ModelClient, recipe: Recipe) -> None:
-        self.voice, self.recipe = voice, recipe
-        self.model = voice.model
-        self.room = recipe.max_length - len(voice.prompt.ids)
+    def __init__(self, client: ModelClient, recipe: Recipe) -> None:
+        self.client = client
+        self.recipe = recipe
+        self.model = client.model
+        self.max_response = recipe.max_length - len(client.prompt.ids)  # in tokens
 
     def encode(self, text: str) -> list[int]:
         return self.model.chat.encode(text)
 
     def split(self, ids: Sequence[int]) -> Passage:
-        return self.passage(ids[: self.room], None, full=True)
+        return self.passage(ids[: self.max_response], None, full=True)
 
     def before_close(self, ids: Sequence[int]) -> int | None:
         return self.model.chat.tokens_before_close(ids) if self.model.chat.format.thinks else None
 
-    def windows(self) -> "Draft":
-        return Draft(self)
+    def windows(self) -> Windows:
+        return _Windows(self)
 
     async def write(
         self, after: Sequence[Step] = (), *, one_step: bool = False, max_tokens: int | None = None
     ) -> Passage:
         """`max_tokens` caps the whole answer, `after` included, as `max_length` does."""
-        ids, settings = token_ids(after), self.recipe.synthesis
-        room = (self.room if max_tokens is None else min(self.room, max_tokens)) - len(ids)
-        if room <= 0:
+        ids = token_ids(after)
+        settings = self.recipe.synthesis
+        longest = self.max_response if max_tokens is None else min(self.max_response, max_tokens)
+        left = longest - len(ids)
+        if left <= 0:
             return Passage([], over=True)
         if not one_step:
-            new, end = await self.voice.generate(ids, room)
+            new, end = await self.client.generate(ids, left)
             return self.passage(new, end, full=True)
         # Past the cap lies the rest of a character, or the end of the turn.
-        budget = min(room, settings.max_step_tokens + 4)
-        new, end = await self.voice.generate(ids, budget, settings.step_delimiter)
-        passage = self.passage(new, end, full=len(new) >= room)
+        budget = min(left, settings.max_step_tokens + 4)
+        new, end = await self.client.generate(ids, budget, settings.step_delimiter)
+        passage = self.passage(new, end, full=len(new) >= left)
         return passage if len(passage.steps) <= 1 else Passage(passage.steps[:1])
 
     async def score(self, passage: Passage, after: Sequence[Step] = ()) -> ScoredPassage:
         readings = [step.ids for step in passage.steps]
         top_k = self.recipe.motab.top_k
-        steps = await self.voice.score(token_ids(after), passage.steps, readings, top_k)
+        steps = await self.client.score(token_ids(after), passage.steps, readings, top_k)
         return ScoredPassage(steps, passage.over, passage.end)
 
     def passage(self, ids: Sequence[int], end: int | None, full: bool) -> Passage:
@@ -64,7 +67,7 @@ class StudentView:
         return Passage(self.model.steps(ids, final=over), over, end)
 
 
-class Draft:
+class _Windows:
     """Implements `Windows`. The text does not depend on how it is read, or on when."""
 
     def __init__(self, student: StudentView) -> None:
@@ -76,7 +79,7 @@ class Draft:
 
     @property
     def over(self) -> bool:
-        return self.end is not None or len(self.ids) >= self.student.room
+        return self.end is not None or len(self.ids) >= self.student.max_response
 
     def __aiter__(self) -> Self:
         return self
@@ -91,14 +94,12 @@ class Draft:
                 return window
             await self._write()
 
-    async def aclose(self) -> None:
-        self.given = None
-
     def resume(self, after: Sequence[Step]) -> None:
         self.given = len(token_ids(after))
 
     async def spells(self, text: str, after: Sequence[Step]) -> tuple[int, ...]:
-        start, wanted = len(token_ids(after)), text.encode()
+        start = len(token_ids(after))
+        wanted = text.encode()
         while True:
             ahead = self.student.model.chat.vocabulary.spell(self.ids[start : start + len(wanted)])
             if ahead.data.startswith(wanted):
@@ -118,14 +119,19 @@ class Draft:
 
     async def _write_ahead(self) -> None:
         """Where a turn costs the engines their caches, several windows are written in one."""
-        student, ids, end = self.student, list(self.ids), None
+        student = self.student
         settings = student.recipe.synthesis
-        enough, piece = len(ids) + 1, student.room
-        if student.model.writes_ahead:  # in pieces, so that the teacher stops soon after a breach
-            enough, piece = own_turn_end(len(ids), student.room), _PIECE * settings.first_window
+        ids, end = list(self.ids), None
+        enough = len(ids) + 1
+        piece = student.max_response
+        if student.model.writes_ahead:
+            enough = own_turn_end(len(ids), student.max_response)
+            piece = _PIECE_WINDOWS * settings.first_window  # so the teacher stops near a breach
         while end is None and len(ids) < enough:
             size = max(settings.first_window, int(settings.window_growth * len(ids)))
-            new, end = await student.voice.generate(ids, min(size, student.room - len(ids)))
+            size = min(size, student.max_response - len(ids))
+            new, end = await student.client.generate(ids, size)
             ids += new
-            *first, last = [new[at : at + piece] for at in range(0, len(new), piece)] or [new]
-            self.ahead += [*((part, None) for part in first), (last, end)]
+            pieces = [new[start : start + piece] for start in range(0, len(new), piece)] or [new]
+            self.ahead += [(part, None) for part in pieces[:-1]]
+            self.ahead.append((pieces[-1], end))

@@ -3,9 +3,9 @@
 import asyncio
 import random
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NoReturn, cast
 
 from msgspec.structs import replace
 
@@ -15,12 +15,11 @@ from motab_train.data import Question, fill_prompt
 from motab_train.errors import UserError
 from motab_train.grading.grader import Grader
 from motab_train.methods import Method, Sample, ScoredStep, Task
-from motab_train.methods.protocols import token_ids
+from motab_train.methods.protocols import Teacher, token_ids
 from motab_train.methods.rft import keep_if_correct
 from motab_train.store.targets import Targets
 from motab_train.store.trajectory import StepRecord, Trajectory, trajectory_line
 from motab_train.synthesis.client import Model, ModelClient
-from motab_train.synthesis.dispatch import Result
 from motab_train.synthesis.drafts import Replies
 from motab_train.synthesis.student import StudentView
 from motab_train.synthesis.teacher import TeacherView
@@ -49,12 +48,14 @@ def graded_text(chat: ChatModel, ids: Sequence[int]) -> str:
 
 
 class _NoTeacher:
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> NoReturn:
         raise UserError("This method calls the teacher, but says needs_teacher=False.")
 
 
 @dataclass(frozen=True)
 class Writer:
+    """What the trajectories of one file share."""
+
     recipe: Recipe
     method: Method
     round: int
@@ -66,38 +67,31 @@ class Writer:
     teacher_name: str | None = None
     keep_targets: Callable[[str, Targets], None] | None = None  # given each trajectory's id
 
-    async def __call__(self, assignment: Assignment, replies: Replies | None = None) -> Result:
+    async def __call__(self, assignment: Assignment, replies: Replies | None = None) -> bytes:
+        """Runs the method on one question. `replies` are the drafts of an earlier attempt."""
         recipe, question = self.recipe, assignment.question
         seed = f"{recipe.seed}/{self.purpose}/{self.round}/{assignment.id}"
         tokens: Counter[str] = Counter()
+
+        def client(model: Model, message: str) -> ModelClient:
+            prompt = model.chat.prompt(message, question.history)
+            return ModelClient(model, prompt, seed, tokens, replies)
+
         message = fill_prompt(recipe.data.prompt, question)
-        prompt = self.student.chat.prompt(message, question.history)
-        voice = ModelClient(self.student, prompt, seed, tokens, replies)
-        student, teacher = StudentView(voice, recipe), None
+        student = StudentView(client(self.student, message), recipe)
+        teacher = None
         if self.teacher and self.bridge:
-            prompt = self.teacher.chat.prompt(teacher_message(recipe, question), question.history)
-            judge = ModelClient(self.teacher, prompt, seed, tokens, replies)
-            teacher = TeacherView(judge, student, self.bridge)
-
-        verdicts: dict[tuple[str, bool], bool] = {}
-
-        async def is_correct(sample: Sample) -> bool:
-            reply = graded_text(self.student.chat, sample.ids), sample.end is not None
-            if reply not in verdicts:
-                verdict = await asyncio.to_thread(self.grader.judge, question, *reply)
-                if verdict.status in ("timeout", "bad_gold"):
-                    tokens[f"grading_{verdict.status}"] += 1
-                verdicts[reply] = verdict.correct
-            return verdicts[reply]
+            teacher_client = client(self.teacher, teacher_message(recipe, question))
+            teacher = TeacherView(teacher_client, student, self.bridge)
 
         task = Task(
             question=question,
             recipe=recipe,
             round=self.round,
             student=student,
-            teacher=teacher or _NoTeacher(),
+            teacher=teacher or cast(Teacher, _NoTeacher()),
             random=random.Random(seed),
-            is_correct=is_correct,
+            is_correct=self._grading(question, tokens),
             gradable=self.grader.can_judge(question),
             end_of_turn=self.student.chat.end_of_turn,
             options={**(self.method.options or {}), **recipe.method_options},
@@ -109,14 +103,32 @@ class Writer:
             raise UserError(f"method: {recipe.method} must return a Sample, not {sample!r:.60}.")
         if recipe.motab.drop_wrong and self.purpose == "synthesis" and not sample.filtered:
             sample = await keep_if_correct(task, sample)
+
         _count_kept(sample, tokens, teacher)
         trajectory = self._record(assignment, message, sample, student, teacher, dict(tokens))
         if self.keep_targets and teacher and trajectory.loss_spans:
             targets = await teacher.soft_targets(sample, trajectory)
             await asyncio.to_thread(self.keep_targets, assignment.id, targets)
-            trajectory = replace(trajectory, tokens=dict(tokens))
-        footprint = max(voice.footprint, teacher.voice.footprint if teacher else 0)
-        return Result(trajectory_line(trajectory), footprint)
+            trajectory = replace(trajectory, tokens=dict(tokens))  # that may have scored more
+        return trajectory_line(trajectory)
+
+    def _grading(
+        self, question: Question, tokens: Counter[str]
+    ) -> Callable[[Sample], Awaitable[bool]]:
+        """`Task.is_correct`, which grades each reply once."""
+        verdicts: dict[tuple[str, bool], bool] = {}
+
+        async def is_correct(sample: Sample) -> bool:
+            reply = graded_text(self.student.chat, sample.ids)
+            finished = sample.end is not None
+            if (reply, finished) not in verdicts:
+                verdict = await asyncio.to_thread(self.grader.judge, question, reply, finished)
+                if verdict.status in ("timeout", "bad_gold"):
+                    tokens[f"grading_{verdict.status}"] += 1
+                verdicts[reply, finished] = verdict.correct
+            return verdicts[reply, finished]
+
+        return is_correct
 
     def _record(
         self,
@@ -127,11 +139,14 @@ class Writer:
         teacher: TeacherView | None,
         tokens: dict[str, int],
     ) -> Trajectory:
-        prompt, chat = student.voice.prompt.ids, self.student.chat
-        response, room = sample.ids, student.room
-        ending = [sample.end] if sample.end is not None and len(response) < room else []
-        if len(response) > room:
-            response = response[: self.student.splitter.whole_characters(response[:room])]
+        """The sample, cut to `max_length`, with the spans that are trained on."""
+        chat = self.student.chat
+        prompt = student.client.prompt.ids
+        response = sample.ids
+        longest = student.max_response
+        ending = [sample.end] if sample.end is not None and len(response) < longest else []
+        if len(response) > longest:
+            response = response[: self.student.splitter.whole_characters(response[:longest])]
         ids = [*prompt, *response, *ending]
         limit = len(prompt) + len(response[: sample.kept_tokens])
         steps = list(_step_records(sample, len(prompt), limit))
@@ -151,7 +166,7 @@ class Writer:
             history=list(assignment.question.history),
             reasoning_open=chat.format.reasoning_open,
             teacher=self.teacher_name,
-            teacher_prompt=teacher.voice.prompt.text if teacher else None,
+            teacher_prompt=teacher.client.prompt.text if teacher else None,
             steps=steps,
             breach=sample.breach,
             backtrack=sample.backtrack,
@@ -169,16 +184,19 @@ def _count_kept(sample: Sample, tokens: Counter[str], teacher: TeacherView | Non
     """The work that a perfect implementation would also have done."""
     own = [step for step in sample.steps if step.author == "student"]
     ended_by_student = sample.end is not None and not sample.tail and own[-1:] == sample.steps[-1:]
-    kept = len(token_ids(own)) + (ended_by_student and sample.breach is None)
+    kept = len(token_ids(own))
+    if ended_by_student and sample.breach is None:
+        kept += 1
     tokens["student_kept"] = min(kept, tokens["student_generated"])
     if teacher:
         read = sum(len(step.teacher_ids or step.ids) for step in own)
-        tokens["teacher_needed"] = len(teacher.voice.prompt.ids) + read
+        tokens["teacher_needed"] = len(teacher.client.prompt.ids) + read
         if teacher.ran_out:
             tokens["teacher_context_cuts"] = 1
 
 
 def _step_records(sample: Sample, start: int, limit: int) -> Iterator[StepRecord]:
+    """The steps begin at `start` in the sample's tokens, and are cut at `limit`."""
     for index, step in enumerate(sample.steps):
         kept = (sample.kept is None or index < sample.kept) and start < limit
         scored = step if isinstance(step, ScoredStep) else None
@@ -199,10 +217,12 @@ def _step_records(sample: Sample, start: int, limit: int) -> Iterator[StepRecord
 def _loss_spans(
     sample: Sample, steps: list[StepRecord], start: int, end: int
 ) -> list[tuple[int, int]]:
+    """The tokens from `start` to `end`, less the untrained steps."""
     spans = []
     for index in sorted(sample.untrained):
         step = steps[index]
         if step.start is not None and step.end is not None:
             spans.append((start, step.start))
             start = step.end
-    return [(a, b) for a, b in [*spans, (start, end)] if a < b]
+    spans.append((start, end))
+    return [(first, stop) for first, stop in spans if first < stop]

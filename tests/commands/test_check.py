@@ -29,7 +29,7 @@ def test_a_failure_is_in_the_report_with_the_machine(capsys):
 
 
 def test_a_kernel_that_misses_a_part_of_the_vocabulary_fails(monkeypatch):
-    assert "on cpu" in check._kernel(["cpu"])
+    assert "on cpu" in check.check_kernel(["cpu"])
     score = check.score_steps
 
     def short_sighted(logits, targets, offsets):
@@ -37,4 +37,4 @@ def test_a_kernel_that_misses_a_part_of_the_vocabulary_fails(monkeypatch):
 
     monkeypatch.setattr(check, "score_steps", short_sighted)
     with pytest.raises(RunError, match="off by"):
-        check._kernel(["cpu"])
+        check.check_kernel(["cpu"])

@@ -20,7 +20,7 @@ class Scripted:
     async def generate(self, ids, sampling):
         return Generation(self.ids, 0)
 
-    async def score(self, ids, offsets, top_k):
+    async def score(self, ids, offsets, top_k, target_k=0):
         return Scores([value - 1 for value in self.values], [0.0] * len(self.values), 0)
 
 

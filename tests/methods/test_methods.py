@@ -12,7 +12,7 @@ import oracle
 import support
 from motab_train.errors import UserError
 from motab_train.methods import find_method
-from motab_train.synthesis import calibration, exposure_bias
+from motab_train.synthesis import calibration, exposure_bias, survey
 from toy_answers import solve
 
 pytestmark = pytest.mark.slow
@@ -128,10 +128,10 @@ def test_the_method_in_the_docs_runs(tmp_path):
 
 
 def test_calibration_predicts_real_rounds():
-    surveyed = write("motab", count=300, method=calibration.SURVEY)
-    traces = calibration.traces(surveyed)
+    surveyed = write("motab", count=300, method=survey.surveying(find_method("motab")))
+    traces = survey.traces(find_method("motab"), support.toy_recipe(), surveyed)
     assert [trace.correct for trace in traces] == [right(t) and t.finished for t in surveyed]
-    half = calibration.gamma0_for(traces, 1.0, 0.5)
+    half = calibration.choose(traces, 1.0, 0.5, lower=False).gamma0
     for gamma0 in (half, 0.4):
         predicted = calibration.cell(traces, gamma0, 1.0)
         real = write("motab", f"motab.gamma0={gamma0}", "seed=1", count=300)

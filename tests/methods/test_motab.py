@@ -9,7 +9,7 @@ from motab_train.config.recipe import load_recipe
 from motab_train.data import Question
 from motab_train.engines.backend import Scores
 from motab_train.errors import RunError
-from motab_train.methods.motab import backtrack_point
+from motab_train.methods.attempt import backtrack_point
 
 GREEDY = ("student.temperature=0", "teacher.temperature=0")
 GPT2 = "openai-community/gpt2"
@@ -115,7 +115,7 @@ def test_a_teacher_with_a_short_context_never_passes_an_unread_step(toy_teacher)
 @pytest.mark.slow
 @pytest.mark.parametrize("broken", ["score", "generate"])
 def test_a_failed_score_or_correction_is_an_error(toy_teacher, monkeypatch, broken):
-    async def score(ids, offsets, top_k):
+    async def score(ids, offsets, top_k, target_k=0):
         return Scores([float("nan")] * (len(offsets) - 1), [0.0] * (len(offsets) - 1), 0)
 
     async def generate(ids, sampling):

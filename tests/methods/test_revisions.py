@@ -6,8 +6,8 @@ import pytest
 
 import oracle
 import support
-from motab_train.methods import find_method
-from motab_train.synthesis import calibration
+from motab_train.methods import METHODS, find_method
+from motab_train.synthesis import survey
 from motab_train.synthesis.statistics import summarize
 
 pytestmark = pytest.mark.slow
@@ -74,7 +74,8 @@ def test_a_revision_of_several_tokens_across_a_windows_edge():
 def test_calibration_follows_the_revision_rules(babblers):
     recipe = support.toy_recipe(*babblers, "motab.self_revisions=30")
     questions = support.toy_questions(24)
-    traces = calibration.traces(support.synthesize(recipe, questions, method=calibration.SURVEY))
+    surveyed = support.synthesize(recipe, questions, method=survey.surveying(METHODS["motab"]))
+    traces = survey.traces(METHODS["motab"], recipe, surveyed)
     assert any(trace.revisions for trace in traces)
     real = support.synthesize(recipe, questions)
     # Exact wherever every revision that the student wrote answered a breach.

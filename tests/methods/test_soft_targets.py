@@ -24,7 +24,7 @@ def written(*overrides, count=12):
         soft = replace(plain, teacher=teacher, keep_targets=kept.__setitem__)
         jobs = support.jobs(recipe, support.toy_questions(count))
         hard, with_targets = (
-            [parse_trajectory(r.line, "test") for r in support.together(map(write, jobs))]
+            [parse_trajectory(line, "test") for line in support.together(map(write, jobs))]
             for write in (plain, soft)
         )
     assert [(t.token_ids, t.loss_spans) for t in hard] == [

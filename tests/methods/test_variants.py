@@ -13,7 +13,7 @@ from motab_train.errors import UserError
 from motab_train.methods import METHODS, find_method, motab
 from motab_train.methods.keys import unread_keys
 from motab_train.synthesis import calibration
-from motab_train.synthesis.calibration import SURVEY, traces_under
+from motab_train.synthesis.survey import surveying, traces
 
 HAND_BACK = f"{support.ROOT}/examples/hand_back.py:METHOD"
 GREEDY = ("student.temperature=0", "teacher.temperature=0", "motab.self_revisions=0")
@@ -89,8 +89,8 @@ def test_a_boundary_of_ones_own_is_used_and_calibrated(toy_student, toy_teacher)
 
     method = motab.variant(boundary=boundary, backtrack=lambda steps, _: 1, sample=mark)
     recipe, questions = support.toy_recipe(*GREEDY), support.toy_questions(24)
-    survey = support.synthesize(recipe, questions, method=SURVEY)
-    choice = calibration.choose(traces_under(method, recipe, survey), 1, 0.25, lower=False)
+    survey = support.synthesize(recipe, questions, method=surveying(method))
+    choice = calibration.choose(traces(method, recipe, survey), 1, 0.25, lower=False)
     chosen = support.toy_recipe(*GREEDY, f"motab.gamma0={choice.gamma0}")
     samples = support.synthesize(chosen, questions, method=method)
     expected = [

@@ -15,8 +15,9 @@ import support
 import warm
 from motab_train.config.recipe import load_recipe
 from motab_train.methods import find_method, motab
-from motab_train.run.fingerprint import keys_of, of_first_round
-from motab_train.run.preflight import Verb, check_fit, prepare
+from motab_train.run.preflight import check_fit, prepare
+from motab_train.run.setup import Verb
+from motab_train.store.fingerprint import keys_of, of_first_round
 from motab_train.store.run_dir import Position
 from stand_in_hub import stand_in_hub
 

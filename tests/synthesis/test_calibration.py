@@ -4,16 +4,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from motab_train.config.settings import Recipe
+from motab_train.methods import METHODS
 from motab_train.synthesis.calibration import (
-    Trace,
     cell,
     choose,
-    gamma0_for,
     grid,
     suggest,
     table,
     why_missed,
 )
+from motab_train.synthesis.survey import Trace
 
 SAMPLE = [
     Trace([0.9, 0.45, 0.35, 0.8], [0, 0, 0, 0], correct=False),
@@ -32,8 +33,9 @@ def test_a_cell_by_hand():
     assert (adaptive["precision"], adaptive["false_alarm_rate"]) == (1, 0)
 
 
-def test_the_suggestion_separates_wrong_from_right_or_meets_the_target():
-    cells = grid(SAMPLE)
+def test_the_suggestion_separates_wrong_from_right_or_meets_the_target(monkeypatch):
+    monkeypatch.setattr("motab_train.synthesis.calibration.traces", lambda *_: SAMPLE)
+    cells = grid(METHODS["motab"], Recipe(), [])
     assert len(cells) == 36 == len(table(cells).splitlines()) - 1
     best, _ = suggest(cells, alpha=1, target=None)
     assert (best["alpha"], best["gamma0"]) == (2, 0.8)  # both wrong answers, and neither right one
@@ -43,7 +45,7 @@ def test_the_suggestion_separates_wrong_from_right_or_meets_the_target():
 @given(st.lists(st.integers(1, 999), min_size=1, max_size=40, unique=True), st.floats(0.01, 0.99))
 def test_gamma0_meets_the_target_as_nearly_as_the_sample_allows(values, target):
     sample = [Trace([value / 2000], [0.5], None) for value in values]
-    gamma0 = gamma0_for(sample, 1.0, target)
+    gamma0 = choose(sample, 1.0, target, lower=False).gamma0
     rate = sum(value / 2000 < gamma0 * math.exp(-0.5) for value in values) / len(values)
     assert rate == pytest.approx(target, abs=0.5 / len(values) + 1e-9)
 

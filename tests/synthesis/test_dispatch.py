@@ -1,7 +1,6 @@
 """Sharing and keeping jobs, mostly with a stand-in for the ranks."""
 
 import asyncio
-import itertools
 import json
 from types import SimpleNamespace
 
@@ -9,7 +8,7 @@ import pytest
 
 import support
 from motab_train.errors import RunError, UserError
-from motab_train.synthesis.dispatch import Admission, Result, run_jobs
+from motab_train.synthesis.dispatch import run_jobs
 
 IDS = [f"job{i}" for i in range(30)]
 
@@ -31,7 +30,7 @@ def lone_world():
     )
 
 
-def run(path, fail_at=None, admission=5):
+def run(path, fail_at=None, limit=5):
     started, running, peak = [], set(), []
 
     async def job(index):
@@ -40,17 +39,16 @@ def run(path, fail_at=None, admission=5):
         running.remove(index)
         if index == fail_at:
             raise RunError("failed")
-        return Result(json.dumps({"id": IDS[index]}).encode(), footprint=10)
+        return json.dumps({"id": IDS[index]}).encode()
 
     with asyncio.Runner() as loop:
-        run_jobs(lone_world(), loop, path, IDS, job, admission, "test")
+        run_jobs(lone_world(), loop, path, IDS, job, limit, "test")
     return started, max(peak, default=0)
 
 
-@pytest.mark.parametrize("five", [5, Admission(capacity=50, longest=10, most=256)])
-def test_results_are_in_the_jobs_order_and_within_the_limit(tmp_path, five):
+def test_results_are_in_the_jobs_order_and_within_the_limit(tmp_path):
     path = tmp_path / "out.jsonl"
-    assert run(path, admission=five) == (list(range(30)), 5)
+    assert run(path, limit=5) == (list(range(30)), 5)
     assert [json.loads(line)["id"] for line in path.open()] == IDS
     assert list(tmp_path.glob("*.jsonl")) == [path]
     assert run(path) == ([], 0)
@@ -58,7 +56,7 @@ def test_results_are_in_the_jobs_order_and_within_the_limit(tmp_path, five):
 
 def test_a_stop_keeps_all_that_finished_in_the_last_step(tmp_path, monkeypatch):
     finished = []
-    monkeypatch.setattr("motab_train.synthesis.dispatch._TICK_SECONDS", 1e-9)
+    monkeypatch.setattr("motab_train.synthesis.dispatch.TICK_SECONDS", 1e-9)
     monkeypatch.setattr("motab_train.distributed.stopping.is_requested", lambda: bool(finished))
 
     def stop():
@@ -67,7 +65,7 @@ def test_a_stop_keeps_all_that_finished_in_the_last_step(tmp_path, monkeypatch):
     async def job(index):
         await asyncio.sleep(0 if index < 20 else 60)
         finished.append(IDS[index])
-        return Result(json.dumps({"id": IDS[index]}).encode(), footprint=1)
+        return json.dumps({"id": IDS[index]}).encode()
 
     world = lone_world()
     world.stop_if_requested = stop
@@ -94,16 +92,6 @@ def test_a_damaged_line_is_named(tmp_path):
     (tmp_path / "out.rank0.jsonl").write_text('{"id": "job0"}\nnonsense\n{"id": "job1"}\n')
     with pytest.raises(UserError, match="line 2"):
         run(tmp_path / "out.jsonl")
-
-
-def test_short_trajectories_let_more_in_but_never_past_the_cache():
-    admission = Admission(capacity=4000, longest=1000, most=256)
-    limit = lambda: next(n for n in itertools.count() if not admission.admits(n))  # noqa: E731
-    assert limit() == 4
-    for _ in range(5000):
-        admission.record(100)
-    assert 35 < limit() <= 40
-    assert Admission(capacity=1, longest=1000, most=256).admits(0)
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ import pytest
 import support
 from motab_train.config.recipe import load_recipe
 from motab_train.engines.backend import Generation
-from motab_train.store.continuity import models_digest
+from motab_train.store.migrations import digest_of_names
 from motab_train.store.run_dir import RunDir
 from motab_train.synthesis.drafts import Drafts
 
@@ -38,7 +38,7 @@ def test_a_resumed_trajectory_is_the_same_and_nothing_is_written_twice(tmp_path)
         drafts, line = Drafts(tmp_path / name / "trajectories.jsonl", "toy"), None
         try:
             with support.writer(recipe, student) as writer, drafts.of(job.id) as replies:
-                line = support.parse_trajectory(asyncio.run(writer(job, replies)).line, "test")
+                line = support.parse_trajectory(asyncio.run(writer(job, replies)), "test")
         except InterruptedError:
             drafts.save()
         return line, student.written
@@ -70,7 +70,7 @@ def test_only_unfinished_drafts_are_kept_and_only_for_the_same_models(tmp_path):
 
 def test_models_differ_by_name_weights_and_arguments_but_not_by_speed(tmp_path):
     def digest(*changes):
-        return models_digest(load_recipe("toy", [f"student.model={tmp_path}", *changes]))
+        return digest_of_names(load_recipe("toy", [f"student.model={tmp_path}", *changes]))
 
     first = digest()
     assert digest("synthesis.max_in_flight=3", "wandb.mode=disabled") == first

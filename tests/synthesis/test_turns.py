@@ -19,7 +19,7 @@ from motab_train.engines.arbiter import STUDENT, Arbiter
 from motab_train.engines.backend import Generation, Sampling, Scores
 from motab_train.errors import RunError
 from motab_train.synthesis.client import Model, ModelClient
-from motab_train.synthesis.dispatch import Result, run_jobs
+from motab_train.synthesis.dispatch import run_jobs
 from motab_train.synthesis.student import StudentView
 from motab_train.synthesis.turns import Sharing, Turns
 
@@ -49,7 +49,7 @@ class Watched:
         await self.work(self.role, sampling.max_tokens)
         return Generation([0] * sampling.max_tokens, 0)
 
-    async def score(self, ids, offsets, top_k):
+    async def score(self, ids, offsets, top_k, target_k=0):
         await self.work("scoring", 1)
         return Scores([], [], 0)
 
@@ -102,7 +102,7 @@ class Node:
                 await asyncio.gather(*map(trajectory, trajectories))
             finally:
                 await turns.close()
-            assert not any(turns.room.held.values())
+            assert not any(turns.budget.held.values())
 
         async def everything():
             await asyncio.gather(*map(rank, self.students, jobs))
@@ -224,7 +224,7 @@ def swapping(turn_ends=None):
 
 
 def test_a_rank_with_a_full_cache_leaves_jobs_to_a_faster_one(tmp_path, monkeypatch):
-    monkeypatch.setattr("motab_train.synthesis.dispatch._TICK_SECONDS", 60)
+    monkeypatch.setattr("motab_train.synthesis.dispatch.TICK_SECONDS", 60)
     ids, path = [str(n) for n in range(400)], tmp_path / "out.jsonl"
 
     def rank(world):
@@ -234,7 +234,7 @@ def test_a_rank_with_a_full_cache_leaves_jobs_to_a_faster_one(tmp_path, monkeypa
             with turns.trajectory():
                 async with turns.request("student", True, 18):  # five fit
                     await asyncio.sleep((1, 1.5)[world.rank])
-            return Result(json.dumps({"id": ids[index], "rank": world.rank}).encode())
+            return json.dumps({"id": ids[index], "rank": world.rank}).encode()
 
         run_jobs(world, world, path, ids, job, 999, "", None, turns.close, turns.vacancy)
 
@@ -264,7 +264,7 @@ def test_where_turns_end_changes_how_far_the_student_writes_but_not_what(toy_stu
         with turns.trajectory():
             async for window in student.windows():
                 steps += window.steps
-                written.add(tokens["student_generated"] / student.room)
+                written.add(tokens["student_generated"] / student.max_response)
                 assert not ahead or len(window.ids) < 16 * 2 + 5
         await turns.close()
         return steps, sorted(written)

@@ -12,13 +12,13 @@ import support
 import warm
 from motab_train.config import recipe as recipes
 from motab_train.config.recipe import load_recipe, recipe_yaml
+from motab_train.config.settings import Recipe
 from motab_train.data import Question
 from motab_train.errors import UserError
 from motab_train.reporting.metrics import Metrics
-from motab_train.run.fingerprint import differences, keys_of
-from motab_train.store import continuity
-from motab_train.store.continuity import as_begun
-from motab_train.store.migrations import benchmarks_as_first_asked, questions_as_first_read
+from motab_train.store.fingerprint import differences, keys_of
+from motab_train.store.migrations import benchmarks_as_begun, questions_as_begun, recipe_as_begun
+from motab_train.store.record import stored_recipe, write_record
 from motab_train.store.run_dir import RunDir
 
 RELEASE = "f62c7cabe0eef299d125a12c1e2a54a0c6521350"
@@ -41,29 +41,29 @@ def released_run(folder, recipe="", questions=""):
 def test_a_released_run_keeps_the_headline_recipe_as_it_was(tmp_path):
     command = ("qwen3_4b_limo", [f"output_dir={tmp_path}"])
     now = load_recipe(*command)
-    assert as_begun(now).motab.target_backtrack_rate == 0.5  # a new run
+    assert recipe_as_begun(now).motab.target_backtrack_rate == 0.5  # a new run
     then = ["motab.target_backtrack_rate=null", "motab.self_revisions=0"]
     run = released_run(tmp_path, recipe_yaml(load_recipe(command[0], [*command[1], *then])))
-    stored = keys_of(continuity.stored_recipe(run))
-    assert keys_of(as_begun(now)) == stored
-    assert as_begun(now).motab.self_revisions == 0
+    stored = keys_of(stored_recipe(run))
+    assert keys_of(recipe_as_begun(now)) == stored
+    assert recipe_as_begun(now).motab.self_revisions == 0
     typed = load_recipe(
         command[0], [*command[1], "motab.self_revisions=4"]
     )  # the user's own change
-    [(_, line)] = differences(stored, keys_of(as_begun(typed)))
+    [(_, line)] = differences(stored, keys_of(recipe_as_begun(typed)))
     assert line == "motab.self_revisions: 0 -> 4"
 
 
 def test_a_new_run_outlives_a_later_change(tmp_path, monkeypatch):
     mine, run = tmp_path / "mine.yaml", RunDir(tmp_path / "run")
     mine.write_text(f"extends: toy\noutput_dir: {run.path}\n")
-    continuity.record(run, first := load_recipe(str(mine)), [])
+    write_record(run, first := load_recipe(str(mine)), [])
     with_results(run.path)
     (tmp_path / "later").mkdir()
     changed = (recipes.SHIPPED / "toy.yaml").read_text() + "seed: 7\n"
     (tmp_path / "later/toy.yaml").write_text(changed)
     monkeypatch.setattr(recipes, "SHIPPED", tmp_path / "later")
-    assert load_recipe(str(mine)).seed == 7 and as_begun(load_recipe(str(mine))) == first
+    assert load_recipe(str(mine)).seed == 7 and recipe_as_begun(load_recipe(str(mine))) == first
 
 
 def test_a_released_run_keeps_questions_that_are_now_read_more_fully(tmp_path):
@@ -72,7 +72,7 @@ def test_a_released_run_keeps_questions_that_are_now_read_more_fully(tmp_path):
     source.write_text("changed since")
 
     def kept(question):
-        return questions_as_first_read(run, lambda: [question], source) == [Question(**old)]
+        return questions_as_begun(run, lambda: [question], Recipe(), source) == [Question(**old)]
 
     def refuse():
         raise UserError("a tool's turn")
@@ -80,18 +80,19 @@ def test_a_released_run_keeps_questions_that_are_now_read_more_fully(tmp_path):
     assert kept(Question("0", "Which?\n\nA. x\nB. y", "B"))
     assert not kept(Question("0", "Which?", "2")) and not kept(Question("0", "What?", "1"))
     with pytest.raises(UserError, match="tool"):
-        questions_as_first_read(run, refuse, source)
+        questions_as_begun(run, refuse, Recipe(), source)
     os.utime(source, (0, 0))
     assert kept(Question("0", "What?", "1"))
-    assert questions_as_first_read(run, refuse, source) == [Question(**old)]
+    assert questions_as_begun(run, refuse, Recipe(), source) == [Question(**old)]
 
 
 def test_a_released_run_keeps_its_benchmark_as_it_was_asked(tmp_path):
     (tmp_path / "b.jsonl").write_text('{"question": "Which?", "options": ["x", "y"], "answer": 1}')
     asked = {"sample": 0, "question_id": "0", "question": "Which?", "answer": "1"}
-    run = with_results(tmp_path / "run", {"round_00/eval/b.jsonl": json.dumps(asked)})
+    run = released_run(tmp_path / "run")
+    with_results(run.path, {"round_00/eval/b.jsonl": json.dumps(asked)})
     recipe = load_recipe("gpt2_math", [f"eval.benchmarks={tmp_path / 'b.jsonl'}"])
-    [item] = benchmarks_as_first_asked(run, recipe)[0].items
+    [item] = benchmarks_as_begun(run, recipe)[0].items
     assert (item.prompt, item.answer) == ("Question: Which?\nAnswer:", "1")
 
 
@@ -164,10 +165,10 @@ def test_a_stored_recipe_keeps_the_escapes_that_a_typed_one_may_not_have(tmp_pat
 
 def test_a_first_teacher_does_not_outlive_a_start_without_results(tmp_path):
     run, recipe = RunDir(tmp_path), load_recipe("toy_self")
-    continuity.record(run, recipe, [])
+    write_record(run, recipe, [])
     run.teacher(1).mkdir(parents=True)
-    continuity.record(run, recipe, [])
+    write_record(run, recipe, [])
     assert not run.teacher(1).exists()
     with_results(tmp_path).teacher(1).mkdir()
-    continuity.record(run, recipe, [])
+    write_record(run, recipe, [])
     assert run.teacher(1).exists()

@@ -9,8 +9,9 @@ from motab_train.config.recipe import load_recipe
 from motab_train.data import Question
 from motab_train.errors import UserError
 from motab_train.methods import METHODS
-from motab_train.run.fingerprint import fingerprint, settle
-from motab_train.store import continuity
+from motab_train.run.resume import changed_inputs, check_position
+from motab_train.store.fingerprint import take_fingerprint
+from motab_train.store.record import reusable_questions, write_record
 from motab_train.store.run_dir import Position, RunDir
 from motab_train.utils.files import atomic, write_text
 
@@ -20,23 +21,25 @@ QUESTIONS = [Question("a", "What is 2 + 2?", "4"), Question("b", "What is 3 + 3?
 @pytest.fixture
 def run(tmp_path):
     run = RunDir(tmp_path)
-    continuity.record(run, load_recipe("toy"), QUESTIONS)
+    write_record(run, load_recipe("toy"), QUESTIONS)
     run.round(1).mkdir()
     run.trajectories(1).write_text("{}\n")
     return run
 
 
 def resume(run, *overrides, questions=QUESTIONS):
-    """The changes that the run takes, and what they make stale. Raises for one that it refuses."""
+    """What each change makes stale. Raises for one that the run refuses."""
     recipe = load_recipe("toy", overrides)
-    old = fingerprint(load_recipe("toy"), {}, {"data.path": QUESTIONS})
-    new = fingerprint(recipe, {}, {"data.path": questions})
-    return settle(run, old, new, recipe, METHODS["motab"], questions)
+    run.update_info(inputs=take_fingerprint(load_recipe("toy"), {}, {"data.path": QUESTIONS}))
+    new = take_fingerprint(recipe, {}, {"data.path": questions})
+    return [
+        change.stage for change in changed_inputs(run, new, recipe, METHODS["motab"], questions)
+    ]
 
 
 def test_a_change_that_matters_is_shown(run):
-    assert resume(run, "rounds=5", "wandb.name=x", "synthesis.max_in_flight=3") == ([], set())
-    assert resume(run, "train.epochs=9")[1] == {"training"}
+    assert resume(run, "rounds=5", "wandb.name=x", "synthesis.max_in_flight=3") == []
+    assert resume(run, "train.epochs=9") == ["training"]
     run.mark_done(Position())
     with pytest.raises(UserError, match=r"seed: 0 -> 1\n  motab.gamma0: 0.4 -> 0.5"):
         resume(run, "motab.gamma0=0.5", "seed=1")
@@ -44,7 +47,7 @@ def test_a_change_that_matters_is_shown(run):
 
 @pytest.mark.parametrize("change", ["train.epochs=9", "rounds=1"])
 def test_training_settings_are_fixed_once_there_is_a_checkpoint(run, change):
-    run.checkpoint(1).mkdir(parents=True)
+    write_text(run.checkpoint(1) / "position.json", encode(Position(total_steps=1)).decode())
     resume(run, "rounds=5", "train.save_steps=1")
     with pytest.raises(UserError, match=change.partition("=")[0]):
         resume(run, change)
@@ -67,12 +70,12 @@ def test_the_checkpoint_must_follow_the_finished_rounds(run, done, saved, proble
     if saved:
         write_text(run.checkpoint(saved.total_steps) / "position.json", encode(saved).decode())
     with pytest.raises(UserError, match=problem) if problem else nullcontext():
-        continuity.check_position(run, rounds=3)
+        check_position(run, rounds=3)
 
 
 def test_changed_questions_are_shown(run):
     run.mark_done(Position())
-    assert resume(run) == ([], set())
+    assert resume(run) == []
     with pytest.raises(UserError, match="the answer of question 2 was '6' and is now '7'"):
         resume(run, questions=[QUESTIONS[0], Question("b", "What is 3 + 3?", "7")])
     with pytest.raises(UserError, match="were 2 questions, and now there are 1"):
@@ -81,14 +84,14 @@ def test_changed_questions_are_shown(run):
 
 def test_only_hub_questions_are_reused(run):
     recipe = load_recipe("toy")
-    assert continuity.reusable_questions(run, recipe, "someone/questions") == QUESTIONS
-    assert continuity.reusable_questions(run, recipe, __file__) is None
+    assert reusable_questions(run, recipe, "someone/questions") == QUESTIONS
+    assert reusable_questions(run, recipe, __file__) is None
 
 
 def test_a_users_own_recipe_file_is_not_overwritten(tmp_path):
     (tmp_path / "recipe.yaml").write_text("extends: toy  # mine\n")
     with pytest.raises(UserError, match="would be overwritten"):
-        continuity.record(RunDir(tmp_path), load_recipe("toy"), QUESTIONS)
+        write_record(RunDir(tmp_path), load_recipe("toy"), QUESTIONS)
 
 
 def test_a_second_run_is_refused_until_the_first_ends(run):
