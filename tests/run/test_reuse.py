@@ -165,7 +165,7 @@ def test_a_hub_model_stays_at_its_revision_when_main_moves(tmp_path, monkeypatch
         resumed, new = set_up("run"), set_up("new")
     assert teacher(resumed) == (warm.TINY / "teacher/model.safetensors").read_bytes()
     assert teacher(new) == (warm.TINY / "student/model.safetensors").read_bytes()
-    assert resumed.run.info().revisions == first.revisions != new.revisions
+    assert resumed.folder.info().revisions == first.revisions != new.revisions
 
 
 def test_deleting_to_save_space(tiny, tmp_path):
