@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 
 from motab_train import toy
-from motab_train.study.file import load_study
+from motab_train.config.study import load_study
 
 PROGRAM = [sys.executable, "-m", "motab_train"]
 

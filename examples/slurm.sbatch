@@ -28,8 +28,8 @@ export TORCH_ELASTIC_SHUTDOWN_TIMEOUT=540  # how long the ranks may take to save
 # Slurm runs a copy of this script, so the installed package says where things are.
 places=$(python - "$@" <<'PYTHON'
 import argparse, pathlib, motab_train
-from motab_train.study.file import load_study
 from motab_train.config.recipe import load_recipe
+from motab_train.config.study import load_study
 
 parser = argparse.ArgumentParser()
 parser.add_argument("--recipe")

@@ -7,7 +7,7 @@ from motab_train.errors import Interrupted, RunError, UserError
 if TYPE_CHECKING:  # loaded on first use, since the recipes' schema would slow `--help`
     from motab_train.commands.api import RunResult, compare, open_run, train
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = ["Interrupted", "RunError", "RunResult", "UserError", "compare", "open_run", "train"]
 
 

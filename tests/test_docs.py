@@ -10,10 +10,11 @@ import sys
 import numpy as np
 import pytest
 
+import private_names
 import support
 from motab_train.commands import cli
 from motab_train.config.recipe import load_recipe, recipe_names
-from motab_train.study.file import load_study
+from motab_train.config.study import load_study
 
 PAGES = sorted([*support.ROOT.glob("*.md"), *support.ROOT.glob("docs/*.md")])
 
@@ -94,3 +95,23 @@ def test_the_tutorial_on_experiments(tmp_path, toy_student, toy_teacher):
     printed = subprocess.check_output(script, cwd=tmp_path, env=support.environment(), text=True)
     wrong, scores = printed.split(" ", 1)
     assert int(wrong) == round(100 * (1 - float(scores.rstrip("}\n").rpartition(" ")[2])))
+
+
+def test_the_reading_list_names_what_is_there():
+    page = (support.ROOT / "docs/architecture.md").read_text("utf-8")
+    rows = re.findall(r"(?m)^\| \d+ \| \[?`(.*?)`.*? \| (.*?) \|", page)
+    assert len(rows) > 10
+    for file, names in rows:
+        code = (support.ROOT / "motab_train" / file).read_text("utf-8")
+        for name in re.findall(r"\w+", names):
+            assert re.search(rf"(def|class) {name}\b", code), (file, name)
+
+
+def test_the_linter_finds_a_private_name_in_another_module(tmp_path):
+    (tmp_path / "motab_train").mkdir()
+    (tmp_path / "motab_train/a.py").write_text("class A:\n    def _own(self): self._own()\n")
+    assert private_names.problems(tmp_path) == []
+    (tmp_path / "motab_train/b.py").write_text(
+        "from motab_train.a import A, _hidden\nA()._own()\nlibrary._theirs()\n"
+    )
+    assert [line.split()[1] for line in private_names.problems(tmp_path)] == ["_hidden", "_own"]

@@ -9,6 +9,7 @@ import sys
 import pytest
 
 import support
+from motab_train.commands.cli import main
 
 # Each name, with the parameters or attributes that the docs give it.
 PYTHON = {
@@ -32,6 +33,7 @@ PYTHON = {
         "write needs_teacher needs_answers needs_same_tokens options reads batch_questions loss "
         "top_k workload warnings"
     ),
+    "motab_train.methods:Workload": "teacher_share few_turns student_scores candidates max_tokens",
     "motab_train.methods:motab.variant": "options",
     "motab_train.methods.protocols:ScoredStep": "value entropy",
     "motab_train.methods.protocols:Student.write": "after one_step max_tokens",
@@ -40,6 +42,10 @@ PYTHON = {
     "motab_train.methods.protocols:Teacher.write": "after one_step temperature follows",
     "motab_train.methods.protocols:Teacher.score": "passage after",
     "motab_kernels:score_steps": "logits targets step_offsets top_k backend",
+    # Users' copies of examples/slurm.sbatch import these.
+    "motab_train.config.recipe:load_recipe": "name_or_file overrides",
+    "motab_train.config.study:load_study": "name_or_file overrides",
+    "motab_train.config._study:load_study": "name_or_file overrides",
     # Stored recipes name these graders.
     "motab_train.toy.maze:arrives": "response row",
     "motab_train.toy._two_tasks:is_right": "response row",
@@ -83,8 +89,10 @@ def test_the_four_decisions_of_a_variant():
 
 
 @pytest.mark.parametrize("verb", VERBS)
-def test_a_verb_and_its_flags(verb):
-    assert set(VERBS[verb].split()) <= set(re.findall(r"--[\w-]+", support.run(verb, "--help")))
+def test_a_verb_and_its_flags(verb, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main([verb, "--help"])
+    assert set(VERBS[verb].split()) <= set(re.findall(r"--[\w-]+", capsys.readouterr().out))
 
 
 def test_every_released_key():

@@ -15,12 +15,12 @@ from pathlib import Path
 from typing import Any
 
 from motab_train.config.recipe import load_recipe
+from motab_train.config.study import load_study
 from motab_train.distributed.peers import Peers
 from motab_train.distributed.stopping import CALLER
 from motab_train.errors import UserError, error_of
 from motab_train.store.reader import RunResult
 from motab_train.store.run_dir import RunDir
-from motab_train.study.file import load_study
 
 
 def train(

@@ -58,7 +58,7 @@ def plan(args: Namespace) -> None:
 
 
 def compare(args: Namespace) -> None:
-    from motab_train.study.file import load_study
+    from motab_train.config.study import load_study
 
     study = load_study(args.study, args.overrides)
     if args.dry_run:

@@ -1,1 +1,1 @@
-"""Recipes: their keys, their files and their overrides."""
+"""Recipes and studies: their keys, their files and their overrides."""

@@ -1,1 +1,1 @@
-"""A study: its file, its runs, their tuning and their comparison."""
+"""A study: its runs, their tuning and their comparison. `config/study.py` reads its file."""

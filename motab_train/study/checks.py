@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from motab_train.config.settings import Recipe
+from motab_train.config.study import Study
 from motab_train.errors import UserError
 from motab_train.methods import find_method
 from motab_train.planning import Machine, make_plan
@@ -18,7 +19,6 @@ from motab_train.run.sources import count_questions, count_responses, locate, lo
 from motab_train.store.migrations import recipe_as_begun
 from motab_train.store.reader import benchmark_name
 from motab_train.store.run_dir import RunDir
-from motab_train.study.file import Study
 from motab_train.study.tuning import stored_values
 from motab_train.utils import console
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from motab_train.config.settings import Recipe
+from motab_train.config.study import Keys, Study, plain
 from motab_train.engines.environment import defer_garbage_collection, set_rank_environment
 from motab_train.errors import Diverged, NothingToTrain, UserError
 from motab_train.methods import find_method
@@ -26,7 +27,6 @@ from motab_train.store.targets import targets_folder
 from motab_train.study import tuning
 from motab_train.study.checks import check_study
 from motab_train.study.comparison import comparison_text, write_comparison
-from motab_train.study.file import Keys, Study, plain
 from motab_train.study.supervisor import Progress
 from motab_train.utils.console import is_main_rank
 from motab_train.utils.files import hard_link

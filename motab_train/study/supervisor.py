@@ -18,13 +18,13 @@ from pathlib import Path
 
 import msgspec
 
+from motab_train.config.study import Study
 from motab_train.distributed.peers import Peers
 from motab_train.distributed.stopping import CALLER
 from motab_train.errors import Interrupted, RunError, UserError, error_of
 from motab_train.store.overwriting import refuse_run_files
 from motab_train.store.run_dir import RunDir
 from motab_train.study.comparison import check_comparison_folder
-from motab_train.study.file import Study
 from motab_train.utils.console import is_main_rank
 from motab_train.utils.files import write_text
 

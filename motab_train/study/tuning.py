@@ -6,10 +6,10 @@ from pathlib import Path
 
 from motab_train.config.recipe import flatten
 from motab_train.config.settings import Recipe
+from motab_train.config.study import Keys, Study, plain
 from motab_train.store.reader import RunResult, benchmark_name
 from motab_train.store.record import stored_recipe
 from motab_train.store.run_dir import RunDir, set_aside
-from motab_train.study.file import Keys, Study, plain
 
 log = logging.getLogger(__name__)
 

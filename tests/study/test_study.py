@@ -14,8 +14,8 @@ import motab_train
 import support
 import warm
 from motab_train.commands import cli
+from motab_train.config.study import load_study, study_names
 from motab_train.errors import UserError
-from motab_train.study.file import load_study, study_names
 
 STUDY = """recipe: recipe.yaml
 set:
