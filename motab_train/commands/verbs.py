@@ -44,12 +44,15 @@ def work(run: "Run") -> None:
 def plan(args: Namespace) -> None:
     from motab_train.config.recipe import load_recipe
     from motab_train.methods import find_method
+    from motab_train.methods.keys import check_options
     from motab_train.planning import make_plan
     from motab_train.run.sources import count_questions, count_responses, located
 
     recipe = load_recipe(args.recipe, args.overrides)
     machine = _machine(args)
-    teacher = find_method(recipe.method).needs_teacher
+    method = find_method(recipe.method)
+    check_options(method, recipe)
+    teacher = method.needs_teacher
     recipe = located(recipe, teacher=teacher, questions=False)
     planned = make_plan(recipe, machine, teacher=teacher)
     print(planned.render(count_questions(recipe), count_responses(recipe)))

@@ -39,13 +39,17 @@ def grades(method: Method, recipe: Recipe) -> bool:
     return asked or own or method.needs_answers(recipe)
 
 
-def unread_keys(method: Method, recipe: Recipe) -> list[str]:
-    """Those that are set and have no effect. Raises for a mistyped option."""
+def check_options(method: Method, recipe: Recipe) -> None:
     for name in recipe.method_options:
         if method.options and name not in method.options:
             raise UserError(
                 f"{recipe.method} has no method_options.{name}. {nearest(name, method.options)}"
             )
+
+
+def unread_keys(method: Method, recipe: Recipe) -> list[str]:
+    """Those that are set and have no effect. Raises for a mistyped option."""
+    check_options(method, recipe)
     defaults = flatten(_defaults(recipe).model_dump())
     values = flatten(recipe.model_dump())
     chosen = [key for key, value in values.items() if value != defaults.get(key)]

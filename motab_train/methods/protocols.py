@@ -68,10 +68,10 @@ class Sample:
     end: int | None
     tail: Sequence[int] = ()
     kept: int | None = None  # the steps after this many are recorded but left out
-    untrained: Collection[int] = ()  # indices of steps that are left out of the loss
+    untrained: Collection[int] = ()  # indices, from 0, of steps that are left out of the loss
     filtered: str | None = None  # a reason not to train on the sample at all
-    breach: int | None = None
-    backtrack: int | None = None
+    breach: int | None = None  # l, counted from 1
+    backtrack: int | None = None  # l*, counted from 1
     correction: str | None = None
     extra: dict[str, Any] = field(default_factory=dict)
     kept_tokens: int | None = None  # the steps' tokens after this many are left out too
@@ -197,14 +197,17 @@ class Workload:
 
     teacher_share: float = 0.5  # of the tokens, that the teacher writes
     few_turns: bool = False  # whether the models alternate a few times, and not at each step
-    student_scores: bool = True
+    student_scores: bool = True  # whether it calls `student.score`
     candidates: int = 1  # answers written for each sample
     max_tokens: int | None = None  # a cap on an answer, below `max_length`
 
 
 @dataclass(frozen=True)
 class Method:
-    """How to write a trajectory, and all that the rest of the trainer may know about that."""
+    """How to write a trajectory, and all that the rest of the trainer may know about that.
+
+    A field that is a function of the recipe may also be given as a plain value.
+    """
 
     write: Callable[[Task], Awaitable[Sample]]
     needs_teacher: bool = True
@@ -226,6 +229,12 @@ class Method:
     workload: Callable[[Recipe], Workload] = lambda _: Workload()  # for `plan`
     # Whether the seed bears on its samples when the teachers are greedy.
     is_random: Callable[[Recipe], bool] = lambda _: True
+
+    def __post_init__(self) -> None:
+        for name in ("needs_answers", "batch_questions", "top_k", "loss", "warnings", "workload"):
+            value = getattr(self, name)
+            if not callable(value):
+                object.__setattr__(self, name, lambda _, value=value: value)
 
     @property
     def monitors(self) -> bool:

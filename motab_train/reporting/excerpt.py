@@ -167,13 +167,13 @@ def _step(trajectory: Trajectory, number: int, revision_text: str) -> _Step:
         author=step.author,
         entropy=_rounded(step.entropy),
         in_sample=step.start is not None,
-        trained=_trained(step, trajectory.loss_spans),
+        trained=is_trained(step, trajectory.loss_spans),
         withdrawn=step.withdrawn,
         revision=_shorten(revision_text, _MAX_LABEL) if step.revised else "",
     )
 
 
-def _trained(step: StepRecord, spans: list[tuple[int, int]]) -> bool:
+def is_trained(step: StepRecord, spans: list[tuple[int, int]]) -> bool:
     if step.start is None or step.end is None:
         return False
     return any(start < step.end and step.start < end for start, end in spans)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from motab_train.errors import UserError
-from motab_train.reporting.excerpt import is_stitched, tail_text
+from motab_train.reporting.excerpt import is_stitched, is_trained, tail_text
 from motab_train.store.reader import Answer, RunResult, read_answers
 from motab_train.store.trajectory import StepRecord, Trajectory
 
@@ -170,6 +170,9 @@ def _step_notes(trajectory: Trajectory, number: int) -> Iterator[str]:
         yield "breach, for a wrong answer" if trajectory.breach_cause == "answer" else "breach"
     if step.withdrawn:
         yield "withdrawn"
+    is_explained = number == trajectory.breach or step.withdrawn or trajectory.filtered
+    if not (is_explained or is_trained(step, trajectory.loss_spans)):
+        yield "not trained"
     if step.author == "teacher":
         yield "by the teacher"
 

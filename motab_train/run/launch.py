@@ -27,25 +27,25 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
-def launch(verb: Verb, recipe: Recipe, work: Callable[[Run], None]) -> None:
+def launch(verb: Verb, written: Recipe, work: Callable[[Run], None]) -> None:
     """Rank 0 checks the run and prepares its folder. Then every rank does `work`."""
     set_rank_environment()
     defer_garbage_collection()  # until the engine has loaded
     if verb.owns_run:
-        recipe = recipe_as_begun(recipe)
-    folder = RunDir(Path(recipe.output_dir).expanduser())
+        written = recipe_as_begun(written)
+    folder = RunDir(Path(written.output_dir).expanduser())
     with ExitStack() as stack:
         setup = None
         if is_main_rank():
             check_folder(folder, verb)
-            located, plan = check_fit(recipe, verb)
+            recipe, plan = check_fit(written, verb)
             stack.enter_context(folder.locked())
             keep_rank(plan.job)
             stack.enter_context(logged(folder))
-            setup = prepare(recipe, located, plan, verb)
+            setup = prepare(written, recipe, plan, verb)
             if setup is None and os.environ.get("WORLD_SIZE", "1") == "1":
                 return
-        elif _has_a_student(recipe, verb):
+        elif _has_a_student(written, verb):
             stack.enter_context(logged(folder))
         else:
             return

@@ -8,6 +8,7 @@ import pytest
 
 import oracle
 import support
+from motab_train.commands.cli import main
 from motab_train.config.recipe import load_recipe
 from motab_train.errors import UserError
 from motab_train.methods import METHODS, find_method, motab
@@ -101,3 +102,16 @@ def test_a_boundary_of_ones_own_is_used_and_calibrated(toy_student, toy_teacher)
     assert sum(map(bool, expected)) / 24 == choice.rate == pytest.approx(0.25, abs=0.1)
     assert {t.backtrack for t in samples} == {None, 1}
     assert samples[0].extra == {"end": oracle.tokenizer(toy_student).eos_token_id}
+
+
+def test_the_declared_method_of_the_manual(tmp_path, toy_student, toy_teacher, capsys):
+    page = (support.ROOT / "docs/methods.md").read_text("utf-8")
+    [code] = [b for b in re.findall(r"```python\n(.*?)```", page, re.S) if "HEAD_START" in b]
+    (tmp_path / "mine.py").write_text(code)
+    named = f"method={tmp_path}/mine.py:HEAD_START"
+    [t] = support.synthesize(support.toy_recipe(named), support.toy_questions(1))
+    assert [step.author for step in t.steps[:3]] == ["student", "student", "teacher"]
+    assert t.loss_spans == [(t.steps[2].start, len(t.token_ids))]
+    assert main(["plan", "--recipe", "qwen3_4b_limo", named]) == 0
+    assert main(["plan", "--recipe", "qwen3_4b_limo", named, "method_options.step=3"]) == 2
+    assert "Did you mean 'steps'" in capsys.readouterr().err

@@ -7,9 +7,10 @@ from pathlib import Path
 import msgspec
 import pytest
 
+import support
 from motab_train.errors import UserError
 from motab_train.reporting.report import write_report
-from motab_train.reporting.show import show
+from motab_train.reporting.show import show, trajectory_lines
 from motab_train.store.reader import RunResult
 from motab_train.store.trajectory import StepRecord
 from report_support import add_answers, make_run, trajectory
@@ -160,3 +161,10 @@ def test_a_released_run_that_stopped_in_synthesis_is_shown_and_reported(tmp_path
         json.dumps(RunResult(run).responses("test", 0)[0]["question"])
         in write_report([run]).read_text()
     )
+
+
+def test_a_step_that_a_method_left_out_of_the_loss_is_marked():
+    [sample] = support.random_samples([12])  # trained from 2 to 6, and from 8 to 12
+    steps = [StepRecord(start=a, end=b, text="x") for a, b in ((2, 6), (6, 8), (8, 11))]
+    lines = trajectory_lines(msgspec.structs.replace(sample, steps=steps), "", str)
+    assert ["not trained" in line for line in lines][1:4] == [False, True, False]
