@@ -14,7 +14,9 @@ def _loss(recipe: Recipe) -> str:
 
 async def write(task: Task) -> Sample:
     rollout = await task.student.write(max_tokens=task.recipe.opd.max_rollout_tokens)
-    scored = await task.teacher.score(rollout)  # which gives its soft targets
+    # Scoring gives the soft targets. A server may allow no more likely tokens than those need.
+    top_k = task.recipe.opd.top_k if task.recipe.loss.kind == "cross_entropy" else None
+    scored = await task.teacher.score(rollout, top_k=top_k)
     return Sample(scored.steps, scored.end)
 
 

@@ -139,8 +139,13 @@ class Teacher(Protocol):
         """Continues `after`. `follows` is what precedes the result in the sample, if not that."""
         ...
 
-    async def score(self, passage: Passage, after: Sequence[Step] = ()) -> ScoredPassage:
-        """V and H for each step. The passage is cut where the teacher's context ends."""
+    async def score(
+        self, passage: Passage, after: Sequence[Step] = (), *, top_k: int | None = None
+    ) -> ScoredPassage:
+        """V and H for each step. The passage is cut where the teacher's context ends.
+
+        H is over the `top_k` likeliest tokens, by default `motab.top_k`.
+        """
         ...
 
 

@@ -72,7 +72,7 @@ def prepare(written: Recipe, recipe: Recipe, plan: Plan, verb: Verb) -> Setup | 
     if verb.owns_run:
         setup = resume.update_folder(setup, method, questions, mix)
     if verb is Verb.TRAIN:
-        remaining = resume.remaining_work(setup)
+        remaining = resume.remaining_work(setup, method)
         if remaining is None:
             return None
         setup = remaining

@@ -14,7 +14,7 @@ from motab_train.config.settings import Recipe
 from motab_train.data import Question
 from motab_train.errors import UserError
 from motab_train.grading.grader import Grader
-from motab_train.methods import Method
+from motab_train.methods import METHODS, Method
 from motab_train.run.evaluation import score_digests, update_scores
 from motab_train.run.setup import Setup
 from motab_train.run.sources import located
@@ -24,7 +24,7 @@ from motab_train.store.metrics import Row, drop_rows, read_rows
 from motab_train.store.record import question_change, write_record
 from motab_train.store.run_dir import Change, Pause, RunDir, new_wandb_id, set_aside
 from motab_train.store.targets import targets_folder
-from motab_train.store.trajectory import Trajectory, trajectory_line
+from motab_train.store.trajectory import Trajectory, read_trajectories, trajectory_line
 from motab_train.utils.files import atomic, remove
 
 log = logging.getLogger(__name__)
@@ -96,7 +96,7 @@ def changed_inputs(
     return changes
 
 
-def remaining_work(setup: Setup) -> Setup | None:
+def remaining_work(setup: Setup, method: Method) -> Setup | None:
     """What is left for `train` to do, or None. Stored scores are brought up to date first."""
     folder, recipe = setup.folder, setup.recipe
     with Grader(recipe.eval.grading_seconds, recipe.grader) as grader:
@@ -107,6 +107,8 @@ def remaining_work(setup: Setup) -> Setup | None:
     unscored = _unscored(setup, done) if folder.has_trained() else []
     if done < recipe.rounds:
         _check_can_go_on(setup, done)
+        for round in range(max(1, done + 1 - recipe.train.replay), done + 1):
+            _check_replay(setup, method, round)
         return replace(setup, record=record, unscored=unscored)
 
     if not folder.kept_student(recipe.rounds):
@@ -290,14 +292,27 @@ def _check_can_go_on(setup: Setup, done: int) -> None:
     starts_afresh = restart == done and not folder.checkpoints()
     if not starts_afresh:
         check_position(folder, recipe.rounds)
-    for round in range(max(1, done + 1 - recipe.train.replay), done + 1):
-        path = folder.trajectories(round)
-        lacks_targets = recipe.loss.kind != "cross_entropy" and not targets_folder(path).exists()
-        if lacks_targets or not path.exists():
-            lacking = "soft targets" if path.exists() else "trajectories"
-            raise UserError(
-                f"train.replay reaches round {round}, which has no {lacking}. Lower it."
-            )
+
+
+def _check_replay(setup: Setup, method: Method, round: int) -> None:
+    """A fork or an accepted change may have given the run another loss since that round."""
+    recipe, path = setup.recipe, setup.folder.trajectories(round)
+    reaches = f"train.replay reaches round {round}"
+    if not path.exists():
+        raise UserError(f"{reaches}, which has no trajectories. Lower it.")
+    first = next((sample for sample in read_trajectories(path) if sample.loss_spans), None)
+    if first is None:
+        return
+    loss = method.loss(recipe)
+    if method.target_k(recipe):
+        has_targets = targets_folder(path).exists() or migrations.targets_in_extra(first, loss)
+        if not has_targets:
+            raise UserError(f"{reaches}, which has no soft targets. Lower it.")
+    elif first.method in METHODS and METHODS[first.method].loss(recipe) != recipe.loss.kind:
+        raise UserError(
+            f"{reaches}, whose samples of method={first.method} teach nothing without their soft "
+            "targets. Lower it, or set loss.kind."
+        )
 
 
 def _unscored(setup: Setup, done: int) -> list[tuple[int, Path | None]]:

@@ -99,8 +99,10 @@ class RunDir:
         """Each evaluated round's files for a benchmark: the finished one, or each rank's part."""
         files = {}
         for folder in sorted(self.path.glob("round_*/eval")):
-            round = int(folder.parent.name.removeprefix("round_"))
-            files[round] = [
+            round = folder.parent.name.removeprefix("round_")
+            if not round.isdecimal():  # a copy of the user's, such as round_01_old
+                continue
+            files[int(round)] = [
                 file
                 for file in sorted(folder.glob("*.jsonl"))
                 if benchmark in (file.stem, file.stem.rpartition(".rank")[0])

@@ -34,7 +34,9 @@ class TeacherView:
         self.ran_out = False  # whether the teacher's context, not max_length, cut the sample
         self._written: list[Written] = []
 
-    async def score(self, passage: Passage, after: Sequence[Step] = ()) -> ScoredPassage:
+    async def score(
+        self, passage: Passage, after: Sequence[Step] = (), *, top_k: int | None = None
+    ) -> ScoredPassage:
         response = self._response(after)
         readings = [self._reading(step) for step in passage.steps]
         readings = readings[: self._fitting(readings, len(response))]
@@ -45,7 +47,8 @@ class TeacherView:
         is_whole = len(steps) == len(passage.steps)
         end_fits = is_whole and len(response) + sum(map(len, readings)) < self.max_response
         end = self.chat.end_of_turn if end_fits and passage.end is not None else None
-        scored = await self.client.score(response, steps, readings, self.recipe.motab.top_k, end)
+        top_k = top_k or self.recipe.motab.top_k
+        scored = await self.client.score(response, steps, readings, top_k, end)
         if not is_whole:  # a step that was not scored is not a safe one
             return ScoredPassage(scored, over=True)
         return ScoredPassage(scored, passage.over, passage.end)

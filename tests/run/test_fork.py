@@ -109,3 +109,11 @@ def test_replay_and_mixed_samples_go_on_in_a_fork(tiny, tmp_path):
     ]
     assert trained == [first + sum(mixed[:2]), first + second + sum(mixed[2:])]
     assert run.by_round("train/mixed_samples") == {1: 2, 2: 2}
+
+
+def test_the_rollouts_of_opd_are_not_replayed_without_their_targets(tiny, tmp_path):
+    tiny({"method": "opd"})
+    keys = {"rounds": 2, "train.replay": 1, "accept_changes": True}
+    assert "teach nothing without" in tiny(keys | {"method": "sft"}, status=2)
+    shutil.rmtree(tmp_path / "run/round_01/targets")
+    assert "has no soft targets" in tiny(keys | {"method": "opd"}, status=2)
