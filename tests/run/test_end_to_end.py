@@ -80,7 +80,8 @@ def test_one_rank_and_two_take_the_same_steps(unbroken):
     assert 0 < peak < len(rates) / 4 and rates[peak:] == sorted(rates[peak:], reverse=True)
 
 
-@pytest.mark.parametrize("tied", [pytest.param(True, marks=pytest.mark.long), False])
+@pytest.mark.long
+@pytest.mark.parametrize("tied", [True, False])
 def test_self_distillation_with_a_renewed_teacher(tmp_path, tied):
     """Also `synthesize` before `train`, and the weight sync with each kind of embedding."""
     model = support.tiny_qwen(tmp_path / "model", tie_word_embeddings=tied)
@@ -127,30 +128,50 @@ def test_two_nodes_on_loopback_run_opd_and_notice_each_others_death(tmp_path):
     assert sum("sync/gap" in row for row in support.lines(folder / "metrics.jsonl")) == 3
 
 
-def test_a_target_rate_sets_gamma0_and_questions_that_are_too_long_are_counted(tmp_path):
-    rows = [{"question": q.question} for q in support.toy_questions(300)] + [
-        {"question": "x" * 500}
-    ]
-    (tmp_path / "q.json").write_text(json.dumps(rows))
-    changes = (f"data.path={tmp_path / 'q.json'}", "data.limit=301", "synthesis.max_in_flight=256")
-    target = "motab.target_backtrack_rate=0.4"
-    output = support.run("synthesize", *support.small(tmp_path / "run", *changes, target))
-    assert "1 of 301 questions are too long" in output
+def test_a_target_rate_sets_gamma0_and_questions_that_are_too_long_are_counted(tiny, tmp_path):
+    rows = [{"question": f"Start with {n} and add {n % 7}."} for n in range(60)]
+    (tmp_path / "q.json").write_text(json.dumps([*rows, {"question": "x" * 500}]))
+    keys = {"data.path": "q.json", "data.limit": 61}
+    keys |= {"motab.target_backtrack_rate": 0.4, "motab.alpha": 0}
+    assert "1 of 61 questions are too long" in tiny(keys, verb="synthesize")
     [row] = support.lines(tmp_path / "run/metrics.jsonl")
     assert row["synthesis/backtrack_rate"] == pytest.approx(0.4, abs=0.08)
     step = support.lines(tmp_path / "run/round_01/trajectories.jsonl")[0]["steps"][0]
-    assert step["boundary"] == pytest.approx(row["synthesis/gamma0"], rel=0.1)
+    assert step["boundary"] == row["synthesis/gamma0"]
 
 
-def test_a_round_with_nothing_to_train_on_says_why(tmp_path):
-    rows = [{"question": q.question, "answer": "42"} for q in support.toy_questions(3)]
-    (tmp_path / "q.json").write_text(json.dumps(rows))
-    changes = (f"data.path={tmp_path / 'q.json'}", "method=rft", "eval.benchmarks=[]")
-    output = support.run(*support.small(tmp_path / "run", *changes), status=1)
-    assert "nothing to train on" in output and "3 (wrong answer)" in output
+def test_a_round_with_nothing_to_train_on_says_why(tiny, tmp_path):
+    (tmp_path / "never.py").write_text("def right(response, row):\n    return False\n")
+    keys = {"method": "rft", "grader": "never.py:right", "data.limit": 3, "eval.benchmarks": []}
+    output = tiny(keys, status=1)
+    assert "nothing to train on" in output and "3 (cut short before its answer)" in output
     assert not (tmp_path / "run/logs/teacher_0.log").exists()
 
 
+def test_the_verbs_that_measure_agree_with_a_run(tiny, tmp_path):
+    """Decoding is greedy, so they must agree exactly."""
+    keys = {"motab.gamma0": 0.3, "output_dir": "measured"}
+    tiny(keys | {"output_dir": "run"})
+    run, measured = motab_train.open_run(tmp_path / "run"), tmp_path / "measured"
+    tiny(keys, verb="eval")
+    [responses] = map(support.lines, measured.glob("eval/*/test.jsonl"))
+    assert [r["response"] for r in responses] == [r["response"] for r in run.responses("test", 0)]
+
+    tiny(keys, verb="calibrate")
+    cells = json.loads((measured / "calibration.json").read_text())
+    [predicted] = [c["backtrack_rate"] for c in cells if (c["gamma0"], c["alpha"]) == (0.3, 0.5)]
+    assert 0 < predicted == run.by_round("synthesis/backtrack_rate")[1] < 1
+
+    tiny(keys, verb="analyze")
+    curves = json.loads((measured / "analysis.json").read_text())["curves"]
+    student, teacher = (
+        sum(row["teacher_logprob"] for row in curves[name]) / len(curves[name])
+        for name in ("student", "teacher")
+    )
+    assert student < teacher
+
+
+@pytest.mark.long
 def test_eval_calibrate_and_analyze(tmp_path, unbroken):
     trained, folder = unbroken(1)[0], tmp_path / "study"
     support.run("eval", *support.small(folder, f"student.model={trained / 'final'}"))
@@ -179,7 +200,7 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
     assert (tmp_path / "site/motab_train/accelerate_configs/gpu_8.yaml").exists()
-    assert (tmp_path / "site/motab_train/config/released_recipes.json").exists()
+    assert (tmp_path / "site/motab_train/store/released_recipes.json").exists()
     outside = dict(cwd=tmp_path, PYTHONPATH=str(tmp_path / "site"))
     listed = support.run("recipes", **outside)
     assert [line.split()[0] for line in listed.splitlines()] == recipe_names()

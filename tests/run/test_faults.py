@@ -12,7 +12,11 @@ pytestmark = pytest.mark.slow
 
 @pytest.mark.parametrize(
     ("ranks", "phases"),
-    [(1, ["synthesis 1", "training 2"]), pytest.param(2, ["checkpoint"], marks=pytest.mark.long)],
+    [
+        (1, ["synthesis 2"]),
+        pytest.param(1, ["synthesis 1", "training 2"], marks=pytest.mark.long),
+        pytest.param(2, ["checkpoint"], marks=pytest.mark.long),
+    ],
 )
 def test_a_killed_run_ends_with_the_weights_of_an_unbroken_one(tmp_path, unbroken, ranks, phases):
     kills.kill_and_resume(tmp_path / "run", ranks, phases, seed=ranks)

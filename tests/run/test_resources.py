@@ -164,6 +164,6 @@ def test_settings_that_contradict_each_other_are_refused(overrides, message):
 
 
 @pytest.mark.slow
-def test_a_misspelt_engine_argument_stops_before_a_model_loads(tmp_path, toy_student, toy_teacher):
-    output = support.run(*support.small(tmp_path, "teacher.engine_args.enforce_egaer=1"), status=2)
+def test_a_misspelt_engine_argument_stops_before_a_model_loads(tiny):
+    output = tiny({"teacher.engine_args.enforce_egaer": 1}, status=2)
     assert "Did you mean 'enforce_eager'" in output and "Loading the models" not in output

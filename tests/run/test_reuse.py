@@ -159,13 +159,13 @@ def test_a_hub_model_stays_at_its_revision_when_main_moves(tmp_path, monkeypatch
     with stand_in_hub(monkeypatch, tmp_path / "hub") as hub:
         hub.publish("models/lab/teacher", warm.TINY / "teacher")
         first = set_up("run")
-        first.run.mark_done(Position(round=1, total_steps=1))
-        (first.run.student(1)).mkdir()
+        first.folder.mark_done(Position(round=1, total_steps=1))
+        (first.folder.student(1)).mkdir()
         hub.publish("models/lab/teacher", warm.TINY / "student")
         resumed, new = set_up("run"), set_up("new")
     assert teacher(resumed) == (warm.TINY / "teacher/model.safetensors").read_bytes()
     assert teacher(new) == (warm.TINY / "student/model.safetensors").read_bytes()
-    assert resumed.folder.info().revisions == first.revisions != new.revisions
+    assert resumed.folder.info().revisions == first.record.revisions != new.record.revisions
 
 
 def test_deleting_to_save_space(tiny, tmp_path):
@@ -279,6 +279,7 @@ def test_rounds_move_on_through_the_file_and_train_on_so_many_tokens(tiny, tmp_p
         assert all(run.by_round(f"time/{phase}")[round] > 0 for phase in phases)
 
 
+@pytest.mark.long
 def test_sampled_trajectories_are_the_same_on_one_rank_and_two(tiny, tmp_path):
     keys = {"student.temperature": 1, "teacher.temperature": 1, "synthesis.samples_per_question": 2}
     tiny(keys, verb="synthesize")

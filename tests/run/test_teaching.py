@@ -20,22 +20,21 @@ def samples(folder, round=1):
     return [t["token_ids"] for t in support.lines(folder / f"round_0{round}/trajectories.jsonl")]
 
 
-def test_an_idle_teacher_stops_the_round_early_and_loses_nothing(tmp_path):
-    def synthesize(gamma0, status):
-        changes = (f"motab.gamma0={gamma0}", "motab.min_backtrack_rate=0.02", "data.limit=80")
-        return support.run("synthesize", *support.small(tmp_path, *changes), status=status)
-
-    output = synthesize(0, status=1)
+def test_an_idle_teacher_stops_the_round_early_and_loses_nothing(tiny, tmp_path):
+    keys = {"motab.min_backtrack_rate": 0.02, "data.limit": 10, "student.temperature": 1}
+    keys |= {"synthesis.samples_per_question": 8}
+    run = tmp_path / "run"
+    output = tiny(keys | {"motab.gamma0": 0}, status=1, verb="synthesize")
     assert "0% of round 1's first 32 trajectories" in output
-    first = support.lines(tmp_path / "round_01/trajectories.rank0.jsonl")
+    first = support.lines(run / "round_01/trajectories.rank0.jsonl")
     assert len(first) == 32
 
     suggested = output.partition("suggest motab.gamma0=")[2].split()[0]
-    synthesize(suggested, status=0)
-    assert [support.lines(f) for f in tmp_path.glob("round_01/set_aside/*/*")] == [first]
-    [row] = support.lines(tmp_path / "metrics.jsonl")
+    tiny(keys | {"motab.gamma0": suggested}, verb="synthesize")
+    assert [support.lines(f) for f in run.glob("round_01/set_aside/*/*")] == [first]
+    [row] = support.lines(run / "metrics.jsonl")
     assert row["synthesis/backtrack_rate"] == pytest.approx(0.5, abs=0.2)
-    assert row["synthesis/trajectories"] == 80 and not (tmp_path / "round_01/idle").exists()
+    assert row["synthesis/trajectories"] == 80 and not (run / "round_01/idle").exists()
 
 
 @pytest.mark.long

@@ -99,7 +99,7 @@ def test_a_mistake_in_the_file(study, more, message):
     [
         ("  b: {motab.gama0: 1}", "In the arm 'b': Unknown key"),
         ("  b: {method: rft, loss.kind: jsd}", "In the arm 'b': loss.kind=jsd needs a teacher"),
-        ("  b: {grader: 'none.py:f'}", "In the arm 'b': grader"),
+        ("  b: {grader: 'none.py:f'}", "In the arm 'b': Cannot load the grader"),
         ("  b: {eval.benchmarks: [validation.jsonl]}", "different benchmarks"),
         ("tune: {grid: {motab.alpha: [0, 1]}, benchmark: test.jsonl}", "also compares"),
     ],
