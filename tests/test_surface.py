@@ -67,7 +67,7 @@ VERBS = {
     "grade": "--grader",
     "show": "--round --eval --wrong --id --limit",
     "report": "",
-    "export": "--format --out --round --with-ids",
+    "export": "--format --out --round --with-ids --force",
 }
 
 

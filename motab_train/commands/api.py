@@ -21,6 +21,7 @@ from motab_train.distributed.stopping import CALLER
 from motab_train.errors import UserError, error_of
 from motab_train.store.reader import RunResult
 from motab_train.store.run_dir import RunDir
+from motab_train.utils.files import expand_home
 
 
 def train(
@@ -33,7 +34,8 @@ def train(
     if not isinstance(recipe, str | os.PathLike) or not isinstance(overrides or {}, Mapping):
         raise UserError("train takes a recipe's name or file, and a dict such as {'rounds': 2}.")
     changes = [_override(key, value) for key, value in (overrides or {}).items()]
-    folder = Path(load_recipe(os.fspath(recipe), changes).output_dir).expanduser().absolute()
+    output_dir = load_recipe(os.fspath(recipe), changes).output_dir
+    folder = expand_home(output_dir, "output_dir").absolute()
     _call(["train", f"--recipe={os.fspath(recipe)}", *changes], folder, ranks)
     return RunResult(folder)
 
@@ -52,7 +54,7 @@ def compare(
 
 def open_run(path: str | os.PathLike[str]) -> RunResult:
     """Any run, finished or not. Nothing in it is changed."""
-    folder = Path(path).expanduser().absolute()
+    folder = expand_home(Path(path), "open_run").absolute()
     if RunDir(folder).info() is None:
         raise UserError(f"{folder} is not a run: it has no run.json.")
     return RunResult(folder)

@@ -58,7 +58,9 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     fork.add_argument("--round", type=int, required=True, help="the last round to keep")
     fork.add_argument("--out", type=Path, required=True, metavar="DIR")
     serve = add("serve", "serve teacher.model to several runs, with the fused scorer", verbs.serve)
-    serve.add_argument("--host", default="127.0.0.1", help="default: 127.0.0.1")
+    serve.add_argument(
+        "--host", default="127.0.0.1", help="default: 127.0.0.1; others need VLLM_API_KEY"
+    )
     serve.add_argument("--port", type=int, default=8000, help="default: 8000")
     fetch = add(
         "fetch", "download all that a recipe needs, for a machine without a network", verbs.fetch
@@ -90,6 +92,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     export.add_argument("--out", required=True, type=Path)
     export.add_argument("--round", type=int, help="default: every finished round")
     export.add_argument("--with-ids", action="store_true", help="add the id, round and breach")
+    export.add_argument("--force", action="store_true", help="replace --out if it exists")
     return parser, subparsers.choices
 
 

@@ -1,7 +1,6 @@
 """`motab-train serve`: vLLM's own server for a recipe's teacher, with the fused scorer inside."""
 
 import asyncio
-import logging
 import os
 import signal
 import socket
@@ -24,8 +23,6 @@ from motab_train.planning import Machine, make_plan
 from motab_train.run.resources import this_machine
 from motab_train.run.sources import located
 from motab_train.utils.hub import model_folder
-
-log = logging.getLogger(__name__)
 
 
 def served_spec(written: Recipe) -> EngineSpec:
@@ -58,10 +55,10 @@ def served_spec(written: Recipe) -> EngineSpec:
 
 def serve(spec: EngineSpec, name: str, host: str, port: int) -> None:
     """Returns after SIGINT or SIGTERM."""
+    check_host(host)
     key = os.environ.pop("VLLM_API_KEY", "").strip()  # our check takes the place of vLLM's
     with _bind(host, port) as listener, suppress(KeyboardInterrupt):
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # until the server takes over
-        _warn_if_exposed(listener.getsockname()[0], key)
         set_rank_environment()
         # Nothing else here would notice a tensor-parallel worker that has failed.
         os.environ.setdefault("VLLM_EXECUTE_MODEL_TIMEOUT_SECONDS", "600")
@@ -74,13 +71,13 @@ def serve(spec: EngineSpec, name: str, host: str, port: int) -> None:
         asyncio.run(run(spec, name, listener, key))
 
 
-def _warn_if_exposed(address: str, key: str) -> None:
-    if key or is_loopback(address):
+def check_host(host: str) -> None:
+    """Only loopback is served without a key."""
+    if is_loopback(host) or os.environ.get("VLLM_API_KEY", "").strip():
         return
-    log.warning(
-        "The server listens on %s without a key, so anyone who can reach this machine can use it. "
-        "Set VLLM_API_KEY here and for each run.",
-        address,
+    raise UserError(
+        f"With --host '{host}' and no key, anyone who can reach this machine could use the server. "
+        "Set VLLM_API_KEY here and for each run, or leave out --host to listen on 127.0.0.1."
     )
 
 

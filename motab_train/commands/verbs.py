@@ -3,10 +3,11 @@
 import json
 import os
 from argparse import Namespace
-from pathlib import Path
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from motab_train.errors import UserError
+from motab_train.utils.files import expand_home
 
 if TYPE_CHECKING:
     from motab_train.planning import Machine
@@ -43,19 +44,23 @@ def work(run: "Run") -> None:
 
 def plan(args: Namespace) -> None:
     from motab_train.config.recipe import load_recipe
-    from motab_train.methods import find_method
+    from motab_train.methods import METHODS, assumed_method
     from motab_train.methods.keys import check_options
     from motab_train.planning import make_plan
+    from motab_train.planning.render import assumptions
     from motab_train.run.sources import count_questions, count_responses, located
+    from motab_train.utils.console import printable
 
     recipe = load_recipe(args.recipe, args.overrides)
     machine = _machine(args)
-    method = find_method(recipe.method)
+    method = assumed_method(recipe)
     check_options(method, recipe)
     teacher = method.needs_teacher
     recipe = located(recipe, teacher=teacher, questions=False)
-    planned = make_plan(recipe, machine, teacher=teacher)
-    print(planned.render(count_questions(recipe), count_responses(recipe)))
+    planned = make_plan(recipe, machine, teacher=teacher, method=method)
+    if recipe.method not in METHODS:
+        planned = replace(planned, notes=(assumptions(planned.job), *planned.notes))
+    print(printable(planned.render(count_questions(recipe), count_responses(recipe))))
     if not planned.fits:
         raise UserError("The recipe does not fit; the plan says what to change.")
 
@@ -96,8 +101,9 @@ def serve(args: Namespace) -> None:
     from motab_train.engines.environment import set_rank_environment
 
     set_rank_environment()
-    from motab_train.commands.serve import serve, served_spec
+    from motab_train.commands.serve import check_host, serve, served_spec
 
+    check_host(args.host)  # before the teacher is downloaded
     recipe = load_recipe(args.recipe, args.overrides)
     name = recipe.teacher.served_name or recipe.teacher_model
     serve(served_spec(recipe), name, args.host, args.port)
@@ -109,7 +115,7 @@ def fetch(args: Namespace) -> None:
     from motab_train.store.run_dir import RunDir
 
     recipe = load_recipe(args.recipe, args.overrides)
-    info = RunDir(Path(recipe.output_dir).expanduser()).info()
+    info = RunDir(expand_home(recipe.output_dir, "output_dir")).info()
     fetch(recipe, dict(info.revisions) if info else {})
 
 
@@ -165,7 +171,7 @@ def report(args: Namespace) -> None:
 def export(args: Namespace) -> None:
     from motab_train.reporting.export import export_samples
 
-    count = export_samples(args.run, args.format, args.out, args.round, args.with_ids)
+    count = export_samples(args.run, args.format, args.out, args.round, args.with_ids, args.force)
     print(f"Wrote {count:,} samples to {args.out}.")
 
 

@@ -52,6 +52,18 @@ def from_overrides(overrides: Sequence[str]) -> Recipe:
     return _validate(_overridden({}, overrides))
 
 
+def check_output_dir(value: object) -> None:
+    """Taken as typed, a null or a list would become the name of a folder."""
+    is_mistyped = isinstance(value, list | dict)
+    if isinstance(value, Unquoted) and value:
+        is_list = value.startswith("[") and value.endswith("]")
+        is_mistyped = is_list or plain_yaml.scalar(value) is None
+    if is_mistyped:
+        raise UserError(
+            f"output_dir: expected one folder, got {value}. Name one, or leave the key out."
+        )
+
+
 def recipe_yaml(recipe: Recipe) -> str:
     return plain_yaml.dump(recipe.model_dump(mode="json"))
 
@@ -82,6 +94,7 @@ def flatten(data: Values, prefix: str = "") -> Values:
 def _overridden(data: Values, overrides: Sequence[str]) -> Values:
     for key, value in _parse_overrides(overrides).items():
         data = merged(data, _nest({key: value}))
+    check_output_dir(data.get("output_dir"))
     return {key: _read_scalars(value, key) for key, value in data.items()}
 
 

@@ -10,9 +10,10 @@ from typing import Any
 
 from motab_train.config import plain_yaml
 from motab_train.config.plain_yaml import Unquoted
-from motab_train.config.recipe import SHIPPED, flatten, load_recipe, merged
+from motab_train.config.recipe import SHIPPED, check_output_dir, flatten, load_recipe, merged
 from motab_train.config.settings import Recipe
 from motab_train.errors import UserError, nearest
+from motab_train.utils.files import expand_home
 
 STUDIES = SHIPPED.with_name("studies")
 Keys = dict[str, Any]  # dotted, with values as YAML gave them
@@ -86,6 +87,7 @@ def load_study(name_or_file: str, overrides: Sequence[str] = ()) -> Study:
         raise UserError(f"{path} needs `recipe`, a recipe's name or file. Is it a study?")
     beside = path.parent / recipe
     arms = _mapping(data.get("arms"), "arms")
+    check_output_dir(data.get("output_dir"))
     study = Study(
         recipe=str(beside) if beside.is_file() else str(recipe),
         common=flatten(_mapping(data.get("set"), "set")),
@@ -93,7 +95,7 @@ def load_study(name_or_file: str, overrides: Sequence[str] = ()) -> Study:
         seeds=plain(data.get("seeds", [0, 1, 2, 3, 4])),
         grid=flatten(_mapping(tune.get("grid"), "tune.grid")),
         validation=str(tune["benchmark"]) if tune.get("benchmark") else None,
-        folder=Path(data.get("output_dir") or f"runs/{path.stem}").expanduser(),
+        folder=expand_home(str(data.get("output_dir") or f"runs/{path.stem}"), "output_dir"),
     )
     problem = next(_problems(study, bool(tune)), None)
     if problem:

@@ -2,6 +2,7 @@
 
 import inspect
 
+from motab_train.config.settings import Recipe
 from motab_train.errors import UserError, nearest
 from motab_train.methods import dasd, imitkd, motab, opd, rft, sft, skd
 from motab_train.methods.protocols import Method, Passage, Sample, ScoredStep, Step, Task, Workload
@@ -49,3 +50,16 @@ def find_method(name: str) -> Method:
     if inspect.iscoroutinefunction(found):
         return Method(found)
     raise UserError(f"method: '{name}' must be an `async def` that takes a Task, or a Method.")
+
+
+def assumed_method(recipe: Recipe) -> Method:
+    """Runs no code. A user's method is taken to declare nothing, and to use a teacher if named."""
+    check_method_name(recipe.method)
+    if recipe.method in METHODS:
+        return METHODS[recipe.method]
+    user_code.require_file("method", recipe.method)
+    return Method(_unread, needs_teacher=bool(recipe.teacher.model))
+
+
+async def _unread(task: Task) -> Sample:
+    raise NotImplementedError("An assumed method writes nothing.")

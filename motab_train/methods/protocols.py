@@ -195,7 +195,7 @@ PAPER = Decisions()
 
 @dataclass(frozen=True)
 class Workload:
-    """How a method uses the models, from which `plan` places them and estimates the time.
+    """How a method uses the models, from which a run places them.
 
     The defaults are cautious, for a method of which nothing is known.
     """
@@ -231,7 +231,7 @@ class Method:
     # Warnings about a recipe, to print at the start.
     warnings: Callable[[Recipe], Sequence[str]] = lambda _: ()
     decisions: Decisions | None = None  # of MOTAB or a variant
-    workload: Callable[[Recipe], Workload] = lambda _: Workload()  # for `plan`
+    workload: Callable[[Recipe], Workload] = lambda _: Workload()
     # Whether the seed bears on its samples when the teachers are greedy.
     is_random: Callable[[Recipe], bool] = lambda _: True
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from motab_train.config.settings import Recipe
 from motab_train.methods import find_method
-from motab_train.methods.protocols import Workload
+from motab_train.methods.protocols import Method, Workload
 from motab_train.planning.shape import ModelShape
 
 GIB = 2**30
@@ -46,8 +46,8 @@ class Work(Workload):
     target_k: int = 0  # the size of a token's soft target
 
     @classmethod
-    def of(cls, recipe: Recipe) -> Self:
-        method = find_method(recipe.method)
+    def of(cls, recipe: Recipe, method: Method | None = None) -> Self:
+        method = method or find_method(recipe.method)
         sizes = {"cross_entropy": 0, "renormalised_reverse_kl": method.top_k(recipe)}
         target_k = sizes.get(method.loss(recipe), recipe.loss.top_k)
         return cls(**asdict(method.workload(recipe)), monitors=method.monitors, target_k=target_k)

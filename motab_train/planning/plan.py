@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from motab_train.config.settings import Recipe
 from motab_train.errors import UserError
+from motab_train.methods import Method
 from motab_train.planning.caches import cache_sizes, cache_tokens
 from motab_train.planning.memory import STUDENT_ALONE, Job, Machine, Phases, Work, phases
 from motab_train.planning.models import model_shape, teacher_shape
@@ -50,9 +51,17 @@ class Plan:
 
 
 def make_plan(
-    recipe: Recipe, machine: Machine, *, teacher: bool = True, training: bool = True
+    recipe: Recipe,
+    machine: Machine,
+    *,
+    teacher: bool = True,
+    training: bool = True,
+    method: Method | None = None,
 ) -> Plan:
-    """Leave out `teacher` or `training` for a verb that does without it."""
+    """Leave out `teacher` or `training` for a verb that does without it.
+
+    Without `method` the recipe's is loaded, which runs a user's file.
+    """
     if min(machine.ranks_per_node, machine.nodes, machine.memory) <= 0:
         raise UserError("The numbers of GPUs and nodes, and the memory, must be above 0.")
     student_shape = model_shape(recipe.student.model, "student.model", recipe.student.engine_args)
@@ -65,7 +74,7 @@ def make_plan(
         recipe = recipe.model_copy(update={"teachers": {}})
     shape = teacher_shape(recipe) if teacher else None
     # An evaluation must not need the method's file.
-    work = Work.of(recipe) if teacher or training else STUDENT_ALONE
+    work = Work.of(recipe, method) if teacher or training else STUDENT_ALONE
     return _plan_of(place(recipe, machine, student_shape, shape, training, work))
 
 

@@ -48,6 +48,21 @@ def render(
     return "\n\n".join("\n".join(lines) for lines in sections)
 
 
+def assumptions(job: Job) -> str:
+    """What a plan takes a user's method to do, when its file has not been run."""
+    use = "needs no teacher, since teacher.model is not set"
+    if job.recipe.teacher.model:
+        use = (
+            f"has the teacher write {job.work.teacher_share:.0%} of the tokens, alternates the "
+            "models at every step"
+        )
+    return (
+        f"`plan` does not run {job.recipe.method}. It assumes that the method {use}, and writes "
+        f"one answer for each sample, trained with {job.recipe.loss.kind}. A run reads what the "
+        "method declares, so it may place the models otherwise, and it checks method_options."
+    )
+
+
 def choices(job: Job) -> list[str]:
     """How the job departs from the plainest placement, and what each departure gives up."""
     chosen = []

@@ -7,6 +7,7 @@ rendered here too, and compared with the tokens that the run trained on.
 import datetime
 import json
 import logging
+import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -50,7 +51,12 @@ class _Counts:
 
 
 def export_samples(
-    run: Path, format: str, out: Path, round: int | None = None, with_ids: bool = False
+    run: Path,
+    format: str,
+    out: Path,
+    round: int | None = None,
+    with_ids: bool = False,
+    force: bool = False,
 ) -> int:
     """Writes one round, or every finished one, and returns the number of samples written."""
     if format not in FORMATS:
@@ -58,7 +64,7 @@ def export_samples(
             f"The format '{format}' is not one of {', '.join(FORMATS)}. {nearest(format, FORMATS)}"
         )
     sources = _sources(RunResult(run), round)
-    _check_out(run, out, format)
+    _check_out(run, out, format, force)
     counts = _Counts()
     samples = _trainable(sources, counts)
     conversations = None if format == "tokens" else _Conversations(_load_student(RunDir(run)))
@@ -98,10 +104,14 @@ def _sources(run: RunResult, round: int | None) -> list[Path]:
     return [files[round]]
 
 
-def _check_out(run: Path, out: Path, format: str) -> None:
+def _check_out(run: Path, out: Path, format: str, force: bool) -> None:
     if out.exists() and not out.is_file():
         raise UserError(f"{out} is not a regular file. Give --out the name of a file.")
     refuse_run_files(out, run)
+    if os.path.lexists(out) and not force:
+        raise UserError(
+            f"{out} exists already. Choose another --out, or add --force to replace it."
+        )
     if (out.suffix == ".parquet") != (format == "tokens"):
         kind, suffix = ("Parquet", ".parquet") if format == "tokens" else ("JSON Lines", ".jsonl")
         log.warning("%s is %s. Readers that go by its name expect %s.", out, kind, suffix)
@@ -201,7 +211,10 @@ class _Fault(Enum):
 
 
 def _load_student(run: RunDir) -> ChatModel | None:
-    """From the run's own copies where it has any, since the original may have moved."""
+    """From the run's own copies where it has any, since the original may have moved.
+
+    The run may be somebody else's, so its `trust_remote_code` counts for nothing.
+    """
     try:
         info = run.info() if (run.path / "recipe.yaml").exists() else None
         if info is None:
@@ -213,7 +226,7 @@ def _load_student(run: RunDir) -> ChatModel | None:
             copy or toy.resolve(recipe.student.model),
             recipe.student.format,
             date=datetime.date.fromisoformat(info.date),
-            trust_remote_code=recipe.trust_remote_code,
+            trust_remote_code=False,
             config_overrides=recipe.student.hf_overrides,
         )
     except UserError as error:

@@ -8,6 +8,7 @@ import yaml
 from motab_train.config.settings import Recipe
 from motab_train.reporting.verdict import best_in_words
 from motab_train.store.reader import Rows, benchmark_name
+from motab_train.utils.console import one_line
 from motab_train.utils.secrets import redact
 
 _HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
@@ -51,7 +52,7 @@ def model_card(recipe: Recipe, rows: Rows, loader: str) -> str:
         f"# {_last_part(student)}, trained with motab-train",
         "\n".join(f"- {name}: {value}" for name, value in facts.items()),
         _evaluation(rows, recipe.rounds),
-        f"These weights are those after round {recipe.rounds}. {best}" if best else "",
+        f"These weights are those after round {recipe.rounds}. {one_line(best)}" if best else "",
         _LOADING.format(loader=loader, options=options),
     ]
     return "\n\n".join(filter(None, sections)) + "\n"
@@ -63,7 +64,7 @@ def _is_hub_name(name: str) -> bool:
 
 
 def _last_part(name: str) -> str:
-    return Path(redact(name)).name or Path(name).resolve().name
+    return one_line(Path(redact(name)).name or Path(name).resolve().name)
 
 
 def _public(name: str) -> str:
@@ -107,7 +108,8 @@ def _evaluation(rows: Rows, last: int) -> str:
     for (benchmark, metric), by_round in scores.items():
         before = _percent(by_round.get(0))
         after = _percent(by_round.get(last))
-        lines.append(f"| {benchmark} | {metric} | {before} | {after} |")
+        name = one_line(benchmark).replace("|", "\\|")
+        lines.append(f"| {name} | {metric} | {before} | {after} |")
     return "## Evaluation\n\n" + "\n".join(lines)
 
 

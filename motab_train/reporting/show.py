@@ -1,6 +1,5 @@
 """`show`: trajectories and graded answers as text to read. It changes nothing in the run."""
 
-import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -9,9 +8,9 @@ from motab_train.errors import UserError
 from motab_train.reporting.excerpt import is_stitched, is_trained, tail_text
 from motab_train.store.reader import Answer, RunResult, read_answers
 from motab_train.store.trajectory import StepRecord, Trajectory
+from motab_train.utils.console import printable
 
 _INDENT = 12
-_UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
 class _Entry(NamedTuple):
@@ -57,7 +56,9 @@ def show(
             continue
         found += 1
         if found <= limit:
-            print(_printable("\n".join(entry.lines)), end="\n\n")
+            print(printable("\n".join(entry.lines)), end="\n\n")
+    if benchmark is None:
+        result.require_all_trajectories(round, total)
     if id is not None and not id_exists:
         raise UserError(
             f"None of the {subject} has the id '{id}'. Leave out --id to see their ids."
@@ -73,7 +74,7 @@ def show(
         closing = f"{found:,} of the {total:,} {subject} {' and '.join(conditions)}."
     if found > limit:
         closing += f" These are the first {limit:,}; --limit shows more."
-    print(closing)
+    print(printable(closing))
 
 
 def _choose_round(run: RunResult, round: int | None) -> int:
@@ -191,8 +192,3 @@ def _field(label: str, text: str) -> str:
 def _block(text: str) -> str:
     """Indents the later lines. A text with nothing to see is quoted."""
     return text.rstrip("\n").replace("\n", "\n" + " " * _INDENT) or repr(text)
-
-
-def _printable(text: str) -> str:
-    """Escapes control characters, so that a model's text cannot steer the terminal."""
-    return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], text)

@@ -5,7 +5,6 @@ import os
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from motab_train.config.settings import Recipe
@@ -19,6 +18,7 @@ from motab_train.run.setup import Setup, Verb
 from motab_train.store.migrations import recipe_as_begun
 from motab_train.store.run_dir import RunDir
 from motab_train.utils.console import chatter_to, is_main_rank
+from motab_train.utils.files import expand_home
 from motab_train.utils.machine import advice_for
 
 if TYPE_CHECKING:
@@ -31,9 +31,9 @@ def launch(verb: Verb, written: Recipe, work: Callable[[Run], None]) -> None:
     """Rank 0 checks the run and prepares its folder. Then every rank does `work`."""
     set_rank_environment()
     defer_garbage_collection()  # until the engine has loaded
+    folder = RunDir(expand_home(written.output_dir, "output_dir"))
     if verb.owns_run:
         written = recipe_as_begun(written)
-    folder = RunDir(Path(written.output_dir).expanduser())
     with ExitStack() as stack:
         setup = None
         if is_main_rank():

@@ -45,6 +45,7 @@ def update_folder(
 ) -> Setup:
     """Sets aside what is stale, and records what the run is now made from."""
     folder, recipe = setup.folder, setup.recipe
+    folder.check_markers()
     changes = changed_inputs(folder, setup.fingerprint, setup.written, method, questions)
     if migrations.is_outdated(folder):
         _migrate(setup)
@@ -107,8 +108,7 @@ def remaining_work(setup: Setup, method: Method) -> Setup | None:
     unscored = _unscored(setup, done) if folder.has_trained() else []
     if done < recipe.rounds:
         _check_can_go_on(setup, done)
-        for round in range(max(1, done + 1 - recipe.train.replay), done + 1):
-            _check_replay(setup, method, round)
+        check_replay(setup, method, done)
         return replace(setup, record=record, unscored=unscored)
 
     if not folder.kept_student(recipe.rounds):
@@ -154,10 +154,12 @@ def _may_mend(folder: RunDir, change: ChangedInput) -> bool:
     pause = folder.record().pause
     if pause is None or folder.position().total_steps > pause.step:
         return False
+    begins_from_weights = folder.record().restart == folder.rounds_done()
     mends = {
         "diverged": change.stage == "training",
         "filtered": change.stage == "samples",
-        "forked": True,
+        # A checkpoint or an adapter that the fork kept fits only its own train.lora.
+        "forked": begins_from_weights or not change.key.startswith("train.lora"),
     }
     return mends[pause.cause] and change.key != "student.model"
 
@@ -189,7 +191,9 @@ def _begin_again(folder: RunDir) -> None:
         aside = set_aside(folder.path, [folder.metrics, *folder.path.glob("round_*")])
         log.info("No result is left, so the run starts again. Its old metrics are in %s.", aside)
         folder.update_info(wandb_id=new_wandb_id())
-    folder.update_info(finished_rounds=0, changes=[], scores={}, inputs={}, restart=0, pause=None)
+    folder.update_info(
+        finished_rounds=0, changes=[], scores={}, inputs={}, restart=0, warm_up_after=0, pause=None
+    )
 
 
 def _train_again(folder: RunDir) -> None:
@@ -280,21 +284,28 @@ def _record_fingerprint(setup: Setup, method: Method, has_changed: bool) -> None
 
 
 def _check_can_go_on(setup: Setup, done: int) -> None:
-    folder, recipe, restart = setup.folder, setup.recipe, setup.record.restart
+    folder, recipe, record = setup.folder, setup.recipe, setup.record
     if done > folder.rounds_done():
         raise UserError(
             f"{folder.path} cannot be extended, since its rounds have been deleted. Start a new "
             f"run with student.model={folder.path / 'final'} and another output_dir."
         )
-    if restart and not folder.student(restart).is_dir():
-        student = folder.student(restart)
+    starts_afresh = record.optimiser_began == done and not folder.checkpoints()
+    needed = done if starts_afresh else record.restart
+    if needed and not folder.student(needed).is_dir():
+        student = folder.student(needed)
         raise UserError(f"This fork began from {student}, and needs it. Restore it.")
-    starts_afresh = restart == done and not folder.checkpoints()
     if not starts_afresh:
         check_position(folder, recipe.rounds)
 
 
-def _check_replay(setup: Setup, method: Method, round: int) -> None:
+def check_replay(setup: Setup, method: Method, done: int) -> None:
+    """Of the rounds that the one after `done` will train on again."""
+    for round in range(max(1, done + 1 - setup.recipe.train.replay), done + 1):
+        _check_replayed(setup, method, round)
+
+
+def _check_replayed(setup: Setup, method: Method, round: int) -> None:
     """A fork or an accepted change may have given the run another loss since that round."""
     recipe, path = setup.recipe, setup.folder.trajectories(round)
     reaches = f"train.replay reaches round {round}"

@@ -1,7 +1,6 @@
 """The whole run. Every phase skips what an earlier attempt finished, which is how it resumes."""
 
 import logging
-import shutil
 import time
 from collections import defaultdict
 from collections.abc import Iterator
@@ -20,12 +19,16 @@ from motab_train.run.batches import Batches
 from motab_train.run.evaluation import score_round
 from motab_train.run.run import Run
 from motab_train.run.sources import with_validation
-from motab_train.run.start import restore_last_student, resumed_trainer, score_past_rounds
-from motab_train.store.run_dir import Pause, Position
+from motab_train.run.start import (
+    restore_last_student,
+    resumed_trainer,
+    save_student,
+    score_past_rounds,
+)
+from motab_train.store.final import write_final
+from motab_train.store.run_dir import Pause, Position, read_clock
 from motab_train.training.epochs import train_on
-from motab_train.training.export import export_student
 from motab_train.training.trainer import Trainer
-from motab_train.utils.files import atomic
 
 log = logging.getLogger(__name__)
 
@@ -80,7 +83,7 @@ def _train_round(run: Run, trainer: Trainer, at: Position, times: "_Times") -> P
 
     engines.sleep()
     with times.of("export"):
-        export_student(trainer, run.chat("student"), run.folder.student(round))
+        save_student(run, trainer, round)
     metrics.log(round, {"batch": at.batch, **engines.sync(trainer)})
 
     score_round(run, round)
@@ -104,8 +107,7 @@ def synthesize(run: Run) -> None:
 def _finish(run: Run) -> None:
     run.world.on_main(lambda: _publish_final(run))
     _, validation = with_validation(run.recipe)
-    metric = f"eval/{validation}/pass@1" if validation else None
-    summary.say_best(run.metrics.rows, run.folder, run.recipe.rounds, metric)
+    summary.say_best(run.metrics.rows, run.folder, run.recipe.rounds, validation)
     final, report = run.folder.path / "final", run.folder.path / "report.html"
     log.info("Done. The student is in %s, and the report in %s.", final, report)
 
@@ -114,11 +116,9 @@ def _publish_final(run: Run) -> None:
     """`final/` is the last student, with a model card."""
     student = run.folder.kept_student(run.recipe.rounds)
     assert student is not None
-    with atomic(run.folder.path / "final") as partial:
-        shutil.copytree(student, partial)
-        loader = auto_class(read_config(str(partial), run.recipe.trust_remote_code)).__name__
-        card = model_card(run.written, run.metrics.rows, loader)
-        (partial / "README.md").write_text(card, "utf-8")
+    loader = auto_class(read_config(str(student), run.recipe.trust_remote_code)).__name__
+    card = model_card(run.written, run.metrics.rows, loader)
+    write_final(run.folder, run.recipe.rounds, card)
     _update_report(run)  # which now says that the run has finished
     run.folder.update_info(finished_rounds=run.recipe.rounds)
 
@@ -177,4 +177,4 @@ class _Times:
 
 
 def _clocks(folder: Path) -> float:
-    return sum(float(clock.read_text()) for clock in folder.glob(".*.seconds"))
+    return sum(read_clock(clock) for clock in folder.glob(".*.seconds"))

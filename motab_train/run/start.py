@@ -18,7 +18,7 @@ from motab_train.run.averaging import advance_teacher, save_first_teacher
 from motab_train.run.evaluation import score_round
 from motab_train.run.run import Run
 from motab_train.store.run_dir import Position
-from motab_train.training.checkpoints import load_checkpoint
+from motab_train.training.checkpoints import load_adapter, load_checkpoint
 from motab_train.training.export import export_student
 from motab_train.training.trainer import Trainer
 
@@ -46,8 +46,8 @@ def resumed_trainer(run: Run, round: int, at: Position) -> tuple[Trainer, Positi
             engines.sleep()
             _restore(run, trainer, at)
             engines.sync(trainer)
-        elif run.record.restart:
-            at = Position(round=round, total_steps=run.folder.steps_done(run.record.restart))
+        elif run.record.optimiser_began:
+            at = _begin_fork(run, trainer)
     except BaseException:
         trainer.close()
         raise
@@ -72,7 +72,13 @@ def restore_last_student(run: Run) -> None:
     log.info("The last student has been deleted, so it is made again from the checkpoint.")
     with closing(new_trainer(run, _base_model(run))) as trainer:
         _restore(run, trainer, run.folder.position())
-        export_student(trainer, run.chat("student"), run.folder.student(last))
+        save_student(run, trainer, last)
+
+
+def save_student(run: Run, trainer: Trainer, round: int) -> None:
+    """An adapter that was trained on a round's student would be wrong on student.model."""
+    folder = run.folder.student(round)
+    export_student(trainer, run.chat("student"), folder, with_adapter=not run.record.restart)
 
 
 def new_trainer(run: Run, model: Path) -> Trainer:
@@ -82,15 +88,26 @@ def new_trainer(run: Run, model: Path) -> Trainer:
 
 
 def _base_model(run: Run) -> Path:
-    """The student with which the optimiser began."""
+    """What the trainer loads, before any checkpoint or adapter."""
     restart = run.record.restart
     return run.folder.student(restart) if restart else Path(run.recipe.student.model)
 
 
+def _begin_fork(run: Run, trainer: Trainer) -> Position:
+    """Of a fork that has no checkpoint, of its parent's or its own."""
+    began = run.record.optimiser_began
+    log.info("This fork's optimiser starts afresh, after round %d.", began)
+    if began > run.record.restart:
+        run.engines.sleep()
+        load_adapter(trainer, run.folder.student(began) / "adapter")
+        run.engines.sync(trainer)
+    return Position(round=began + 1, total_steps=run.folder.steps_done(began))
+
+
 def _restore(run: Run, trainer: Trainer, at: Position) -> None:
     """Adam counts its steps from where it began afresh."""
-    restart = run.record.restart
-    before = run.folder.steps_done(restart) if restart else 0
+    began = run.record.optimiser_began
+    before = run.folder.steps_done(began) if began else 0
     own = replace(at, total_steps=at.total_steps - before)
     load_checkpoint(trainer, run.folder.checkpoint(at.total_steps), own)
 

@@ -25,8 +25,20 @@ def read_rows(path: Path) -> list[Row]:
                 row = None
             if not isinstance(row, dict):
                 raise UserError(f"{path}, line {number}, is not a JSON object. Remove that line.")
+            for name, value in row.items():
+                if not _is_sound(name, value):
+                    raise UserError(
+                        f"{path}, line {number}, has {value!r:.40} for {name}. Remove that line."
+                    )
             rows.append(row)
     return rows
+
+
+def _is_sound(name: str, value: object) -> bool:
+    """A counter is a whole number, and a metric, whose name has a slash, is any number."""
+    if name in ("round", "batch", "train/step"):
+        return type(value) is int and value >= 0
+    return "/" not in name or isinstance(value, int | float)
 
 
 def write_rows(path: Path, rows: Sequence[Row]) -> None:

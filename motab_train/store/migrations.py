@@ -22,7 +22,7 @@ from motab_train.evaluation.scoring import Benchmark, Item, QuestionFile
 from motab_train.store.fingerprint import MODEL_KEYS, Fingerprint, differences, keys_of
 from motab_train.store.metrics import read_rows
 from motab_train.store.record import question_change, stored_questions, stored_recipe
-from motab_train.store.run_dir import RULES, RunDir, RunInfo
+from motab_train.store.run_dir import RULES, RunDir, RunInfo, read_marker
 from motab_train.store.targets import Targets
 from motab_train.store.trajectory import Trajectory
 
@@ -44,7 +44,8 @@ def recipe_as_begun(recipe: Recipe) -> Recipe:
     if origin is None or not folder.has_results() or load_recipe(*origin) != recipe:
         return recipe
     copy = folder.path / "shipped_recipes.json"
-    texts = json.loads((copy if copy.exists() else _FIRST_RECIPES).read_bytes())
+    way_on = "Restore it, or resume with the run's own recipe.yaml and `{}` in this file."
+    texts = read_marker(copy if copy.exists() else _FIRST_RECIPES, dict[str, str], way_on)
     then = load_recipe(*origin, shipped=texts)
     old, new = flatten(then.model_dump()), flatten(recipe.model_dump())
     kept = [f"{key}={old.get(key)!r}" for key in old | new if old.get(key) != new.get(key)]

@@ -20,6 +20,9 @@ from motab_train.utils.secrets import redact
 
 Rows = Sequence[Mapping[str, float]]
 
+_RANKS_PART = re.compile(r"\.rank\d+$")
+_ANSWER_FIELDS = {"id", "question_id", "response", "correct", "finished"}
+
 
 class Answer(TypedDict):
     """The fields that are read from a line of `round_NN/eval/BENCHMARK.jsonl`."""
@@ -116,21 +119,31 @@ class RunResult:
         """Also reads a round whose synthesis is under way."""
         seen = set()
         for path in self._files_so_far(round):
+            is_growing = bool(_RANKS_PART.search(path.stem))  # any other file appears whole
             with path.open("rb") as lines:
                 for number, line in enumerate(lines, 1):
-                    if not line.endswith(b"\n"):  # still being written
+                    if is_growing and not line.endswith(b"\n"):
                         continue
                     trajectory = parse_trajectory(line, f"{path}, line {number},")
                     if trajectory.id not in seen:  # a merged file and its parts overlap briefly
                         seen.add(trajectory.id)
                         yield trajectory
 
+    def require_all_trajectories(self, round: int, found: int) -> None:
+        """A finished file that was cut between two lines shows only in its count."""
+        written = self.by_round("synthesis/trajectories").get(round, 0)
+        path = RunDir(self.path).trajectories(round)
+        if path.exists() and found < written:
+            raise UserError(
+                f"{path} has {found:,} of the round's {written:,.0f} trajectories. Restore it."
+            )
+
     def answer_files(self) -> dict[str, dict[int, Path]]:
         """By benchmark, then by round. An unfinished evaluation has only its ranks' files."""
         files: dict[str, dict[int, Path]] = defaultdict(dict)
         for path in self.path.glob("round_*/eval/*.jsonl"):
             round = path.parents[1].name.removeprefix("round_")
-            if round.isdecimal() and not re.search(r"\.rank\d+$", path.stem):
+            if round.isdecimal() and not _RANKS_PART.search(path.stem):
                 files[path.stem][int(round)] = path
         return {name: dict(sorted(rounds.items())) for name, rounds in sorted(files.items())}
 
@@ -190,7 +203,7 @@ def read_answers(path: Path) -> Iterator[Answer]:
                 answer = json.loads(line)
             except ValueError:
                 answer = None
-            if not isinstance(answer, dict) or not {"id", "response", "correct"} <= answer.keys():
+            if not isinstance(answer, dict) or not answer.keys() >= _ANSWER_FIELDS:
                 raise UserError(f"{path}, line {number}, is not a graded answer. Restore the file.")
             yield cast(Answer, answer)
 

@@ -31,7 +31,7 @@ def write_record(folder: RunDir, recipe: Recipe, questions: Sequence[Question]) 
         folder.update_info(rules=RULES)
         copy_shipped_recipes(folder)
         remove(folder.teacher(1))  # `teacher.ema` may have saved it from another student.model
-    _keep_questions(folder, questions)
+    keep_questions(folder, questions)
     write_text(folder.path / "recipe.yaml", recipe_yaml(recipe))
 
 
@@ -50,7 +50,11 @@ def stored_recipe(folder: RunDir) -> Recipe | None:
 
 
 def stored_questions(folder: RunDir) -> list[Question]:
-    return msgspec.json.Decoder(Question).decode_lines(_questions_file(folder).read_bytes())
+    path = _questions_file(folder)
+    try:
+        return msgspec.json.Decoder(Question).decode_lines(path.read_bytes())
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        raise UserError(f"{path} is damaged ({error}). Restore it, or delete it.") from None
 
 
 def reusable_questions(folder: RunDir, recipe: Recipe, path: str) -> list[Question] | None:
@@ -96,7 +100,7 @@ def _questions_file(folder: RunDir) -> Path:
     return folder.path / "questions.jsonl"
 
 
-def _keep_questions(folder: RunDir, questions: Sequence[Question]) -> None:
+def keep_questions(folder: RunDir, questions: Sequence[Question]) -> None:
     path = _questions_file(folder)
     lines = msgspec.json.Encoder().encode_lines(questions)
     if not path.exists() or path.read_bytes() != lines:

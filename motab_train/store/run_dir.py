@@ -12,6 +12,7 @@ from typing import Literal, TypeVar
 import msgspec
 
 from motab_train.errors import UserError
+from motab_train.store.metrics import read_rows
 from motab_train.utils.files import write_text
 
 log = logging.getLogger(__name__)
@@ -44,6 +45,7 @@ class RunInfo(msgspec.Struct, frozen=True, kw_only=True):
     date: str  # what chat templates are told, for the whole run
     wandb_id: str
     finished_rounds: int = 0  # the round that `final/` holds
+    card: str = ""  # the digest of its model card as written, by which an edited one is known
     rules: int = 1  # how questions are read and benchmarks worded; see `RULES`
     inputs: dict[str, str] = {}  # the keys, and digests of the files, that the results rest on
     scores: dict[str, tuple[str, str]] = {}  # for each benchmark: of its responses, and grading
@@ -52,7 +54,15 @@ class RunInfo(msgspec.Struct, frozen=True, kw_only=True):
     changes: list[Change] = []
     parent: str | None = None  # the run from which it was forked
     restart: int = 0  # the round from whose student a fork began with a fresh optimiser
+    # The round after which a fork's fresh optimiser warms up. It is later than `restart` if the
+    # fork went on with its parent's adapter, whose base stayed the same.
+    warm_up_after: int = 0
     pause: Pause | None = None
+
+    @property
+    def optimiser_began(self) -> int:
+        """The round after which Adam was new. 0 unless a fork lacked its parent's."""
+        return max(self.restart, self.warm_up_after)
 
 
 class Position(msgspec.Struct, frozen=True, kw_only=True):
@@ -71,11 +81,26 @@ _Stored = TypeVar("_Stored", RunInfo, Position)
 def _read(path: Path, kind: type[_Stored]) -> _Stored:
     try:
         record = msgspec.json.decode(path.read_bytes(), type=kind)
-    except (msgspec.DecodeError, FileNotFoundError) as error:
+    except (msgspec.DecodeError, UnicodeDecodeError, FileNotFoundError) as error:
         raise UserError(f"{path} cannot be read ({error}). Use another output_dir.") from None
     if record.format > FORMAT:
         raise UserError(f"{path} has format {record.format}. Upgrade motab-train to read it.")
     return record
+
+
+_Marked = TypeVar("_Marked")
+
+
+def read_marker(path: Path, kind: type[_Marked], way_on: str) -> _Marked:
+    """A small file of JSON, which may be a bare number."""
+    try:
+        return msgspec.json.decode(path.read_bytes(), type=kind)
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        raise UserError(f"{path} is damaged ({error}). {way_on}") from None
+
+
+def read_clock(path: Path) -> float:
+    return read_marker(path, float, "Delete it; it holds only the time that a phase took.")
 
 
 @dataclass(frozen=True)
@@ -140,7 +165,31 @@ class RunDir:
 
     def steps_done(self, round: int) -> int:
         """The optimiser steps up to the end of a finished round."""
-        return int((self.round(round) / "done").read_text().strip() or 1)
+        mark = self.round(round) / "done"
+        if mark.read_bytes().strip():
+            return read_marker(mark, int, "Empty it, and the steps are counted from the metrics.")
+        rows = [row for row in read_rows(self.metrics) if row.get("round", 0) <= round]
+        return int(max([1, *(row.get("train/step", 0) for row in rows)]))
+
+    def mix_mark(self, round: int) -> Path:
+        return self.round(round) / "mixed.json"
+
+    def mixed(self, round: int) -> list[tuple[int, int]]:
+        """For each batch of the round, the number of its new samples and that of the user's."""
+        path = self.mix_mark(round)
+        if not path.exists():
+            return []
+        way_on = "Restore it. If you delete it, the round's part of train.mix will be used again."
+        return read_marker(path, list[tuple[int, int]], way_on)
+
+    def check_markers(self) -> None:
+        """A run reads some of them only after hours of work."""
+        for round in range(1, self.rounds_done() + 1):
+            self.steps_done(round)
+            self.mixed(round)
+        for pattern in ("round_*/.*.seconds", "round_*/*/.*.seconds"):
+            for clock in self.path.glob(pattern):
+                read_clock(clock)
 
     def has_trained(self) -> bool:
         return bool(self.checkpoints() or self.rounds_done() or self.has_final())

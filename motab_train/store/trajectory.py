@@ -80,8 +80,8 @@ def trajectory_line(trajectory: Trajectory) -> bytes:
 def parse_trajectory(line: bytes, where: str) -> Trajectory:
     try:
         trajectory = _decoder.decode(line)
-    except msgspec.DecodeError as error:
-        raise UserError(f"{where} is not a trajectory: {error}.") from None
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        raise UserError(f"{where} is not a trajectory: {error}. Restore the file.") from None
     if trajectory.format > FORMAT:
         raise UserError(f"{where} has format {trajectory.format}. Upgrade motab-train to read it.")
     return trajectory

@@ -20,6 +20,7 @@ import msgspec
 
 from motab_train.distributed import stopping
 from motab_train.errors import RunError, UserError
+from motab_train.store.run_dir import read_clock
 from motab_train.utils.console import progress
 from motab_train.utils.files import atomic, drop_torn_line, write_text
 
@@ -94,7 +95,7 @@ def run_jobs(
 def seconds_spent(path: Path) -> float:
     """The time that went into `path`, over all attempts."""
     clock = _clock_file(path)
-    return float(clock.read_text()) if clock.exists() else 0.0
+    return read_clock(clock) if clock.exists() else 0.0
 
 
 def remove_rank_files(path: Path) -> None:

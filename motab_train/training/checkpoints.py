@@ -45,6 +45,19 @@ def load_checkpoint(trainer: Trainer, folder: Path, position: Position) -> None:
     trainer.world.each(lambda: trainer.zero.restore(states, position.total_steps))
 
 
+def load_adapter(trainer: Trainer, folder: Path) -> None:
+    """Goes on from an exported adapter, with an optimiser that has taken no step."""
+    adapter = trainer.model.adapter
+    assert adapter is not None
+
+    def states() -> Iterator[tuple[torch.nn.Parameter, Mapping[str, FlatTensor]]]:
+        for parameter, weight in adapter.read(folder):
+            moments = dict.fromkeys(STATES, torch.zeros(weight.numel()))
+            yield parameter, moments | {"weight": weight.flatten()}
+
+    trainer.world.each(lambda: trainer.zero.restore(states(), step=0))
+
+
 def write_states(trainer: Trainer, partial: Path) -> OSError | None:
     """The ranks gather a parameter for each of them, and then all write at once.
 

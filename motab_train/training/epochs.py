@@ -64,11 +64,13 @@ def _take_steps(
     recipe = trainer.recipe
     health = _HealthCheck(trainer, samples)
     steps = _plan_steps(samples, recipe, at, batches)
+    record = trainer.world.on_main(run.info)
+    fresh_at = record.warm_up_after / recipe.rounds if record else 0
     saved = at
     with progress(f"Round {at.round} training", len(steps), at.step, "step") as bar:
         for packs in steps[at.step :]:
             done = _fraction_done(at, len(steps), batches, recipe.rounds)
-            row = trainer.step(samples, packs, learning_rate(done, recipe.train))
+            row = trainer.step(samples, packs, learning_rate(done, recipe.train, fresh_at))
             if row is None:  # the run was asked to stop
                 if at != saved:
                     health.check(at.total_steps)
@@ -108,8 +110,13 @@ def _fraction_done(at: Position, steps: int, batches: int, rounds: int) -> float
     return (at.round - 1 + of_round) / rounds
 
 
-def learning_rate(done: float, settings: TrainSettings) -> float:
-    """A linear warm-up and a cosine decay, at the fraction `done` of the whole run."""
+def learning_rate(done: float, settings: TrainSettings, fresh_at: float = 0) -> float:
+    """A linear warm-up and a cosine decay, at the fraction `done` of the whole run.
+
+    An optimiser that a fork began at the fraction `fresh_at` warms up to that curve, for as long.
+    """
+    if fresh_at and done - fresh_at < settings.warmup_ratio:
+        return learning_rate(done, settings) * (done - fresh_at) / settings.warmup_ratio
     if done < settings.warmup_ratio:
         return settings.learning_rate * done / settings.warmup_ratio
     decayed = (done - settings.warmup_ratio) / (1 - settings.warmup_ratio)

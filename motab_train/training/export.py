@@ -18,19 +18,24 @@ from motab_train.utils.files import atomic
 _Tensors = dict[str, torch.Tensor]
 
 
-def export_student(trainer: Trainer, chat: ChatModel, folder: Path) -> None:
-    """Every rank takes part in gathering the weights, and the main rank writes them."""
+def export_student(
+    trainer: Trainer, chat: ChatModel, folder: Path, with_adapter: bool = True
+) -> None:
+    """Every rank takes part in gathering the weights, and the main rank writes them.
+
+    Leave out `with_adapter` if an adapter's base is not the student.model that people will load.
+    """
     world, model = trainer.world, trainer.model
     weights = {
         name: tensor.cpu()
         for name, tensor in trainer.weights(with_tied=True)
         if world.is_main and name in model.layout.parameter_names
     }
-    adapter = model.adapter.tensors(trainer.zero.gather) if model.adapter else {}
+    adapter = model.adapter.tensors(trainer.zero.gather) if model.adapter and with_adapter else {}
 
     def write(partial: Path) -> None:
         _check_whole(weights, adapter, model.source)
-        for name in model.source.companions():
+        for name in model.source.companions(chat.tokenizer.vocab_files_names.values()):
             (partial / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(model.source.folder / name, partial / name)
         converted = _write_weights(model.source, weights, partial)
@@ -42,7 +47,7 @@ def export_student(trainer: Trainer, chat: ChatModel, folder: Path) -> None:
         configs.edit_json(partial / "config.json", describe)
         configs.stop_at(partial, chat.end_of_turn)
         relabel_tokenizer(chat.tokenizer, partial)
-        if model.adapter:  # beside config.json, transformers would apply it a second time
+        if model.adapter and adapter:  # beside config.json, transformers would apply it twice
             model.adapter.save(adapter, partial / "adapter")
 
     def publish() -> None:

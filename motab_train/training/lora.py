@@ -7,18 +7,21 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import torch
+from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch.nn.functional import linear
 from transformers import PreTrainedModel
 from transformers.pytorch_utils import Conv1D
 
 from motab_train.config.settings import LoraSettings
+from motab_train.errors import UserError
 
 if TYPE_CHECKING:
     from peft.tuners.lora import LoraLayer
 
 _Gather = Callable[[torch.nn.Parameter], torch.Tensor]
 _NAME = "default"  # PEFT can hold several adapters, by name
+_FILE = "adapter_model.safetensors"
 
 
 class Adapter:
@@ -96,16 +99,27 @@ class Adapter:
 
     def tensors(self, gather: _Gather) -> dict[str, torch.Tensor]:
         """The adapter alone, under the names of PEFT's files. Every rank must call this."""
-        tensors = {}
-        for name, layer in self._layers.items():
-            for part in ("lora_A", "lora_B"):
-                weight = getattr(layer, part)[_NAME].weight
-                tensors[f"base_model.model.{name}.{part}.weight"] = gather(weight).cpu()
-        return tensors
+        return {name: gather(weight).cpu() for name, weight in self._weights().items()}
 
     def save(self, tensors: dict[str, torch.Tensor], folder: Path) -> None:
         self.config.save_pretrained(str(folder))
-        save_file(tensors, folder / "adapter_model.safetensors", metadata={"format": "pt"})
+        save_file(tensors, folder / _FILE, metadata={"format": "pt"})
+
+    def read(self, folder: Path) -> Iterator[tuple[torch.nn.Parameter, torch.Tensor]]:
+        """Each of the adapter's parameters, with the value that `save` wrote for it."""
+        try:
+            with safe_open(folder / _FILE, framework="pt") as file:
+                for name, weight in self._weights().items():
+                    yield weight, file.get_tensor(name)
+        except (SafetensorError, FileNotFoundError) as error:
+            raise UserError(f"{folder / _FILE} cannot be read ({error}). Restore it.") from None
+
+    def _weights(self) -> dict[str, torch.nn.Parameter]:
+        return {
+            f"base_model.model.{name}.{part}.weight": getattr(layer, part)[_NAME].weight
+            for name, layer in self._layers.items()
+            for part in ("lora_A", "lora_B")
+        }
 
 
 def _parts(layer: "LoraLayer") -> tuple[torch.nn.Module, ...]:

@@ -206,15 +206,15 @@ def take_mixed(new_samples: int, recipe: Recipe, run: RunDir, at: Position) -> t
     """
     taken_by_earlier_rounds = 0
     for earlier_round in range(1, at.round):
-        taken_by_earlier_rounds += sum(taken for _, taken in _mix_record(run, earlier_round))
+        taken_by_earlier_rounds += sum(taken for _, taken in run.mixed(earlier_round))
 
-    earlier_batches = _mix_record(run, at.round)[: at.batch]
+    earlier_batches = run.mixed(at.round)[: at.batch]
     new_in_round = new_samples + sum(new for new, _ in earlier_batches)
     taken_before = sum(taken for _, taken in earlier_batches)
     taken_after = max(taken_before, round(recipe.train.mix.share * new_in_round))
 
     record = [*earlier_batches, [new_samples, taken_after - taken_before]]
-    write_text(_mix_record_path(run, at.round), json.dumps(record) + "\n")
+    write_text(run.mix_mark(at.round), json.dumps(record) + "\n")
     lines = range(taken_by_earlier_rounds + taken_before, taken_by_earlier_rounds + taken_after)
     return lines, taken_after
 
@@ -230,16 +230,6 @@ def add_mixed(samples: SampleFile, run: RunDir, lines: range) -> None:
         return len(lines[first::size])
 
     samples.add(path, copies_of, is_mix=True)
-
-
-def _mix_record_path(run: RunDir, round: int) -> Path:
-    return run.round(round) / "mixed.json"
-
-
-def _mix_record(run: RunDir, round: int) -> list[list[int]]:
-    """For each batch of the round, the number of its new samples and that of the user's."""
-    path = _mix_record_path(run, round)
-    return json.loads(path.read_bytes()) if path.exists() else []
 
 
 def _existing(path: Path, key: str) -> Path:

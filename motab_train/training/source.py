@@ -19,6 +19,7 @@ from transformers.core_model_loading import (
     rename_source_key,
     revert_weight_conversion,
 )
+from transformers.dynamic_module_utils import get_relative_imports
 from transformers.utils import cached_file
 
 from motab_train.errors import UserError
@@ -26,14 +27,16 @@ from motab_train.errors import UserError
 log = logging.getLogger(__name__)
 
 _WEIGHTS = ("model.safetensors", "pytorch_model.bin")  # in transformers' order of preference
-_COMPANIONS = [
-    "*.json", "*.jinja", "*.txt", "*.model", "*.model.v*", "*.tiktoken", "*.py",
-    "LICENSE*", "NOTICE*", "USE_POLICY*",
+# By name, since an export is what people upload, and anything may lie beside a local model.
+_CONFIGS = [
+    "config.json", "generation_config.json", "tokenizer_config.json", "preprocessor_config.json",
+    "processor_config.json", "video_preprocessor_config.json",
 ]  # fmt: skip
-# These describe other weights, or how the source was trained.
-_STALE = [
-    ".*", "README*", "*.index.json", "params.json", "adapter_config.json", "*_results.json",
-    "trainer_state.json",
+_COMPANIONS = [
+    *_CONFIGS, "tokenizer.json", "special_tokens_map.json", "added_tokens.json", "vocab.json",
+    "vocab.txt", "merges.txt", "tekken.json", "tokenizer.model", "tokenizer.model.v*",
+    "spiece.model", "sentencepiece.bpe.model", "*.tiktoken", "chat_template.jinja",
+    "chat_template.json", "LICENSE*", "NOTICE*", "USE_POLICY*",
 ]  # fmt: skip
 _TEMPLATES = "additional_chat_templates"
 
@@ -78,17 +81,33 @@ class SourceModel:
                     digest.update(file.read(4096))
         return digest.hexdigest()
 
-    def companions(self) -> list[Path]:
-        """Config, tokenizer, template, processor, code and licence files, relative to `folder`."""
+    def companions(self, vocabulary_files: Collection[str]) -> list[Path]:
+        """Config, tokenizer, template, processor, code and licence files, relative to `folder`.
+
+        `vocabulary_files` are the names that the model's class of tokenizer reads.
+        """
         snapshot = self.hub_snapshot()
         if snapshot:
             self._fetch_companions(*snapshot)
-        files = [*self.folder.iterdir(), *self.folder.glob(f"{_TEMPLATES}/*")]
-        return [
-            path.relative_to(self.folder)
-            for path in sorted(files)
-            if path.is_file() and _matches(path, _COMPANIONS) and not _matches(path, _STALE)
-        ]
+        patterns = [*_COMPANIONS, *vocabulary_files]
+        files = {path for path in self.folder.iterdir() if _matches(path, patterns)}
+        files |= {*self.folder.glob(f"{_TEMPLATES}/*.jinja"), *self._own_code()}
+        return [path.relative_to(self.folder) for path in sorted(files) if path.is_file()]
+
+    def _own_code(self) -> set[Path]:
+        """The modules that the configs name in `auto_map`, and those that they import."""
+        modules = []
+        for name in _CONFIGS:
+            if (self.folder / name).is_file():
+                modules += _mapped_modules(json.loads((self.folder / name).read_bytes()))
+        available = {path.stem: path for path in self.folder.glob("*.py")}
+        found = set()
+        while modules:
+            path = available.pop(modules.pop(), None)
+            if path:
+                found.add(path)
+                modules += get_relative_imports(path)
+        return found
 
     def _fetch_companions(self, name: str, revision: str) -> None:
         """Loading a model fetches only what the loader needs."""
@@ -97,8 +116,7 @@ class SourceModel:
                 name,
                 revision=revision,
                 cache_dir=self.folder.parents[2],
-                allow_patterns=_COMPANIONS,
-                ignore_patterns=_STALE,
+                allow_patterns=[*_COMPANIONS, f"{_TEMPLATES}/*.jinja", "*.py"],
             )
         except Exception as error:  # the hub's HTTP client has failures that are no OSError
             log.warning(
@@ -189,6 +207,18 @@ def read_shard(path: Path) -> dict[str, torch.Tensor]:
 
 def _shapes(path: Path) -> dict[str, tuple[int, ...]]:
     return {name: tuple(tensor.shape) for name, tensor in read_shard(path).items()}
+
+
+def _mapped_modules(section: object, is_mapped: bool = False) -> Iterator[str]:
+    """Of each `MODULE.CLASS` under an `auto_map`, at any depth of a config."""
+    if isinstance(section, dict):
+        for key, value in section.items():
+            yield from _mapped_modules(value, is_mapped or key == "auto_map")
+    elif isinstance(section, list):
+        for value in section:
+            yield from _mapped_modules(value, is_mapped)
+    elif isinstance(section, str) and is_mapped:
+        yield section.rpartition(".")[0]
 
 
 def _matches(path: Path, patterns: Collection[str]) -> bool:

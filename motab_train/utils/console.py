@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +16,17 @@ log = logging.getLogger("motab_train")
 
 _STDOUT, _STDERR = 1, 2  # file descriptors
 _terminal: dict[int, TextIO] = {}  # the real stdout and stderr, while they are redirected
+_UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
+
+
+def printable(text: str) -> str:
+    """Escapes control characters, so that a name or a model's text cannot steer the terminal."""
+    return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def one_line(name: str) -> str:
+    """`printable`, for a name that must not begin a line of its own either."""
+    return printable(name).replace("\n", "\\n").replace("\t", "\\t")
 
 
 def is_main_rank() -> bool:
@@ -34,7 +46,7 @@ class _Handler(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         serious = record.levelno >= logging.WARNING
-        text = record.getMessage()
+        text = printable(record.getMessage())
         if serious:
             text = f"{record.levelname.lower()}: {text}"
         if _terminal:  # then `sys.stderr` leads to the log file
@@ -89,7 +101,7 @@ def progress(description: str, total: int, done: int = 0, unit: str = "it") -> "
     stream = _stream(_STDERR)
     interval = 0.2 if stream.isatty() else 30  # a batch job's log wants few lines
     return tqdm(
-        desc=description,
+        desc=one_line(description),
         total=total,
         initial=done,
         unit=unit,

@@ -6,6 +6,16 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from motab_train.errors import UserError
+
+
+def expand_home(path: str | Path, key: str) -> Path:
+    """`~name/...` means a user's home, which must exist. `key` is what gave the path."""
+    home = str(path).partition("/")[0]
+    if home.startswith("~") and not Path(os.path.expanduser(home)).is_dir():
+        raise UserError(f"{key}: '{home}' is no home folder on this machine. Give a whole path.")
+    return Path(path).expanduser()
+
 
 def partial_path(path: Path) -> Path:
     """Where `path` is built. No reader's pattern matches this name."""

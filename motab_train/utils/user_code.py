@@ -55,6 +55,13 @@ def split(name: str) -> tuple[str, str]:
     return place, attribute
 
 
+def require_file(key: str, name: str) -> None:
+    """Refuses a `FILE.py:NAME` whose file is missing. Runs nothing."""
+    place, _ = split(name)
+    if place.endswith(".py") and not _absolute(place).is_file():
+        raise UserError(f"{key}: there is no file {_absolute(place)}. Check the path.")
+
+
 def search_folders(name: str) -> list[str]:
     """Where the code's imports are looked for first."""
     place, _ = split(name)

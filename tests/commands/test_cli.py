@@ -91,3 +91,17 @@ def test_the_verbs_in_an_ascii_locale_and_into_a_closed_pipe(tiny, tmp_path):
         done = subprocess.run([*support.program(), *command.split()], stdout=writing, **options)
         os.close(writing)
         assert done.returncode == 141 and b"Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize("value", ["null", "~", "[a, b]", "[]", "~no_such_user/run"])
+def test_an_output_dir_that_names_no_folder_is_refused(value, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "r.yaml").write_text(f"extends: toy\noutput_dir: {value}")
+    (tmp_path / "s.yaml").write_text(f"recipe: toy\narms: {{a: {{}}}}\noutput_dir: {value}")
+    for command in (
+        ["--recipe", "toy", f"output_dir={value}"],
+        ["--recipe", "r.yaml"],
+        ["compare", "s.yaml", "--dry-run"],
+    ):
+        assert main(command) == 2 and "output_dir: " in capsys.readouterr().err
+    assert {path.name for path in tmp_path.iterdir()} == {"r.yaml", "s.yaml"}

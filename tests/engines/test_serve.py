@@ -13,8 +13,8 @@ import pytest
 import kills
 import oracle
 import support
+from motab_train.commands import serve
 from motab_train.commands.cli import main
-from motab_train.commands.serve import _warn_if_exposed
 from motab_train.engines.backend import Sampling
 from motab_train.engines.calls import ROUTE
 from motab_train.errors import RunError
@@ -95,13 +95,18 @@ def test_it_is_vllms_server_on_loopback_and_every_route_wants_the_key(server, ht
     assert {connection.laddr.ip for connection in listening} == {"127.0.0.1"}
 
 
-def test_it_says_when_it_is_open_to_others(caplog):
-    for address, key in (("0.0.0.0", KEY), ("127.0.0.1", ""), ("::1", "")):
-        _warn_if_exposed(address, key)
-    assert not caplog.records
-    for address in ("0.0.0.0", "::"):
-        _warn_if_exposed(address, "")
-    assert caplog.text.count("VLLM_API_KEY") == 2
+@pytest.mark.parametrize("key", ["", " ", KEY])
+@pytest.mark.parametrize("host", ["127.0.0.1", "::1", "localhost", "0.0.0.0", "::", "", "node"])
+def test_only_loopback_is_served_without_a_key(host, key, monkeypatch, capsys):
+    def stop_before_any_socket(*_):
+        raise RunError("accepted")
+
+    monkeypatch.setattr(serve, "served_spec", stop_before_any_socket)
+    monkeypatch.setattr(serve, "_bind", stop_before_any_socket)
+    monkeypatch.setenv("VLLM_API_KEY", key)
+    main(["serve", "--recipe", "toy", "--host", host])
+    is_safe = key == KEY or host in ("127.0.0.1", "::1", "localhost")
+    assert ("accepted" if is_safe else "Set VLLM_API_KEY") in capsys.readouterr().err
 
 
 def test_bad_requests_get_a_4xx_and_the_server_lives_on(server, http):

@@ -104,7 +104,7 @@ def test_a_boundary_of_ones_own_is_used_and_calibrated(toy_student, toy_teacher)
     assert samples[0].extra == {"end": oracle.tokenizer(toy_student).eos_token_id}
 
 
-def test_the_declared_method_of_the_manual(tmp_path, toy_student, toy_teacher, capsys):
+def test_the_declared_method_of_the_manual(tmp_path, toy_student, toy_teacher):
     page = (support.ROOT / "docs/methods.md").read_text("utf-8")
     [code] = [b for b in re.findall(r"```python\n(.*?)```", page, re.S) if "HEAD_START" in b]
     (tmp_path / "mine.py").write_text(code)
@@ -112,6 +112,15 @@ def test_the_declared_method_of_the_manual(tmp_path, toy_student, toy_teacher, c
     [t] = support.synthesize(support.toy_recipe(named), support.toy_questions(1))
     assert [step.author for step in t.steps[:3]] == ["student", "student", "teacher"]
     assert t.loss_spans == [(t.steps[2].start, len(t.token_ids))]
-    assert main(["plan", "--recipe", "qwen3_4b_limo", named]) == 0
-    assert main(["plan", "--recipe", "qwen3_4b_limo", named, "method_options.step=3"]) == 2
-    assert "Did you mean 'steps'" in capsys.readouterr().err
+    with pytest.raises(UserError, match="Did you mean 'steps'"):
+        unread(named, "method_options.step=3")
+
+
+def test_plan_runs_no_method_and_says_what_it_assumes(tmp_path, capsys):
+    (tmp_path / "mine.py").write_text(f"open('{tmp_path}/ran', 'w').close()")
+    command = ["plan", "--recipe", "qwen3_4b_limo", f"method={tmp_path}/mine.py:METHOD"]
+    assert main(command) == 0 and "alternates the models at every step" in capsys.readouterr().out
+    assert main([*command, "teacher.model="]) == 0 and "needs no teacher" in capsys.readouterr().out
+    assert not (tmp_path / "ran").exists()
+    (tmp_path / "mine.py").unlink()
+    assert main(command) == 2 and "there is no file" in capsys.readouterr().err

@@ -1,5 +1,6 @@
 import json
 import logging
+import shutil
 from pathlib import Path
 
 import msgspec
@@ -7,6 +8,8 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
+import warm
+from motab_train.commands.cli import main
 from motab_train.errors import UserError
 from motab_train.reporting.export import FORMATS, ROW_GROUP_SAMPLES, export_samples
 from motab_train.store.targets import Targets, write_targets
@@ -55,7 +58,7 @@ def test_text_formats_hold_the_prompt_and_the_opened_reasoning(tmp_path):
     user = {"role": "user", "content": "Solve: π?"}
     assistant = {"role": "assistant", "content": "<think>\nIt is 6."}
     assert read_lines(out) == [{"messages": [user, assistant]}]
-    assert export_samples(run, "alpaca", out) == 1
+    assert export_samples(run, "alpaca", out, force=True) == 1
     assert read_lines(out) == [
         {"instruction": "Solve: π?", "input": "", "output": "<think>\nIt is 6."}
     ]
@@ -74,7 +77,7 @@ def test_finished_rounds_are_exported_in_order_or_singly(tmp_path):
     (run / "round_03" / "trajectories.jsonl").rename(run / "round_03" / "rank_0.jsonl")
     out = tmp_path / "out.jsonl"
     for round, expected in [(None, ["one", "two"]), (2, ["two"])]:
-        export_samples(run, "alpaca", out, round)
+        export_samples(run, "alpaca", out, round, force=True)
         assert [row["instruction"] for row in read_lines(out)] == expected
 
 
@@ -91,7 +94,7 @@ def test_what_is_lost_is_counted(format, tmp_path, caplog, monkeypatch):
     assert ("2 of 6 samples were cut short" in caplog.text) == (format != "tokens")
 
     caplog.clear()
-    export_samples(make_run(tmp_path / "plain", [sample()]), format, out)
+    export_samples(make_run(tmp_path / "plain", [sample()]), format, out, force=True)
     assert len(caplog.records) == (format != "tokens")  # this run does not name its student
     assert ("cannot be checked" in caplog.text) == (format != "tokens")
 
@@ -124,7 +127,7 @@ def test_a_failed_export_leaves_the_earlier_file(format, tmp_path):
     run, out = make_run(tmp_path, [sample(), {"id": "broken"}]), tmp_path / "out"
     out.write_text("earlier")
     with pytest.raises(UserError, match="line 2"):
-        export_samples(run, format, out)
+        export_samples(run, format, out, force=True)
     assert out.read_text() == "earlier"
     assert set(tmp_path.iterdir()) == {run, out}
 
@@ -263,10 +266,34 @@ def neighbours(tmp_path, monkeypatch):
 def test_no_runs_own_files_are_written_among(out, neighbours, tmp_path):
     before = {path: path.is_file() and path.read_bytes() for path in tmp_path.rglob("*")}
     with pytest.raises(UserError, match="run's own files"):
-        export_samples(Path("run"), "tokens", Path(out))
+        export_samples(Path("run"), "tokens", Path(out), force=True)
     assert {path: path.is_file() and path.read_bytes() for path in tmp_path.rglob("*")} == before
 
 
 @pytest.mark.parametrize("out", ["run/new", "other/exports/new", "final/new", "run/../new"])
 def test_an_export_may_stand_beside_a_runs_files(out, neighbours):
-    assert [export_samples(Path("run"), "tokens", Path(out)) for _ in range(2)] == [1, 1]
+    assert export_samples(Path("run"), "tokens", Path(out)) == 1
+
+
+def test_a_file_is_replaced_only_with_force(tmp_path, capsys):
+    run, out = make_run(tmp_path, [sample()]), tmp_path / "questions.jsonl"
+    out.write_text("my questions")
+    command = ["export", str(run), "--format", "alpaca", "--out", str(out)]
+    assert main(command) == 2 and "--force" in capsys.readouterr().err
+    assert out.read_text() == "my questions"
+    assert main([*command, "--force"]) == 0 and len(read_lines(out)) == 1
+
+
+def test_the_code_that_a_run_trusted_is_not_run(tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        "transformers.dynamic_module_utils.HF_MODULES_CACHE", str(tmp_path / "code")
+    )
+    run, mark = make_run(tmp_path, [sample()]), tmp_path / "ran"
+    final = shutil.copytree(warm.TINY / "student", run / "final")
+    (final / "theirs.py").write_text(f"open({str(mark)!r}, 'w').close()")
+    config = json.loads((final / "config.json").read_text())
+    config["auto_map"] = {"AutoConfig": "theirs.Config"}
+    (final / "config.json").write_text(json.dumps(config))
+    (run / "recipe.yaml").write_text("trust_remote_code: true")
+    (run / "run.json").write_text('{"date": "2025-03-14", "wandb_id": "a"}')
+    assert export_samples(run, "messages", tmp_path / "out.jsonl") == 1 and not mark.exists()

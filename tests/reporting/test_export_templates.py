@@ -53,7 +53,7 @@ def export(tmp_path, samples, format="messages"):
     (run / "run.json").write_text(json.dumps({"date": DATE.isoformat(), "wandb_id": "a"}))
     lines = msgspec.json.Encoder().encode_lines(samples)
     (run / "round_01" / "trajectories.jsonl").write_bytes(lines)
-    export_samples(run, format, out)
+    export_samples(run, format, out, force=True)
     return [json.loads(line) for line in out.read_bytes().splitlines()]
 
 

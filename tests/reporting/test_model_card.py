@@ -65,3 +65,10 @@ def test_the_best_round_is_flattered_unless_validation_chose_it():
     assert "flatters" in card(rows=rows, rounds=2)
     text = card(rows=rows, rounds=2, eval={"validation": "/data/dev.jsonl"})
     assert "after round 2. The best round is 1, at 50.0% on dev.\n" in text
+
+
+def test_a_benchmarks_name_cannot_add_controls_or_lines():
+    rows = [{"round": 1, "eval/a\x1b[2J\n# b|c/pass@1": 0.5}]
+    text = card(rows=rows, eval={"validation": "a\x1b[2J\n# b|c.jsonl"}, data={"path": "\x07.csv"})
+    assert text.replace("\n", "").isprintable() and "\n# b" not in text
+    assert r"| a\x1b[2J\n# b\|c | pass@1 | - | 50.0% |" in text

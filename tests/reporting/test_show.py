@@ -168,3 +168,17 @@ def test_a_step_that_a_method_left_out_of_the_loss_is_marked():
     steps = [StepRecord(start=a, end=b, text="x") for a, b in ((2, 6), (6, 8), (8, 11))]
     lines = trajectory_lines(msgspec.structs.replace(sample, steps=steps), "", str)
     assert ["not trained" in line for line in lines][1:4] == [False, True, False]
+
+
+@pytest.mark.parametrize("name", ["trajectories.jsonl", "eval/test.jsonl"])
+def test_a_truncated_file_is_refused(run, name):
+    path = run / "round_01" / name
+    path.write_bytes(path.read_bytes()[:-9])
+    with pytest.raises(UserError, match=f"{name}, line 3, is not a"):
+        show(run, benchmark="test" if "eval" in name else None)
+
+
+def test_a_round_that_has_lost_whole_lines_is_refused(tmp_path):
+    rows = [{"round": 1, "synthesis/trajectories": 2}]
+    with pytest.raises(UserError, match="has 1 of the round's 2 trajectories"):
+        show(make_run(tmp_path / "run", [trajectory([0.9])], rows=rows))

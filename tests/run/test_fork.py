@@ -4,15 +4,23 @@ import json
 import shutil
 
 import pytest
+import torch
 
 import motab_train
 import oracle
 import support
 import warm
 from motab_train.commands import cli
+from motab_train.config.recipe import load_recipe
+from motab_train.data import Question
 
 pytestmark = pytest.mark.slow
 KEYS = {"rounds": 2, "synthesis.questions_per_round": 3, "train.global_batch_size": 2}
+
+
+@pytest.fixture(autouse=True)
+def beside_the_questions(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
 
 
 def fork(tmp_path, *overrides, round=1, out="child", source="run"):
@@ -47,6 +55,7 @@ def test_a_fork_with_the_checkpoint_goes_on_as_its_parent_did(tiny, tmp_path):
     assert fork(tmp_path) == fork(tmp_path, "motab.stitch=false", out="other") == 0
     student = "round_01/student/model.safetensors"
     assert (tmp_path / "child" / student).samefile(run / student)
+    assert "train.lora" in tiny({"train.lora.rank": 2}, recipe="child/recipe.yaml", status=2)
     tiny(recipe="child/recipe.yaml")
     assert same_weights(tmp_path / "child", run) and state(run) == before
 
@@ -61,15 +70,21 @@ def test_a_fork_with_the_checkpoint_goes_on_as_its_parent_did(tiny, tmp_path):
 
 
 @pytest.mark.parametrize("lora", [(), ("train.lora.rank=2",)])
-def test_a_fork_without_it_starts_the_optimiser_afresh(tiny, tmp_path, capsys, lora):
+def test_a_fork_without_it_warms_a_new_optimiser_up(tiny, tmp_path, capsys, lora):
     run, child = tmp_path / "run", tmp_path / "child"
-    tiny(KEYS)
+    tiny(KEYS | {"train.warmup_ratio": 0.4, "train.epochs": 3})
     assert fork(tmp_path, *lora) == 0 and "starts afresh" in capsys.readouterr().err
-    expected = steps(run, 2)
+    parents = steps(run, 2)
     shutil.rmtree(run)
-    tiny(recipe="child/recipe.yaml")
-    assert [step[:2] for step in steps(child, 2)] == [step[:2] for step in expected]
-    assert steps(child, 2)[0][2] == pytest.approx(expected[0][2], rel=1e-5)  # round 1's student
+    assert "starts afresh" in tiny(recipe="child/recipe.yaml")
+    assert "starts afresh" in (child / "report.html").read_text()
+    numbers, rates, losses = zip(*steps(child, 2), strict=True)
+    assert list(numbers) == [number for number, _, _ in parents]
+    # The round is half of the run, and a step's rate is that at its middle.
+    ramp = [min(1, (n + 0.5) / len(parents) / 2 / 0.4) for n in range(len(parents))]
+    assert rates == pytest.approx([share * s[1] for share, s in zip(ramp, parents, strict=True)])
+    assert losses[0] == pytest.approx(parents[0][2], rel=1e-5)  # round 1's student
+    assert not (child / "final/adapter").exists()  # none would be right on student.model
 
     assert fork(tmp_path, "rounds=3", source="child", round=2, out="longer") == 0
     tiny(recipe="longer/recipe.yaml")
@@ -77,19 +92,73 @@ def test_a_fork_without_it_starts_the_optimiser_afresh(tiny, tmp_path, capsys, l
     assert same_weights(child, tmp_path / "longer")
 
 
+def test_a_lora_forks_adapter_is_right_on_the_first_student(tiny, tmp_path):
+    from peft import PeftModel
+    from transformers import AutoModelForCausalLM
+
+    run, child = tmp_path / "run", tmp_path / "child"
+    tiny(KEYS | {"train.lora.rank": 2, "train.learning_rate": 0.003})
+    assert fork(tmp_path) == 0 and not (child / "checkpoints").exists()
+    tiny(recipe="child/recipe.yaml")
+    assert steps(child, 2)[0][2] == pytest.approx(steps(run, 2)[0][2], rel=1e-5)
+
+    ids, load = torch.arange(10, 40)[None], AutoModelForCausalLM.from_pretrained
+    adapted = PeftModel.from_pretrained(load(warm.TINY / "student"), child / "final/adapter")
+    merged = load(child / "final")(ids).logits
+    torch.testing.assert_close(adapted(ids).logits, merged, atol=1e-4, rtol=0)
+    assert (load(child / "round_01/student")(ids).logits - merged).abs().max() > 0.01
+
+    tiny({"rounds": 3}, recipe="child/recipe.yaml")  # from a checkpoint of its own
+    assert fork(tmp_path, "train.lora.rank=4", out="wider") == 0
+    tiny(recipe="wider/recipe.yaml")
+    assert not (tmp_path / "wider/final/adapter").exists()
+
+
 def test_what_a_fork_refuses(tiny, tmp_path, capsys):
     tiny()
+    (tmp_path / "empty").mkdir()
+    (tmp_path / "link").symlink_to("empty")
+    (tmp_path / "dangling").symlink_to("nowhere")
+    before = set(tmp_path.iterdir())
     for overrides, options, message in [
         ((), {"round": 2}, "finished 1 round"),
+        ((), {"round": 0}, "untrained student"),
         ((), {"out": "run/round_01/x"}, "run"),
-        ((), {"out": "."}, "exists already"),
+        *(((), {"out": out}, "exists already") for out in (".", "empty", "link", "dangling")),
         (("student.model=x",), {}, "parent's student"),
         (("motab.gama0=1",), {}, "gamma0"),
+        (("seed=1",), {}, "Add rounds=2"),
+        (("rounds=2", "train.replay=1", "loss.kind=jsd"), {}, "has no soft targets"),
+        (("rounds=2", "method=rft", "loss.kind=jsd"), {}, "needs a teacher"),
+        (("rounds=2", "data.path=./absent.jsonl"), {}, "absent.jsonl"),
+        (("rounds=2", "teacher.model=./absent"), {}, "absent"),
+        (("rounds=2", "method=absent.py:write"), {}, "absent.py"),
     ]:
         assert fork(tmp_path, *overrides, **options) == 2 and message in capsys.readouterr().err
-    assert fork(tmp_path, "rounds=2", "train.replay=1", "loss.kind=jsd", out="soft") == 0
-    assert "has no soft targets" in tiny(recipe="soft/recipe.yaml", status=2)
-    assert fork(tmp_path, "seed=1") == 0 and "No round is left" in capsys.readouterr().err
+    assert set(tmp_path.iterdir()) == before and (tmp_path / "link").is_symlink()
+
+    (tmp_path / "mine.py").write_text("open('ran', 'w')")
+    assert fork(tmp_path, "rounds=2", "method=mine.py:write", "grader=mine.py:right") == 0
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_fork_has_its_own_place_on_wandb(tiny, tmp_path):
+    tiny({"wandb.name": "sft/seed_0", "wandb.group": "study/sft"})
+    assert fork(tmp_path, "rounds=2") == 0
+    assert fork(tmp_path, "rounds=2", "wandb.name=b", "wandb.group=study/sft", out="named") == 0
+    child, named = (load_recipe(f"{name}/recipe.yaml").wandb for name in ("child", "named"))
+    assert (child.name, child.group, named.name, named.group) == (None, None, "b", "study/sft")
+
+
+def test_a_fork_does_not_keep_hub_questions_that_other_keys_chose(tiny, tmp_path, monkeypatch):
+    tiny()
+    fresh = [Question("0", "New?", "1")]
+    monkeypatch.setattr("motab_train.run.fork._check_can_train", lambda *_: None)
+    monkeypatch.setattr("motab_train.run.fork.recipe_questions", lambda _: fresh)
+    before = state(tmp_path / "run")
+    assert fork(tmp_path, "rounds=2", "data.path=someone/questions") == 0
+    assert [q["question"] for q in support.lines(tmp_path / "child/questions.jsonl")] == ["New?"]
+    assert state(tmp_path / "run") == before
 
 
 def test_replay_and_mixed_samples_go_on_in_a_fork(tiny, tmp_path):

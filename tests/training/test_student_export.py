@@ -83,12 +83,17 @@ def differing(source, folder):
 
 def test_files_are_copied_and_other_weights_are_not(source):
     (source / "additional_chat_templates").mkdir()
-    kept = ["modeling_x.py", "preprocessor_config.json", "tokenizer.model", "LICENSE"]
+    kept = ["layers_x.py", "tokenizer.model", "LICENSE"]
     for name in [*kept, "additional_chat_templates/tools.jinja"]:
         (source / name).write_text(name)
+    change(source / "config.json", auto_map={"AutoModel": "modeling_x.Model"})
+    (source / "modeling_x.py").write_text("from .layers_x import Layer")
+    (source / "preprocessor_config.json").write_text('{"auto_map": {"A": ["image_x.A", null]}}')
+    (source / "image_x.py").touch()
     expected = {path.relative_to(source) for path in source.rglob("*")}
     (source / "original").mkdir()
     others = ["README.md", "pytorch_model.bin", "consolidated.safetensors", "params.json", "a.gguf"]
+    others += ["credentials.json", "keys.txt", "upload.py", "additional_chat_templates/notes.txt"]
     for name in [*others, "original/config.json", "pytorch_model.bin.index.json"]:
         (source / name).write_text(name)
     folder = export(source, "bfloat16")

@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+from motab_train.utils import console
+
 PROGRAM = """
 import sys
 from pathlib import Path
@@ -24,3 +26,11 @@ def test_a_summary_has_a_line_of_its_own_after_a_bar(tmp_path):
     bar, summary = done.stdout.decode().removesuffix("\n").split("\n")
     assert "Training: 100%" in bar and summary == "The summary."
     assert "chatter" in (tmp_path / "log").read_text()
+
+
+def test_control_characters_do_not_reach_the_terminal(capsys):
+    console.set_up_logging(notes_to_stdout=True)
+    console.log.info("on %s:\n\t50%%", "a\x1b]0;b\x07\r\x9b")
+    assert capsys.readouterr().out == "on a\\x1b]0;b\\x07\\r\\x9b:\n\t50%\n"
+    with console.progress("a\x1b[2J", 1) as bar:
+        assert "\x1b" not in str(bar)
