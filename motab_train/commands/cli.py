@@ -19,7 +19,7 @@ from motab_train.utils.console import is_main_rank, log, set_up_logging
 _ENGINE_VERBS = {
     "train": "run the rounds, or resume them (the default)",
     "synthesize": "write round 1's trajectories only",
-    "eval": "evaluate student.model on eval.benchmarks",
+    "eval": "evaluate a run's final student (eval RUN), or a recipe's student.model",
     "calibrate": "predict the backtrack rate over a grid of gamma0 and alpha",
     "analyze": "measure exposure bias, for the report",
 }
@@ -68,7 +68,8 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     check = add("check", "try this machine with the toy models, and print a report", verbs.check)
     with_recipe += [plan, serve, fetch]
     for verb in with_recipe:
-        verb.add_argument("--recipe", required=True, metavar="NAME_OR_FILE")
+        takes_run = verb is subparsers.choices["eval"]
+        verb.add_argument("--recipe", required=not takes_run, metavar="NAME_OR_FILE")
     recipes = add("recipes", "list the recipes, or print one resolved", verbs.recipes)
     recipes.add_argument("recipe", nargs="?", metavar="NAME_OR_FILE")
     questions = add("questions", "print a file's questions as they will be read", verbs.questions)

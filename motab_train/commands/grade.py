@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from motab_train.data.answers import Letters, answer_text, read_options
+from motab_train.data.backslashes import restored, restored_answer
 from motab_train.data.cells import Row, plain
 from motab_train.data.question import Question, with_final_letters
 from motab_train.data.rows import Source
@@ -92,14 +93,14 @@ def _questions(entries: list[_Entry], grader: Grader) -> list[Question]:
     letters = Letters("auto", lambda location, what: log.warning("%s %s.", location, what))
     questions = []
     for entry in entries:
-        row = entry.row
+        row = restored(entry.row)
         text = row["question"] if isinstance(row.get("question"), str) else ""
         options = read_options(row.get("options") or row.get("choices"))
         if options:
             text = f"{text}\n\n{options}"
             answer = letters.letter(entry.location, row.get("answer"), options)
         else:
-            answer = answer_text(row.get("answer"))
+            answer = restored_answer(entry.location, answer_text(row.get("answer")))
         question = Question(entry.location, text, answer, row=plain(row) if grader.function else {})
         has_verdicts = all("correct" in response for response in entry.responses.values())
         if not grader.can_judge(question) and not has_verdicts:

@@ -19,8 +19,13 @@ def on_engines(args: Namespace) -> None:
     from motab_train.config.recipe import load_recipe
     from motab_train.run.launch import launch
     from motab_train.run.setup import Verb
+    from motab_train.run.sources import recipe_of_final
 
-    launch(Verb(args.verb), load_recipe(args.recipe, args.overrides), work)
+    if args.recipe is None:  # `eval RUN`
+        recipe = recipe_of_final(args.overrides)
+    else:
+        recipe = load_recipe(args.recipe, args.overrides)
+    launch(Verb(args.verb), recipe, work)
 
 
 def work(run: "Run") -> None:

@@ -398,7 +398,7 @@ class EvalSettings(_Section):
     validation: str | None = None
     """The benchmark on which the best round is chosen: one of `benchmarks`, or a further one."""
     skip_unavailable: bool = False
-    """Warn of a benchmark that the hub does not give, or that lacks its checker, and go on."""
+    """Skip a benchmark that the hub does not give, or that lacks its checker, if others remain."""
     samples: int | None = Field(None, ge=1)
     """Responses per question. Default: each benchmark's protocol, and 1 for a file."""
     limit: int | None = Field(None, ge=1)
@@ -410,7 +410,7 @@ class EvalSettings(_Section):
     top_p: float | None = Field(None, gt=0, le=1)
     """Default: `student.top_p`."""
     grading_seconds: float = Field(5, gt=0)
-    """The deadline for grading one response."""
+    """The CPU time for one comparison of answers, or the deadline for a call of your `grader`."""
 
 
 class WandbSettings(_Section):

@@ -3,8 +3,9 @@
 import json
 import random
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import permutations
 from string import ascii_uppercase
 from typing import NamedTuple, Self
 
@@ -28,6 +29,7 @@ _OPTION_LINE = re.compile(r"^[ \t]*\(?([A-Z])[).:][ \t]*(.*)$", re.MULTILINE)
 _INDEX = re.compile(r"(-?[0-9]{1,9})(?:\.0)?")
 _LETTER = re.compile(r"(?:option |choice )?\(?([a-z])(?:[).:]\s*(.*))?", re.IGNORECASE | re.DOTALL)
 _FORMS = "data.answer_form (from_0, from_1 or text)"
+_UNLIKELY = 0.05
 _READ_AS = {"text": "text, not as an index", "from_1": "a position counted from 1"}
 
 
@@ -228,8 +230,8 @@ class _Layout(NamedTuple):
 
 # The values of `data.answer_form` that are tried, the most likely first.
 _LIKELY_FORMS = {
-    _Layout(typed_as_number=True, columns_from_one=False): ("from_0", "text"),
-    _Layout(typed_as_number=False, columns_from_one=False): ("text", "from_0"),
+    _Layout(typed_as_number=True, columns_from_one=False): ("from_0", "text", "from_1"),
+    _Layout(typed_as_number=False, columns_from_one=False): ("text", "from_0", "from_1"),
     _Layout(typed_as_number=True, columns_from_one=True): ("from_1", "from_0", "text"),
     _Layout(typed_as_number=False, columns_from_one=True): ("text", "from_1", "from_0"),
 }
@@ -256,8 +258,10 @@ class Letters:
         self._warn = warn
         self._forms = _LIKELY_FORMS if form == "auto" else dict.fromkeys(_LIKELY_FORMS, (form,))
         self._fitting = {layout: list(forms) for layout, forms in self._forms.items()}
-        self._first_ambiguous: dict[_Layout, str] = {}
-        self._first_misfit: str | None = None
+        # The first row in which two forms give different letters.
+        self._first_ambiguous: dict[tuple[_Layout, str, str], str] = {}
+        # How likely it is that so many positions, counted from either, would not show from which.
+        self._chance_of_doubt = dict.fromkeys(_LIKELY_FORMS, 1.0)
 
     def letter(self, location: str, value: Cell, options: Options) -> str | None:
         """A first reading, which `final` confirms or corrects once every row has been seen."""
@@ -280,19 +284,34 @@ class Letters:
     def final(self, answer: str | None) -> str | None:
         if not isinstance(answer, _Undecided):
             return answer
-        forms = self._fitting[answer.layout]
-        return answer.by_form[forms[0]] if forms else str(answer)
+        return answer.by_form[self._fitting[answer.layout][0]]
 
-    def warn_of_guesses(self) -> None:
+    def is_undecided(self) -> bool:
+        """Whether a further row could change a letter that has been given."""
+        return any(self._doubts())
+
+    def check_guesses(self) -> None:
         """Call once every row has been seen."""
-        if self._first_misfit:
-            what = f"shows that some answers are an index and others an option's text; see {_FORMS}"
-            self._warn(self._first_misfit, what)
-        for layout, location in self._first_ambiguous.items():
-            forms = self._fitting[layout]
-            if len(forms) > 1 and forms[0] in _READ_AS:
-                what = f"has an answer that is read as {_READ_AS[forms[0]]}; see {_FORMS}"
+        for layout, other, location in self._doubts():
+            chosen = self._fitting[layout][0]
+            are_positions = "text" not in (chosen, other)
+            if are_positions and self._chance_of_doubt[layout] < _UNLIKELY:
+                raise UserError(
+                    f"{location}: the answers may count the options from 0 or from 1, since none "
+                    f"is 0 and none is the number of options. Set {_FORMS}."
+                )
+        for layout, location in {layout: place for layout, _, place in self._doubts()}.items():
+            chosen = self._fitting[layout][0]
+            if chosen in _READ_AS:
+                what = f"has an answer that is read as {_READ_AS[chosen]}; see {_FORMS}"
                 self._warn(location, what)
+
+    def _doubts(self) -> Iterator[tuple[_Layout, str, str]]:
+        """Each other form that fits every row too, with the first row that it reads otherwise."""
+        for (layout, one, other), location in self._first_ambiguous.items():
+            forms = self._fitting[layout]
+            if one == forms[0] and other in forms:
+                yield layout, other, location
 
     def _of_text(self, location: str, text: str, by_text: str | None, options: Options) -> str:
         if by_text and self._form == "text":
@@ -338,11 +357,17 @@ class Letters:
                 f"{first}. Fix the row, or set {_FORMS}."
             )
 
-        self._fitting[layout] = [form for form in self._fitting[layout] if form in possible]
-        if not self._fitting[layout] and not self._first_misfit:
-            self._first_misfit = location
-        if len({by_form[form] for form in possible}) > 1:
-            self._first_ambiguous.setdefault(layout, location)
+        earlier = self._fitting[layout]
+        self._fitting[layout] = [form for form in earlier if form in possible]
+        if not self._fitting[layout]:
+            raise UserError(
+                f"{location}: the answer {number} fits only {' or '.join(possible)}, but the rows "
+                f"before it fit only {' or '.join(earlier)}. Fix the rows, or set {_FORMS}."
+            )
+        self._chance_of_doubt[layout] *= 1 - 1 / count
+        for one, other in permutations(possible, 2):
+            if by_form[one] != by_form[other]:
+                self._first_ambiguous.setdefault((layout, one, other), location)
         letter = _Undecided(by_form[possible[0]])
         letter.by_form = by_form
         letter.layout = layout

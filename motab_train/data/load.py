@@ -39,6 +39,8 @@ _TESTS = re.compile(
     rf"""|\{{.*?["'](?:{CHECKER_KEY.pattern})\w*\\?["']\s*:)""",
     re.DOTALL,
 )
+_SETTLING_ROWS = 200
+_MOST_SKIPPED = 0.9  # of the rows. Beyond it, what is left is not the source that was meant.
 _NEEDS_GRADER = "are tests, code or a checker's settings, which only a `grader` of your own can use"
 
 
@@ -68,9 +70,12 @@ def load_questions(
 
 
 def read_held_out(data: DataSettings, whole_rows: bool) -> list[Question]:
-    """A benchmark's questions. Logs only warnings."""
-    parser = RowParser(data, whole_rows=whole_rows)
-    return _Reading(parser, encoding_is_hint=True).questions()
+    """A benchmark's questions. Logs only warnings, and any choice among splits or files."""
+    reading = _Reading(RowParser(data, whole_rows=whole_rows), encoding_is_hint=True, held_out=True)
+    questions = reading.questions()
+    if reading.has_chosen:
+        log.info("Benchmark: %s (%s).", data.path, reading.description())
+    return questions
 
 
 def read_conversations(path: str, encoding: str | None) -> list[tuple[Question, str]]:
@@ -111,7 +116,9 @@ def require_gradable(questions: Sequence[Question], path: str) -> None:
 class _Reading:
     """One pass over a source, which remembers enough to explain a result that is empty."""
 
-    def __init__(self, parser: RowParser, encoding_is_hint: bool = False) -> None:
+    def __init__(
+        self, parser: RowParser, encoding_is_hint: bool = False, held_out: bool = False
+    ) -> None:
         data = parser.data
         path = os.path.expanduser(data.path)
         has_shards = os.path.isdir(path) or is_glob(path)
@@ -124,6 +131,7 @@ class _Reading:
             data.subset,
             data.encoding,
             encoding_is_hint=encoding_is_hint,
+            held_out=held_out,
             named_columns=tuple(self._named),
             select=parser.select_in_shard if has_shards else parser.select,
             warnings=parser.warnings,
@@ -131,17 +139,20 @@ class _Reading:
         # A file can be mended, but one bad row must not make a published data set unusable.
         self._skips_bad_rows = not os.path.isfile(path) or data.path.endswith(".parquet")
         self._unseen_paths = [name for name in self._named if name not in data.ignore_columns]
+        self._skipped_rows = 0
         self._example_row: Row = {}
+        self._usable_rows = 0
         self._unmatched_values: dict[str, None] = {}
 
     def questions(self, seed: int = 0) -> list[Question]:
         data = self._data
-        stream = self._matching_questions()
+        stream = rows = self._matching_questions()
         if data.distinct:
             stream = _distinct(stream, data.prompt)
         stream = islice(stream, data.limit)
         try:
             questions = _draw_sample(stream, data.sample, seed) if data.sample else list(stream)
+            self._settle_letters(rows)
             questions = with_final_letters(questions, self._parser.letters)
             # Among conversations a question may well come with several replies, and no answer.
             if questions and not isinstance(self._parser, ConversationParser):
@@ -152,6 +163,10 @@ class _Reading:
         self._check_found(questions)
         return questions
 
+    @property
+    def has_chosen(self) -> bool:
+        return bool(self._source.choices)
+
     def description(self) -> str:
         """The split and the columns that the questions came from."""
         layouts = list(dict.fromkeys(map(str, self._parser.layouts.values())))
@@ -159,6 +174,12 @@ class _Reading:
         if len(layouts) > 3:
             columns += "; ..."
         return "; ".join([*self._source.choices, columns])
+
+    def _settle_letters(self, rest: Iterator[Question]) -> None:
+        """Reads on past `data.limit`, which must not change what an option's number means."""
+        for _ in range(_SETTLING_ROWS):
+            if not self._parser.letters.is_undecided() or next(rest, None) is None:
+                return
 
     def _matching_questions(self) -> Iterator[Question]:
         where = self._data.where
@@ -178,7 +199,9 @@ class _Reading:
                 if not self._skips_bad_rows:
                     raise
                 self._parser.warnings.add(location, f"is skipped, because {fault.cause}")
+                self._skipped_rows += 1
                 continue
+            self._usable_rows += 1
             yield question
 
     def _note_columns(self, row: Row) -> None:
@@ -201,6 +224,12 @@ class _Reading:
             cause = f"No row of {data.path} with a question matches data.where={data.where}."
             examples = listed(self._unmatched_values)
             raise UserError(f"{cause} Use values that occur, such as: {examples}.")
+        rows = self._skipped_rows + self._usable_rows
+        if self._skipped_rows > _MOST_SKIPPED * rows:
+            raise UserError(
+                f"{data.path}: {self._skipped_rows:,} of {rows:,} rows cannot be asked, for the "
+                "causes above. Check data.question_column, or choose the rest with data.where."
+            )
 
     def _warnings_of_all(self, questions: Sequence[Question]) -> Iterator[str]:
         data = self._data

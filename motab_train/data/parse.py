@@ -14,6 +14,7 @@ from motab_train.data.answers import (
     read_options,
     shuffled_options,
 )
+from motab_train.data.backslashes import restored, restored_answer
 from motab_train.data.cells import (
     MISSING,
     Cell,
@@ -51,7 +52,7 @@ _ANY_PLACEHOLDER = re.compile(_PLACEHOLDER, re.IGNORECASE)
 # A tag that stands alone or runs into the text, unlike that in "the <img> tag".
 _BARE_PLACEHOLDER = re.compile(rf"\A{_PLACEHOLDER}(?! )|\n{_PLACEHOLDER}\s*\Z", re.IGNORECASE)
 _PICTURE = re.compile(r"<(?:image|speech)>|<img [^<>]*src=|</img>|!\[[^\[\]]*\]\(\S+\.\w")
-# What JSON or Python makes of \frac, \times, \neq or \right when the backslash is not doubled.
+# What may be a command without its backslash, in a text that `restored` has left as it was.
 _LOST_BACKSLASH = re.compile(
     r"[\a-\r](?:(?<![\t\n\r])[a-z]|(?:(?<=\t)(?:ext[a-z]{0,2}|imes|heta|anh?|frac|au|riangle|ilde)"
     r"|(?<=\r)(?:ight(?:arrow)?|ho|angle|floor|ceil)|(?<=\n)(?:eq|abla|otin|mid))(?![A-Za-z]))"
@@ -60,7 +61,6 @@ _TEMPLATED = re.compile(
     r"<[|\uff5c][^<>\s]{3,}>|\[/?INST\]|<<SYS>>|<(?:(?:start|end)_of_turn|tool_response)>"
     r"|\n(?:Assistant:|### Response:|<think>)\s*\Z"
 )
-_DECIMAL_COMMA = re.compile(r"[^,(\[{]*(?:\d,(?:\d\d?|\d{4,})|\b0,\d+)(?!\d)[^,]*")
 
 
 class RowParser:
@@ -80,6 +80,9 @@ class RowParser:
 
     def parse(self, location: str, position: int, row: Row) -> Question | None:
         """None when the question is empty."""
+        return self._question(location, position, restored(row))
+
+    def _question(self, location: str, position: int, row: Row) -> Question | None:
         columns = self._columns_of(location, tuple(row))
         try:
             history, text, inner_options = self._asked(location, columns, row)
@@ -235,7 +238,7 @@ class RowParser:
             if options:
                 answer = self.letters.letter(location, value, options)
             else:
-                answer = answer_text(value, column)
+                answer = restored_answer(location, answer_text(value, column))
             if answer not in (None, _NO_ANSWER):
                 return answer
         return None
@@ -294,7 +297,7 @@ class ConversationParser(RowParser):
             replies = find_all(row, (*_REPLY_COLUMNS, "solution", "answer"))
             hidden = set(replies)
         request = {column: value for column, value in row.items() if column not in hidden}
-        question = super().parse(location, position, request)
+        question = self._question(location, position, request)
         if question is None:
             return None
 
@@ -353,9 +356,6 @@ def _text_warnings(text: str, answer: str | None) -> Iterator[str]:
         yield "points to an image or a sound, which the models are not given"
     if ("<" in text or "[" in text or "\n" in text) and _TEMPLATED.search(text):
         yield "already holds a chat template's markers, and is templated again; give the bare text"
-    last_line = (answer or "").rpartition("\n")[2]
-    if "," in last_line and len(last_line) < 40 and _DECIMAL_COMMA.fullmatch(last_line):
-        yield "has an answer with a comma, read as two numbers; for a decimal write 3.5, not 3,5"
 
 
 def _paragraphs(value: Cell) -> str | None:

@@ -64,7 +64,7 @@ def _column_text(question: Question, path: str) -> str | None:
 
 def with_final_letters(questions: Iterable[Question], letters: Letters) -> list[Question]:
     """Settles the multiple-choice answers, once `letters` has seen every row."""
-    letters.warn_of_guesses()
+    letters.check_guesses()
     settled = []
     for question in questions:
         answer = letters.final(question.answer)

@@ -5,6 +5,7 @@ import io
 import json
 import logging
 import os
+import re
 import zlib
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
@@ -43,6 +44,20 @@ _NOT_UTF_16 = _NOT_TEXT | {
 }
 _WITH_BYTE_ORDER_MARK = ("utf-8-sig", "utf-16", "utf-32")
 _BLOCK = 2**20
+# The words by which `datasets` tells a split, so that a folder is split here as on the hub.
+_SPLIT_WORDS = {
+    **dict.fromkeys(("train", "training"), "train"),
+    **dict.fromkeys(("validation", "valid", "dev", "val"), "validation"),
+    **dict.fromkeys(("test", "testing", "eval", "evaluation"), "test"),
+}
+
+
+def split_kind(name: str) -> str:
+    """`train`, `validation` or `test`, if a word of the name says so. Otherwise empty."""
+    for word in re.split(r"[-._ 0-9/]", name.lower()):
+        if word in _SPLIT_WORDS:
+            return _SPLIT_WORDS[word]
+    return ""
 
 
 class Warnings:
@@ -90,6 +105,8 @@ class Source:
     """The encoding was named for another file, so it applies only if this one is not Unicode."""
     split_is_hint: bool = False
     """The split and subset are a benchmark's on the hub, which a local copy need not name."""
+    held_out: bool = False
+    """It is read as a benchmark, so its training split is the last that is wanted."""
     named_columns: tuple[str, ...] = ()
     """Columns that the user has named, which help to tell a header from a title."""
     select: Callable[[list[str]], list[str]] = list
@@ -104,7 +121,23 @@ class Source:
         self.warnings.add_once(self.path, what)
 
     def choose_split(self, splits: Collection[str]) -> str:
-        return self.choose("split", splits, "train")
+        is_ours_to_choose = self.held_out and not self.split
+        default = self._held_out_split(splits) if is_ours_to_choose else "train"
+        return self.choose("split", splits, default)
+
+    def _held_out_split(self, splits: Collection[str]) -> str:
+        for kind in ("test", "validation", "", "train"):
+            if kind in splits:
+                return kind
+            names = [name for name in splits if split_kind(name) == kind]
+            if len(names) == 1:
+                return names[0]
+            if names:
+                break
+        raise UserError(
+            f"{self.path} has the splits {', '.join(splits)}, and no one of them is clearly the "
+            "benchmark. Name that one `test`, or give it a file of its own."
+        )
 
     def choose(self, key: Literal["split", "subset"], names: Collection[str], default: str) -> str:
         """The split or the subset that is asked for, or else the only one, or else the default."""

@@ -17,7 +17,7 @@ import yaml
 
 from motab_train.data.cells import Cell, Row
 from motab_train.data.json_files import read_json, read_json_lines
-from motab_train.data.rows import Rows, Source, TextFile, check_limits
+from motab_train.data.rows import Rows, Source, TextFile, check_limits, split_kind
 from motab_train.data.tables import read_csv, read_xlsx
 from motab_train.errors import UserError, nearest
 
@@ -41,12 +41,6 @@ _NOT_DATA = re.compile(
     r"|(?:dataset_infos?|dataset_dict|state|config)\.json|.*\.(?:md|py|sh|ya?ml|lock|ipynb|crc)",
     re.IGNORECASE,
 )
-# The words by which `datasets` tells a split, so that a folder is split here as on the hub.
-_SPLIT_WORDS = {
-    **dict.fromkeys(("train", "training"), "train"),
-    **dict.fromkeys(("validation", "valid", "dev", "val"), "validation"),
-    **dict.fromkeys(("test", "testing", "eval", "evaluation"), "test"),
-}
 _SHARD = re.compile(r"data/(\w+)-\d{5}-of-\d{5}.*")
 _NO_SPLIT = ""
 
@@ -182,7 +176,7 @@ def _folder_files(folder: Path, source: Source) -> list[Path]:
         declared = {file for subset in subsets.values() for file in _files_of(subset)}
         stray = [file for file in files if file not in declared]
     else:
-        splits, stray = _splits_by_name(folder, _in_subset(folder, files, source))
+        splits, stray = _splits_by_name(folder, _in_subset(folder, files, source), source.held_out)
         reason = "their names do not say which split they belong to"
     if stray:
         source.warn(f"is read without {_some(stray, folder)}, because {reason}; a glob reads all")
@@ -282,7 +276,7 @@ def _in_subset(folder: Path, files: list[Path], source: Source) -> list[Path]:
     raise UserError(f"{cause} Name one of its files instead: {_some(files, folder)}.")
 
 
-def _splits_by_name(folder: Path, files: list[Path]) -> tuple[_Splits, list[Path]]:
+def _splits_by_name(folder: Path, files: list[Path], held_out: bool) -> tuple[_Splits, list[Path]]:
     """The files of each split, and those that are left out."""
     splits: _Splits = {}
     for file in files:
@@ -291,6 +285,8 @@ def _splits_by_name(folder: Path, files: list[Path]) -> tuple[_Splits, list[Path
         return splits, []
     unnamed = splits.pop(_NO_SPLIT)
     # Beside a training split they may be held-out questions; beside others they are the training.
+    if held_out and list(splits) == ["train"]:
+        return splits | {"other": unnamed}, []
     if "train" in splits:
         return splits, unnamed
     return {"train": unnamed} | splits, []
@@ -298,12 +294,7 @@ def _splits_by_name(folder: Path, files: list[Path]) -> tuple[_Splits, list[Path
 
 def _split_in(name: str) -> str:
     shard = _SHARD.fullmatch(name)
-    if shard:
-        return shard[1]
-    for word in re.split(r"[-._ 0-9/]", name.lower()):
-        if word in _SPLIT_WORDS:
-            return _SPLIT_WORDS[word]
-    return _NO_SPLIT
+    return shard[1] if shard else split_kind(name)
 
 
 def _files_of(splits: _Splits) -> list[Path]:

@@ -5,13 +5,14 @@ The header may lie under a title, so it is found by the column names that it hol
 
 import csv
 import datetime
+import re
 import warnings
 import zipfile
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
-from itertools import chain, islice, zip_longest
+from itertools import chain, islice, pairwise, zip_longest
 from typing import IO, TYPE_CHECKING
 from xml.etree.ElementTree import ParseError
 
@@ -23,6 +24,7 @@ from motab_train.data.rows import (
     Source,
     TextFile,
     check_expansion,
+    split_kind,
     too_long,
 )
 from motab_train.errors import UserError
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
 
 _DELIMITERS = ",;\t|"
 _HEADER_SEARCH_LINES = 20
+_MARGIN_COLUMNS = 8  # of a sheet, right of its header, in which a stray value is noticed
 _USUAL_COLUMNS = (*QUESTION_COLUMNS, "answer", "solution", "id")
 
 
@@ -62,6 +65,47 @@ class _Header:
                 raise UserError(f"{location}: {count} columns are named '{name}'. Keep one.")
 
 
+class _Widths:
+    """Finds a row that was split at a comma, where a blank last column hides the extra cell.
+
+    Such a row has more cells than another, and two neighbours that read as one text.
+    """
+
+    def __init__(self, header_cells: int, padded: bool) -> None:
+        self._header_cells = header_cells
+        self._padded = padded
+        self._narrowest: int | None = None
+        self._suspect = ""  # what to say of the widest row that looks split
+        self._suspect_width = 0
+
+    def check(self, location: str, cells: list[str]) -> None:
+        width = len(cells)
+        self._narrowest = min(width, self._narrowest or width)
+        if width > self._suspect_width:
+            for left, right in pairwise(cells):
+                if self._read_as_one(left, right, width):
+                    seam = f"{left[-20:]},{right[:20]}"
+                    self._suspect = f"{location}: the row looks split at the comma in {seam!r}"
+                    self._suspect_width = width
+                    break
+        if self._suspect_width > self._narrowest:
+            raise UserError(
+                f"{self._suspect}, and has more cells than another row. Put double quotes around "
+                "text with ',', and give every row as many cells as the header."
+            )
+
+    def _read_as_one(self, left: str, right: str, width: int) -> bool:
+        if not (left.strip() and right.strip()):
+            return False
+        if right.startswith(" ") and not self._padded:
+            return True
+        if sum(map(left.count, "([{")) > sum(map(left.count, ")]}")):
+            return True
+        # Within the header's width, two short numbers side by side are likely two columns.
+        digits = r"\d" if width > self._header_cells else r"\d{3}(?!\d)"
+        return left[-1].isdigit() and bool(re.match(digits, right))
+
+
 def read_csv(file: TextFile, source: Source, usual_delimiter: str, or_lines: bool = False) -> Rows:
     """With `or_lines`, a file that is no table has one question a line."""
     csv.field_size_limit(max(csv.field_size_limit(), MAX_ROW_CHARACTERS))
@@ -78,14 +122,17 @@ def read_csv(file: TextFile, source: Source, usual_delimiter: str, or_lines: boo
     if any(line.strip() for line in top[: header.line - 1]):
         source.warnings.add(location, "is the header; the text above it is skipped")
     header.require_distinct_names(location)
-    names = header.names
+    names = _trimmed(header.names)
     padded = f"{header.delimiter} " in top[header.line - 1]
+    widths = _Widths(len(header.names), padded)
     for location, cells in _csv_records(file, chain(top[header.line :], lines), header, padded):
         if not any(cell.strip() for cell in cells):
             continue
         if any(cell.strip() for cell in cells[len(names) :]):
             cause = f"{location}: the row has {len(cells)} cells, but the header has {len(names)}."
             raise UserError(f"{cause} Put double quotes around text with {header.delimiter!r}.")
+        if header.delimiter == ",":
+            widths.check(location, cells)
         if any(names[len(cells) :]):
             source.warnings.add(location, "has fewer cells than the header; quote any line breaks")
         pairs = zip_longest(names, cells, fillvalue="")
@@ -206,7 +253,7 @@ def _sheet_header(sheet: "Worksheet", source: Source) -> _Header:
     best = _Header(0, [])
     best_known, best_width = 0, 0
     for number, row in enumerate(islice(sheet.values, _HEADER_SEARCH_LINES), 1):
-        header = _Header(number, [(as_text(cell) or "").strip() for cell in row])
+        header = _Header(number, _trimmed([(as_text(cell) or "").strip() for cell in row]))
         known = header.known(source)
         width = min(header.width, 2)
         # A later row with a known name is data, unless the earlier one was a title.
@@ -215,6 +262,14 @@ def _sheet_header(sheet: "Worksheet", source: Source) -> _Header:
         if (known, width) > (best_known, best_width):
             best, best_known, best_width = header, known, width
     return best
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    """Without the blank cells at the end."""
+    end = len(cells)
+    while end and not cells[end - 1].strip():
+        end -= 1
+    return cells[:end]
 
 
 def _choose_sheet(headers: dict[str, _Header], source: Source) -> str | None:
@@ -229,6 +284,10 @@ def _choose_sheet(headers: dict[str, _Header], source: Source) -> str | None:
         return None
     asking = (*QUESTION_COLUMNS, *source.named_columns)
     likely = [title for title in filled if headers[title].count(asking)] or filled
+    if source.held_out:
+        splits = [title for title in filled if split_kind(title) or title in likely]
+        if any(map(split_kind, splits)):
+            return source.choose_split(splits)
     title = by_name.get("train", likely[0])
     others = [other for other in filled if other != title]
     if others:
@@ -239,7 +298,13 @@ def _choose_sheet(headers: dict[str, _Header], source: Source) -> str | None:
 def _sheet_rows(sheet: "Worksheet", formulas: "Worksheet", header: _Header, source: Source) -> Rows:
     place = f"{source.path}, sheet '{sheet.title}', row"
     header.require_distinct_names(f"{place} {header.line}")
-    for number, (cells, typed) in enumerate(zip(sheet.rows, formulas.values, strict=True), 1):
+    # openpyxl pads each row up to its last styled cell, which may lie 16,000 columns away.
+    width = len(header.names) + _MARGIN_COLUMNS
+    shown_rows = sheet.iter_rows(max_col=width)
+    typed_rows = formulas.iter_rows(max_col=width, values_only=True)
+    for number, (cells, typed) in enumerate(zip(shown_rows, typed_rows, strict=True), 1):
+        if typed.count(None) == width:
+            continue
         location = f"{place} {number}"
         values = [
             _shown_value(location, cell, formula, source)

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from motab_train.config.settings import DataSettings, Recipe
 from motab_train.data import Question, fill_prompt, require_gradable
+from motab_train.data.backslashes import restored
 from motab_train.data.cells import MISSING, Row, as_text, find_column, lookup
 from motab_train.data.columns import listed
 from motab_train.data.load import read_held_out
@@ -40,7 +41,7 @@ class _BenchmarkRow:
 
     def text(self, column: str) -> str:
         found = find_column(self.cells, column)
-        text = as_text(self.cells[found]) if found else None
+        text = as_text(restored(self.cells[found])) if found else None
         if text:
             return text
         raise UserError(
@@ -150,17 +151,35 @@ def load_benchmarks(recipe: Recipe, released_wording: bool = False) -> list[Benc
                 "Remove one, or rename a file."
             )
         entries[name] = entry
+    benchmarks = _load_available(entries, recipe, released_wording)
+    with Grader(recipe.eval.grading_seconds, recipe.grader) as grader:
+        for benchmark in benchmarks:
+            _warn_of_bad_golds(benchmark, grader)
+    return benchmarks
+
+
+def _load_available(
+    entries: dict[str, str], recipe: Recipe, released_wording: bool
+) -> list[Benchmark]:
+    """`eval.skip_unavailable` may drop some, but neither the validation set nor all the others."""
+    validation = name_of(recipe.eval.validation or "").casefold()
     benchmarks = []
+    skipped: dict[str, Unavailable] = {}
     for name, entry in entries.items():
         try:
             benchmarks.append(load_benchmark(entry, recipe, released_wording))
         except Unavailable as error:
-            if not recipe.eval.skip_unavailable:
+            if not recipe.eval.skip_unavailable or name == validation:
                 raise
-            log.warning("%s will NOT be evaluated (eval.skip_unavailable). %s", name, error)
-    with Grader(recipe.eval.grading_seconds, recipe.grader) as grader:
-        for benchmark in benchmarks:
-            _warn_of_bad_golds(benchmark, grader)
+            skipped[name] = error
+    if skipped and skipped.keys() == entries.keys() - {validation}:
+        raise UserError(
+            f"No benchmark is available ({', '.join(skipped)}), so the run would have no score. "
+            "Run `motab-train fetch` where there is a network, or set eval.benchmarks=[] to go "
+            f"without.\n{next(iter(skipped.values()))}"
+        )
+    for name, cause in skipped.items():
+        log.warning("%s will NOT be evaluated (eval.skip_unavailable). %s", name, cause)
     return benchmarks
 
 
@@ -241,7 +260,7 @@ def _local_rows(path: str, protocol: Protocol, recipe: Recipe) -> list[tuple[str
 
 def _local_source(path: str, recipe: Recipe) -> Source:
     # `data.encoding` describes the training file, so it must not garble a benchmark in UTF-8.
-    return Source(path, encoding=recipe.data.encoding, encoding_is_hint=True)
+    return Source(path, encoding=recipe.data.encoding, encoding_is_hint=True, held_out=True)
 
 
 def _hub_rows(name: str, protocol: Protocol, recipe: Recipe) -> list[tuple[str, Row]]:

@@ -35,6 +35,10 @@ _COMMA = rf"(?:[,;] *)?(?:\\text\{{[ ,]*(?:{OR}|and) *\}}|{OR}|\band\b)|[,;]"
 _DECIMAL = re.compile(
     r"(?:\((?=.*\)))?\+?(?P<sign>-?)0*(?P<whole>\d+?)(?:\.(?P<fraction>\d{0,6}?)0*)?\)?"
 )
+# One number or two: 3,5. A comma before three digits groups them, unless it follows a lone 0.
+_DECIMAL_COMMA = re.compile(
+    r"[^,.(\[{]*(?:\d(?:,|\{,\})(?:\d\d?|\d{4,})|\b0(?:,|\{,\})\d+)(?![\d.])[^,]*"
+)
 # A date, a time, a score, a range or a row of numbers, which math-verify would work out.
 _ROW = re.compile(r"\d+(?: \d+)+|\d+(?:-\d+){2}|\d+(?:/\d+){2}")
 _NO_SUM = re.compile(rf"{_ROW.pattern}|\d+-\d+|\d{{1,2}}:[0-5]\d")
@@ -105,6 +109,10 @@ class Comparison:
         if letters:
             return self._of_letters(gold, letters, value, reply, options)
         verdict = self._of_value(gold, reply)
+        if not verdict.correct and _DECIMAL_COMMA.fullmatch(gold):
+            as_decimal = self._of_value(re.sub(r"\{,\}|,", ".", gold), reply)
+            if as_decimal.correct:
+                return as_decimal
         if verdict.correct or not options:
             return verdict
         return self._through_option(gold, reply, options) or verdict

@@ -20,13 +20,14 @@ from motab_train.grading.user_grader import UserFunction
 logger = logging.getLogger(__name__)
 
 # Stored scores carry this number. Raise it with any change that can alter a verdict.
-VERSION = 5
+VERSION = 6
 _WORKER = Path(__file__).with_name("verify_worker.py")
 
 
 class Grader:
     """Compares answers with math-verify, in a process that starts when it is first needed.
 
+    `seconds` are that process's own CPU time, so that no verdict depends on the machine's load.
     `function` names a user's grader, which `judge` then uses instead.
     Calls block, and may come from any thread.
     """
@@ -102,24 +103,35 @@ class Grader:
         return self._thread.submit(self._exchange, texts).result()
 
     def _exchange(self, texts: tuple[str, ...]) -> bool | None:
+        """A worker's death is the question's fault only if it ran out of time, or crashes again."""
+        for _ in range(2):
+            worker = self._running_worker()
+            assert worker.stdin and worker.stdout
+            with suppress(BrokenPipeError):
+                print(json.dumps(texts), file=worker.stdin, flush=True)
+            reply = worker.stdout.readline()
+            if reply:
+                return bool(json.loads(reply))
+            status = worker.wait()
+            if status == -signal.SIGPROF:
+                return None
+        if status in (-signal.SIGKILL, -signal.SIGALRM):
+            raise RunError(
+                f"The grading process was killed or starved twice (status {status}). Free some of "
+                "the machine's memory and cores, and run the same command again."
+            )
+        logger.warning(
+            "The grading process ended with status %d on %.80r, which counts as a timeout.",
+            status,
+            texts[-1],
+        )
+        return None
+
+    def _running_worker(self) -> subprocess.Popen[str]:
         if self._worker is None or self._worker.poll() is not None:
             self._stop()
             self._worker = self._start()
-        worker = self._worker
-        assert worker.stdin and worker.stdout
-        with suppress(BrokenPipeError):
-            print(json.dumps(texts), file=worker.stdin, flush=True)
-        reply = worker.stdout.readline()
-        if reply:
-            return bool(json.loads(reply))
-        status = worker.wait()
-        if status != -signal.SIGALRM:
-            logger.warning(
-                "The grading process ended with status %d on %.80r, which counts as a timeout.",
-                status,
-                texts[-1],
-            )
-        return None
+        return self._worker
 
     def _start(self) -> subprocess.Popen[str]:
         worker = subprocess.Popen(

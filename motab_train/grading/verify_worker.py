@@ -23,6 +23,7 @@ if TYPE_CHECKING:  # sympy itself is imported only once the process is confined
     from sympy import Basic
 
 _MEMORY_BYTES = 2 * 2**30
+_STARVED_SECONDS = 600  # without a core. It ends the parent's wait, and decides no verdict.
 _PR_SET_PDEATHSIG = 1
 _SMALL = 1e-3  # below it, six decimals hold fewer than four digits
 _SIX_DIGITS = 5e-6
@@ -38,8 +39,9 @@ def _confine() -> None:
         soft, hard = resource.getrlimit(resource.RLIMIT_AS)
         if soft == resource.RLIM_INFINITY or soft > _MEMORY_BYTES:
             resource.setrlimit(resource.RLIMIT_AS, (_MEMORY_BYTES, hard))
-    signal.signal(signal.SIGALRM, signal.SIG_DFL)
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGALRM])
+    for alarm in (signal.SIGPROF, signal.SIGALRM):
+        signal.signal(alarm, signal.SIG_DFL)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [alarm])
     # A scheduler signals every process of a job, and the parent is still grading as it winds down.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
 
@@ -147,8 +149,10 @@ def _serve(seconds: float) -> None:
     reply(r"\frac{\sqrt{2}}{2} + x", r"\sin(y)^2")
     print("ready", flush=True)
     for line in sys.stdin:
-        signal.setitimer(signal.ITIMER_REAL, seconds)
+        signal.setitimer(signal.ITIMER_PROF, seconds)
+        signal.setitimer(signal.ITIMER_REAL, seconds + _STARVED_SECONDS)
         result = reply(*json.loads(line))
+        signal.setitimer(signal.ITIMER_PROF, 0)
         signal.setitimer(signal.ITIMER_REAL, 0)
         print(json.dumps(result), flush=True)
 

@@ -21,12 +21,7 @@ _TEACHER_METRIC = re.compile(r"synthesis/teachers/([^/]+)/(.+)")
 # By the metric that counts the cases.
 _SYNTHESIS_WARNINGS = {
     "teacher_context_cuts": "%d trajectories were cut where the teacher's context ends.",
-    "empty_corrections": (
-        "In %d corrections the teacher ended its turn at once. They teach the student to stop; "
-        "motab.drop_wrong filters out those that leave no right answer."
-    ),
     "grading_failures": "%d answers timed out in grading, or had a gold that does not parse.",
-    "teacher_tool_calls": "The teacher stopped to call a tool %d times; those samples are cut.",
     "ungraded": "%d trajectories have no answer for motab.breach_on_wrong to check.",
 }
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from motab_train.config.hf_overrides import overridden, read_config
+from motab_train.config.recipe import load_recipe
 from motab_train.config.settings import Recipe
 from motab_train.data import Question, fill_prompt, matches, require_columns, require_gradable
 from motab_train.errors import UserError
@@ -18,6 +19,7 @@ from motab_train.methods import Method
 from motab_train.methods.keys import unread_keys
 from motab_train.planning import Plan
 from motab_train.run.setup import Numbered, Setup, Verb
+from motab_train.store import migrations
 from motab_train.store.overwriting import refuse_foreign, refuse_run_files
 from motab_train.store.run_dir import RunDir
 from motab_train.store.trajectory import Trajectory
@@ -70,6 +72,24 @@ def _is_from_eval(metrics: Path) -> bool:
     except (ValueError, TypeError, AttributeError, OSError):
         return False
     return scores and (metrics.parent / "eval").is_dir()
+
+
+def check_evaluated(written: Recipe) -> None:
+    """A trained run's recipe names the untrained student, whose score would pass for the run's."""
+    if written.origin is None:
+        return
+    file, overrides = written.origin
+    folder = RunDir(Path(file).parent)
+    if Path(file).name != "recipe.yaml" or folder.info() is None or not folder.has_trained():
+        return
+    is_typed = any(override.partition("=")[0].strip() == "student.model" for override in overrides)
+    if is_typed or written.student.model != load_recipe(file).student.model:
+        return
+    raise UserError(
+        f"{file} names the student from before training. Say which one to score:\n"
+        f"  trained:   motab-train eval {folder.path}\n"
+        f"  untrained: motab-train eval --recipe {file} student.model={written.student.model}"
+    )
 
 
 def routes(recipe: Recipe, questions: Sequence[Question]) -> dict[int, str]:
@@ -204,8 +224,9 @@ def fitting_questions(setup: Setup) -> Numbered:
             f"{len(long):,} of {len(setup.questions):,} questions are too long for max_length "
             f"({longest:,}) or for the teacher's context"
         )
-        if not fitting:
-            raise UserError(f"{problem}. Raise max_length.")
+        is_most = len(long) > len(fitting) and not migrations.skips_freely(setup.folder)
+        if is_most or not fitting:
+            raise UserError(f"{problem}. Raise max_length, or leave out the long questions.")
         log.warning("%s, and are skipped: %s.", problem, _some(long))
     return fitting
 

@@ -79,7 +79,8 @@ def score_digests(setup: Setup, benchmark: Benchmark) -> tuple[str, str]:
     )
     grader = part(setup.fingerprint, "grader") if isinstance(benchmark, QuestionFile) else {}
     golds = [(i.id, i.question, i.answer, i.group, i.instructions, i.row) for i in benchmark.items]
-    return responses, digest(VERSION, type(benchmark).__name__, grader, golds)
+    kind = type(benchmark).__name__
+    return responses, digest(VERSION, kind, grader, golds, float(asked.grading_seconds))
 
 
 def update_scores(setup: Setup, benchmark: Benchmark, grader: Grader) -> None:

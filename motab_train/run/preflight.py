@@ -37,6 +37,8 @@ log = logging.getLogger(__name__)
 
 def check_fit(written: Recipe, verb: Verb) -> tuple[Recipe, Plan]:
     """The located recipe and its plan. Needs only the models' configs, and writes nothing."""
+    if verb is Verb.EVAL:
+        checks.check_evaluated(written)
     if verb is Verb.EVAL and not (written.eval.benchmarks or written.eval.validation):
         raise UserError("There is nothing to evaluate on. Add eval.benchmarks=[math500], say.")
     recipe, plan = place(written, verb)
@@ -214,10 +216,7 @@ def _warn_if_untrained(model: str, folder: RunDir) -> None:
     stored = stored_recipe(folder)
     if stored and stored.student.model == model:
         log.warning(
-            "This scores %s, the UNTRAINED student, and not the one that %s trained. For that, run:"
-            "\n  motab-train eval --recipe %s student.model=%s",
+            "This scores %s, the UNTRAINED student. For the trained one: motab-train eval %s",
             model,
             folder.path,
-            folder.path / "recipe.yaml",
-            folder.kept_student(folder.rounds_done()) or folder.path / "final",
         )

@@ -1,14 +1,16 @@
 """Turning the names in a recipe into things that can be loaded, and counting what they hold."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 from motab_train import toy
-from motab_train.config.recipe import with_values
+from motab_train.config.recipe import load_recipe, with_values
 from motab_train.config.settings import Recipe, TeacherSettings
 from motab_train.data import recipe_questions
 from motab_train.errors import UserError
 from motab_train.evaluation.benchmarks import PROTOCOLS, known_name, load_benchmark, resolve_entry
+from motab_train.store.run_dir import RunDir
 
 _EXAMPLES = {"example:math": Path(__file__).parents[1] / "data" / "example_math.jsonl"}
 
@@ -37,6 +39,26 @@ def located(recipe: Recipe, *, teacher: bool, questions: bool) -> Recipe:
     optional = {"eval.validation": recipe.eval.validation, "train.mix.path": recipe.train.mix.path}
     paths |= {key: locate(name) for key, name in optional.items() if name}
     return with_values(recipe, {**paths, "eval.benchmarks": benchmarks})
+
+
+def recipe_of_final(arguments: Sequence[str]) -> Recipe:
+    """For `eval RUN [key=value ...]`: the run's recipe, with its trained student."""
+    folder = RunDir(Path(os.path.expanduser(arguments[0] if arguments else "")))
+    if not arguments or folder.info() is None:
+        cause = f"{arguments[0]} is not a run's folder. " if arguments else ""
+        raise UserError(f"{cause}Use `eval RUN [key=value]` or `eval --recipe R [key=value]`.")
+    file = folder.path / "recipe.yaml"
+    if not folder.has_final():
+        student = folder.kept_student(folder.rounds_done()) or "MODEL"
+        raise UserError(
+            f"{folder.path} has no final/. Let it finish, or name another student: "
+            f"motab-train eval --recipe {file} student.model={student}"
+        )
+    # The folder may have been moved since the recipe named it.
+    own = {"student.model": folder.path / "final", "output_dir": folder.path}
+    typed = {argument.partition("=")[0].strip() for argument in arguments[1:]}
+    recipe = load_recipe(str(file), arguments[1:])
+    return with_values(recipe, {key: str(path) for key, path in own.items() if key not in typed})
 
 
 def named_models(recipe: Recipe, teacher: bool) -> dict[str, tuple[str, bool]]:

@@ -1,14 +1,15 @@
 """Runs of earlier releases, brought to today's form. They go on with what they began with.
 
-`rules` in `run.json` tells the releases apart: it is 1 for 0.1, 2 for 0.2, and 3 from 0.3 on.
+`rules` in `run.json` tells the releases apart: it is 1 for 0.1, 2 for 0.2, 3 for 0.3, and then 4.
 """
 
 import base64
 import hashlib
 import json
 import logging
+import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import astuple, replace
 from pathlib import Path
 
 import numpy as np
@@ -33,6 +34,7 @@ _KEPT = (
     "This release reads %s differently (see `motab-train questions`). The run keeps the questions "
     "that it began with; a new output_dir gets the new reading."
 )
+_ESCAPE = re.compile(r"[\a-\r]|\\[abtnvfr]")
 # The keys that decide a benchmark's responses.
 _ASKED_BY = ("eval.", "student.", "data.prompt", "data.system", "max_length", "dtype", "seed")
 
@@ -71,21 +73,33 @@ def questions_as_begun(
     if stored is None or (stored.data, stored.seed) != (recipe.data, recipe.seed):
         return read()
     rules = folder.record().rules
-    if rules >= RULES:
+    copy = folder.path / "questions.jsonl"
+    if rules >= RULES or not copy.exists():
         return read()
-    untouched = _is_untouched(source, folder.path / "questions.jsonl", rules)
+    untouched = _is_untouched(source, copy, rules)
     try:
         questions = read()
     except UserError:
         if not untouched:
             raise
         questions = []
+    if not question_change(folder, questions):
+        return questions
     kept = stored_questions(folder)
     read_more_fully = rules == 1 and _are_parts(kept, questions)
-    if question_change(folder, questions) and (untouched or read_more_fully):
+    if rules == 3:  # No question has been worded otherwise since, and a file's times may mislead.
+        asked = {_without_escapes(question.question) for question in kept}
+        untouched = untouched and all(_without_escapes(q.question) in asked for q in questions)
+    if untouched or read_more_fully or _without_escapes(kept) == _without_escapes(questions):
         log.warning(_KEPT, source)
         return kept
     return questions
+
+
+def skips_freely(folder: RunDir) -> bool:
+    """Up to 0.3, a run began however many of its questions were too long."""
+    info = folder.info()
+    return info is not None and info.rules <= 3 and folder.has_results()
 
 
 def benchmarks_as_begun(folder: RunDir, recipe: Recipe) -> list[Benchmark]:
@@ -118,9 +132,9 @@ def with_question_digest(
 
 
 def is_outdated(folder: RunDir) -> bool:
-    """Whether it needs `rename_drafts` and `adopt_scores`."""
+    """Whether it began before 0.3, and so needs `rename_drafts` and `adopt_scores`."""
     info = folder.info()
-    return info is not None and info.rules < RULES
+    return info is not None and info.rules < 3
 
 
 def rename_drafts(folder: RunDir, located: Recipe, models_digest: str) -> None:
@@ -231,6 +245,17 @@ def _as_first_asked(folder: RunDir, recipe: Recipe, benchmark: Benchmark) -> Ben
     log.warning(_KEPT, benchmark.name)
     items = (Item(q.id, q.question, fill_prompt(recipe.data.prompt, q), q.answer) for q in old)
     return replace(benchmark, items=tuple(items))
+
+
+def _without_escapes(value: object) -> object:
+    """The same for a text that has lost its backslashes and for today's reading of it."""
+    if isinstance(value, Question):
+        value = astuple(value)
+    if isinstance(value, dict):
+        return {key: _without_escapes(item) for key, item in value.items()}
+    if isinstance(value, (list, tuple)):
+        return [_without_escapes(item) for item in value]
+    return _ESCAPE.sub("", value) if isinstance(value, str) else value
 
 
 def _are_parts(old: list[Question], new: list[Question]) -> bool:

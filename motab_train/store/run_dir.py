@@ -19,7 +19,8 @@ log = logging.getLogger(__name__)
 FORMAT = 1
 # Under 1, only a row's first user message was read, and benchmarks ignored `data.prompt`.
 # Under 2, some rows were read in part that are now refused or read whole.
-RULES = 3
+# Under 3, lost backslashes stayed lost, and some damaged rows were read that are now refused.
+RULES = 4
 
 
 class Change(msgspec.Struct, frozen=True):

@@ -1,6 +1,7 @@
 """From a question to a line of `trajectories.jsonl`."""
 
 import asyncio
+import dataclasses
 import random
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterator, Sequence
@@ -101,6 +102,8 @@ class Writer:
         sample = await self.method.write(task)
         if not isinstance(sample, Sample):
             raise UserError(f"method: {recipe.method} must return a Sample, not {sample!r:.60}.")
+        if not sample.filtered:
+            sample = dataclasses.replace(sample, filtered=self._teachers_fault(sample, tokens))
         if recipe.motab.drop_wrong and self.purpose == "synthesis" and not sample.filtered:
             sample = await keep_if_correct(task, sample)
 
@@ -111,6 +114,23 @@ class Writer:
             await asyncio.to_thread(self.keep_targets, assignment.id, targets)
             trajectory = replace(trajectory, tokens=dict(tokens))  # that may have scored more
         return trajectory_line(trajectory)
+
+    def _teachers_fault(self, sample: Sample, tokens: Counter[str]) -> str | None:
+        """Why the teacher's part would teach the student to give up, if it would."""
+        if sample.end is None:
+            return "the teacher called a tool" if tokens["teacher_tool_calls"] else None
+        if sample.breach is None or sample.correction is None:
+            return None
+        close = (self.student.chat.format.reasoning_close or "").strip()
+        if sample.correction.replace(close, "").strip():
+            return None
+        # In place of a needless revision, the end of turn is just what should have stood there.
+        is_left_out = bool(sample.kept) and sample.kept != sample.breach
+        revision = self.recipe.motab.revision_text
+        opening = sample.steps[sample.breach - 1].text[: len(revision)]
+        if is_left_out and opening and revision.startswith(opening):
+            return None
+        return "the correction is empty"
 
     def _grading(
         self, question: Question, tokens: Counter[str]

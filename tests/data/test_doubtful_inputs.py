@@ -89,14 +89,10 @@ def test_what_the_models_cannot_be_shown_is_refused(load, row, cause, caplog):
     ("row", "warning"),
     [
         ({"prompt": [ASK, turn("assistant", "Let me")]}, "assistant's opening"),
-        ({"question": "What is 3 \times 4?"}, "control character"),
-        (Q | {"answer": "x \neq 5"}, "control character"),
-        (Q | {"answer": "(1\right)"}, "control character"),
+        ({"question": "What is \tan x?"}, "control character"),
         ({"prompt": "<|im_start|>user\nWhy?<|im_end|>"}, "chat template's markers"),
         ({"prompt": "[INST] Why? [/INST]"}, "chat template's markers"),
         ({"prompt": "<start_of_turn>user\nWhy?"}, "chat template's markers"),
-        *((Q | {"answer": a}, "comma") for a in ("3,5", "-0,125", "1.234,56", "3,50 €", "3,14159")),
-        *((Q | {"answer": a}, "comma") for a in ("x = 3,5", "2,5 m2", "7 / 2 is\n#### 3,5")),
         ({"prompt": "Human: Why?\n\nAssistant:"}, "chat template's markers"),
         ({"prompt": [turn("user", "<tool_response>3</tool_response>")]}, "chat template's markers"),
         *(({"question": f"Find x. {a} Why?"}, "an image") for a in ("<image>", "![](a.png)")),
@@ -114,7 +110,7 @@ def test_doubtful_rows_draw_a_warning(load, row, warning, caplog):
         {"question": "What does the <img> tag do?"},
         {"question": "<video> is a tag of which language?"},
         {"question": "Find <x|y>.\n\tthen\nequal parts, \\times 2"},
-        *(Q | {"answer": a} for a in ("1,000", "(3,5)", "3, 5", "1,2,3", "\\{1, 2\\}", "{1, 2}")),
+        *(Q | {"answer": a} for a in ("1,000", "(3,5)", "3,5", "1,2,3", "\\{1, 2\\}", "{1, 2}")),
         {"question": "Find <|x|>, and 3![2](4)."},
         Q | {"answer": "#include"},
         Q | {"answer": "We assert that x is 2."},
@@ -181,8 +177,8 @@ def test_all_warnings_come_in_one_block(tmp_path, caplog):
     path.write_text("Week 3\nquestion;answer;hint\n" + "7/2?;3,5;Halve\n1+1?;2\n" * 10)
     load_questions(DataSettings(path=str(path), split="test"))
     [block] = caplog.messages
-    assert block.count(str(path)) == 1 and len(block.splitlines()) == 7
-    assert "line 3 has an answer with a comma" in block and block.count("(10 rows)") == 3
+    assert block.count(str(path)) == 1 and len(block.splitlines()) == 6
+    assert "line 4 has fewer cells" in block and block.count("(10 rows)") == 2
     assert "20 rows that hold 2 questions; data.distinct" in block
 
 

@@ -279,7 +279,8 @@ def test_after_fetch_the_recipe_needs_no_network(hub, go_offline, tmp_path):
 
 def test_a_busy_hub_drops_no_benchmark(hub):
     recipe = Recipe(eval={"benchmarks": ["math500"], "skip_unavailable": True})
-    assert load_benchmarks(recipe) == []
+    with pytest.raises(UserError, match="No benchmark is available"):
+        load_benchmarks(recipe)
     hub.fault = lambda path: 503
     with pytest.raises(HubBusy):
         load_benchmarks(recipe)

@@ -92,7 +92,7 @@ def test_mistakes_name_their_cause(load, rows, settings, message):
 @pytest.mark.parametrize(
     ("row", "note"),
     [
-        ({"question": "\frac12"}, "control character"),
+        ({"question": "\frown"}, "control character"),
         ({"question": "q", "a": 1, "b": 2}, "column 'a' that the models are not shown"),
         ({"question": "q", "hint": "h"}, "column 'hint' that the models are not shown"),
         ({"question": "q", "image_1": "a.png"}, "column 'image_1' that the models are not shown"),

@@ -147,8 +147,8 @@ def test_whole_numbers_mean_the_same_in_every_row(load, caplog):
     assert letters([2, 4], answer_form="from_1") == ["B", "D"]
     assert letters([2], answer_form="text") == ["B"] and not caplog.text
     assert letters([2], "csv") == ["B"] and "read as text, not as an index" in caplog.text
-    with pytest.raises(UserError, match=r"line 2: the answer 4 .*data\.answer_form"):
-        letters([2, 4])
+    with pytest.raises(UserError, match=r"line 2: the answer 5 .*data\.answer_form"):
+        letters([2, 5])
 
 
 WORKED = "Six faces of four edges, halved."

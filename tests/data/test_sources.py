@@ -9,7 +9,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from motab_train.config.settings import DataSettings
-from motab_train.data import load_questions
+from motab_train.data import load_questions, tables
+from motab_train.data.cells import as_text
 from motab_train.errors import UserError
 
 
@@ -177,3 +178,26 @@ def test_a_split_that_no_reader_uses_is_warned_of(put, tmp_path, caplog, path, w
         book.save(tmp_path / name)
     assert read(tmp_path / path, split="test")
     assert ("data.split=test is not used" in caplog.text) == warned
+
+
+def test_styled_empty_cells_are_not_looked_at(tmp_path, monkeypatch):
+    book, path = openpyxl.Workbook(), tmp_path / "a.xlsx"
+    for row in (["question", "answer"], ["q", 1]):
+        book.active.append(row)
+    for number in range(1, 101):
+        book.active.cell(number, 16_384).number_format = "0%"
+    book.save(path)
+    looked_at = []
+    monkeypatch.setattr(tables, "as_text", lambda cell: looked_at.append(1) or as_text(cell))
+    assert read(path) == [("q", "1")]
+    assert len(looked_at) < 3 * 16_384  # the search for the header sees whole rows
+
+
+def test_a_source_that_loses_nearly_all_its_rows_is_refused(put):
+    def folder(bad):
+        rows = [{"question": ""}] * bad + [{"question": "q"}]
+        return put("set/a.jsonl", "\n".join(map(json.dumps, rows))).parent
+
+    assert asked(folder(bad=3)) == ["q"]
+    with pytest.raises(UserError, match="19 of 20 rows cannot be asked"):
+        asked(folder(bad=19))

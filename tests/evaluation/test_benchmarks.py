@@ -6,6 +6,7 @@ from collections import Counter
 from importlib.util import find_spec
 from types import SimpleNamespace
 
+import openpyxl
 import pytest
 
 from motab_train.config.recipe import from_overrides
@@ -232,24 +233,78 @@ def test_ifeval_refuses_an_unknown_instruction_on_loading(write):
         load_benchmark(f"ifeval={path}", Recipe())
 
 
-def test_an_unavailable_benchmark_is_skipped_only_on_request(monkeypatch, caplog):
-    def refuse(*_):
-        raise UserError("no access")
-        yield
+def test_an_unavailable_benchmark_is_skipped_only_on_request(monkeypatch, write, caplog):
+    def refuse(source):
+        if source.path != own:
+            raise UserError("no access")
+        yield "line 1", {}
 
-    def load(name, skip):
-        overrides = [f"eval.benchmarks={name}", f"eval.skip_unavailable={skip}"]
-        return benchmarks.load_benchmarks(from_overrides(overrides))
+    def load(names, *more, skip=True):
+        overrides = [f"eval.benchmarks=[{names}]", f"eval.skip_unavailable={skip}", *more]
+        return [found.name for found in benchmarks.load_benchmarks(from_overrides(overrides))]
 
+    own = write(SUMS)
     monkeypatch.setattr(benchmarks, "read_rows", refuse)
-    assert load("gpqa_diamond", skip=True) == []
-    assert "gpqa_diamond will NOT be evaluated" in caplog.text
-    assert load("math500", skip=True) == [] and "math500 will NOT be" in caplog.text
     for name in ("gpqa_diamond", "math500"):
+        assert load(f"{name}, {own}") == ["rows"] and f"{name} will NOT be" in caplog.text
         with pytest.raises(UserError, match="Cannot fetch"):
-            load(name, skip=False)
+            load(f"{name}, {own}", skip=False)
     with pytest.raises(UserError, match="no access"):  # A local copy is the user's to mend.
-        load(f"math500={__file__}", skip=True)
+        load(f"math500={__file__}, {own}")
+    with pytest.raises(UserError, match=r"No benchmark is available \(aime24, math500\)"):
+        load("aime24, math500")
+    with pytest.raises(UserError, match="No benchmark is available"):
+        load(f"aime24, {own}", f"eval.validation={own}")
+    with pytest.raises(UserError, match="Cannot fetch the benchmark aime24"):
+        load(f"aime24, {own}", "eval.validation=aime24")
+
+
+def with_splits(folder, kind, names):
+    """A source with one question in each split, which is that split's name."""
+    rows = {name: {"question": name, "answer": "1"} for name in names}
+    path = folder / f"source.{kind}"
+    if kind == "json":
+        path.write_text(json.dumps({name: [row] for name, row in rows.items()}))
+    elif kind == "xlsx":
+        book = openpyxl.Workbook()
+        for name, row in rows.items():
+            sheet = book.create_sheet(name.title())
+            sheet.append(list(row))
+            sheet.append(list(row.values()))
+        book.save(path)
+    elif kind == "folder":
+        path.mkdir()
+        for name, row in rows.items():
+            (path / f"{name}.jsonl").write_text(json.dumps(row))
+    else:
+        import datasets
+
+        splits = {name: datasets.Dataset.from_list([row]) for name, row in rows.items()}
+        datasets.DatasetDict(splits).save_to_disk(path)
+    return str(path)
+
+
+@pytest.mark.parametrize("kind", ["json", "xlsx", "folder", "saved"])
+@pytest.mark.parametrize(
+    ("names", "expected"),
+    [
+        ("train validation test", "test"),
+        ("train dev", "dev"),
+        ("train_sft test_sft", "test_sft"),
+        ("train holdout", "holdout"),
+        ("train", "train"),
+    ],
+)
+def test_a_benchmark_takes_its_held_out_split(tmp_path, kind, names, expected):
+    path = with_splits(tmp_path, kind, names.split())
+    assert [item.question for item in load_benchmark(path, Recipe()).items] == [expected]
+
+
+@pytest.mark.parametrize("kind", ["json", "xlsx", "saved"])
+def test_a_benchmark_with_no_clear_split_is_refused(tmp_path, kind):
+    path = with_splits(tmp_path, kind, ["train", "easy", "hard"])
+    with pytest.raises(UserError, match="Name that one `test`"):
+        load_benchmark(path, Recipe())
 
 
 def test_the_maths_benchmarks_ask_as_training_does(write, gpqa, caplog):

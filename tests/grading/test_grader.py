@@ -188,6 +188,32 @@ def test_a_busy_worker_dies_with_its_parent():
     wait_until(dead)
 
 
+@pytest.mark.slow
+@linux_only
+@pytest.mark.parametrize("fate", ["starved", "killed"])
+def test_a_verdict_does_not_depend_on_the_machine(fate):
+    others = workers()
+    with Grader(seconds=1) as grader, ThreadPoolExecutor(1) as pool:
+        grader.parses("x")
+        (worker,) = workers() - others
+        if fate == "killed":  # as it is about to read the question
+            worker.suspend()
+            verdict = pool.submit(grader.grade, "5", r"\boxed{10/2}")
+            time.sleep(0.3)
+            worker.kill()
+            assert verdict.result() == Verdict(True, "10/2", "ok")
+            return
+        before = sum(worker.cpu_times()[:2])
+        verdict = pool.submit(grader.grade, "5", TOWER)
+        wait_until(lambda: sum(worker.cpu_times()[:2]) > before + 0.1)
+        worker.suspend()
+        time.sleep(1.2)
+        worker.resume()
+        # It still gets the rest of its second.
+        wait_until(lambda: verdict.done() or sum(worker.cpu_times()[:2]) > before + 0.5)
+        assert not verdict.done() and verdict.result().status == "timeout"
+
+
 def test_a_worker_that_cannot_start_is_an_error(monkeypatch, tmp_path):
     monkeypatch.setattr(grading, "_WORKER", tmp_path / "absent.py")
     with Grader() as grader, pytest.raises(RunError, match="did not start"):

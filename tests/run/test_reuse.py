@@ -109,7 +109,7 @@ def test_an_edited_grader_scores_every_round_again(tiny, tmp_path):
     assert "is 25.0%" in tiny(GRADER, verb="eval") and answers.stat().st_mtime_ns == written
     edit_grader(tmp_path, "012")
     said = tiny(GRADER, verb="eval")
-    assert "is 75.0%" in said and "UNTRAINED" in said and "student.model=run/" in said
+    assert "is 75.0%" in said and "UNTRAINED" in said and "motab-train eval run" in said
     shutil.rmtree(run / "round_01/student")
     assert "graded again" in tiny(GRADER) and curve(run) == [(0, 0.75), (1, 0.75)]
     assert not list(run.glob("round_*/set_aside"))

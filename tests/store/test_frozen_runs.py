@@ -47,7 +47,11 @@ def test_a_recipe_gives_the_same_samples_losses_and_fingerprint(tiny, tmp_path, 
     tiny(expected["keys"] | copy_models(tmp_path))
     assert_same(outcome(tmp_path / "run"), expected)
     info = json.loads((tmp_path / "run/run.json").read_bytes())
-    assert {key: info[key] for key in expected["fingerprint"]} == expected["fingerprint"]
+    fingerprint = dict(expected["fingerprint"])
+    # The grading's digest moves with the grader's VERSION, so that stored scores are graded again.
+    for benchmark, (responses, _) in fingerprint.pop("scores").items():
+        assert info["scores"][benchmark][0] == responses
+    assert {key: info[key] for key in fingerprint} == fingerprint
 
 
 @pytest.mark.parametrize("name", STOPPED)

@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import subprocess
+import time
 
 import msgspec
 import pytest
@@ -13,11 +14,16 @@ import warm
 from motab_train.config import recipe as recipes
 from motab_train.config.recipe import load_recipe, recipe_yaml
 from motab_train.config.settings import Recipe
-from motab_train.data import Question
+from motab_train.data import Question, load_questions
 from motab_train.errors import UserError
 from motab_train.reporting.metrics import Metrics
 from motab_train.store.fingerprint import differences, keys_of
-from motab_train.store.migrations import benchmarks_as_begun, questions_as_begun, recipe_as_begun
+from motab_train.store.migrations import (
+    benchmarks_as_begun,
+    is_outdated,
+    questions_as_begun,
+    recipe_as_begun,
+)
 from motab_train.store.record import stored_recipe, write_record
 from motab_train.store.run_dir import RunDir
 
@@ -84,6 +90,34 @@ def test_a_released_run_keeps_questions_that_are_now_read_more_fully(tmp_path):
     os.utime(source, (0, 0))
     assert kept(Question("0", "What?", "1"))
     assert questions_as_begun(run, refuse, Recipe(), source) == [Question(**old)]
+
+
+def test_a_run_of_0_3_keeps_questions_that_are_now_repaired_or_refused(tmp_path):
+    source = tmp_path / "q.jsonl"
+    recipe = Recipe(data={"path": str(source)})
+
+    def begin(typed):
+        source.write_text(f'{{"id": "0", "question": "Half?", "answer": "{typed}"}}')
+        run = released_run(tmp_path / "run", recipe_yaml(recipe), source.read_text())
+        run.update_info(rules=3)
+        later = time.time() + 60
+        os.utime(run.path / "questions.jsonl", (later, later))
+        return run
+
+    def read(run):
+        [question] = questions_as_begun(run, lambda: load_questions(recipe.data), recipe, source)
+        return question.question, question.answer
+
+    assert read(begin(r"x\ne5")) == ("Half?", "x\ne5")
+    run = begin(r"\frac12")
+    assert not is_outdated(run)
+    os.utime(run.path / "questions.jsonl", (0, 0))  # as if the source had been touched since
+    assert read(run) == ("Half?", "\frac12")
+    source.write_text('{"id": "0", "question": "Half?", "answer": "0.5"}')
+    assert read(run) == ("Half?", "0.5")
+    run = begin("0.5")
+    source.write_text('{"id": "0", "question": "Third?", "answer": "0.5"}')
+    assert read(run) == ("Third?", "0.5")
 
 
 def test_a_released_run_keeps_its_benchmark_as_it_was_asked(tmp_path):
