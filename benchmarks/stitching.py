@@ -3,7 +3,7 @@
 Takes round 1's corrected samples from each seed of a study's stitched arm. For the untrained
 student and for each arm's, it gives the share of them in which greedy decoding would write a given
 step in a given context. It then counts where the stitched student revises its benchmark answers.
-The intervals are 95% over seeds.
+The intervals are 95% over seeds alone.
 
 usage: python -m benchmarks.stitching STUDY_FOLDER STITCHED_ARM [OTHER_ARM ...] [--samples N]
 """
@@ -13,7 +13,7 @@ import re
 from collections import defaultdict
 from itertools import islice
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, stdev
 from typing import Any
 
 import torch
@@ -26,7 +26,7 @@ from motab_train.config.recipe import load_recipe
 from motab_train.config.settings import Recipe
 from motab_train.store.reader import benchmark_name
 from motab_train.store.trajectory import Trajectory
-from motab_train.study.comparison import interval
+from motab_train.study.intervals import student_quantile
 
 Probes = dict[str, tuple[list[int], list[int]]]  # a context, and the tokens that may follow it
 EQUATION = re.compile(r"\d[\d.]*(?: [-+*/] \d[\d.]*)+ = \d+")
@@ -84,6 +84,14 @@ def revisions(run: Path, recipe: Recipe) -> dict[str, float]:
     return result
 
 
+def over_seeds(percents: list[float]) -> str:
+    mean, seeds = fmean(percents), len(percents)
+    if len(set(percents)) == 1:
+        return f"{mean:.1f}"
+    half = student_quantile(0.975, seeds - 1) * stdev(percents) / seeds**0.5
+    return f"{mean:.1f} ({max(0, mean - half):.1f} to {min(100, mean + half):.1f})"
+
+
 def main(study: Path, arms: list[str], samples: int) -> None:
     table: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
     for run in sorted((study / arms[0]).glob("seed_*")):
@@ -102,8 +110,7 @@ def main(study: Path, arms: list[str], samples: int) -> None:
     for name, row in table.items():
         print(f"% in which it {name}:")
         for arm, values in row.items():
-            mean, *ends = interval(values)
-            print(f"  {arm}: {mean:.1f}" + (" ({:.1f} to {:.1f})".format(*ends) if ends else ""))
+            print(f"  {arm}: {over_seeds(values)}")
 
 
 if __name__ == "__main__":

@@ -31,7 +31,7 @@ def main(overrides: list[str]) -> None:
             0.0,
             load_study("toy", overrides),
         )
-        runs = [study.folder / arm / f"seed_{seed}" for arm in study.arms for seed in study.seeds]
+        runs = [study.run_folder(arm, seed) for arm in study.arms for seed in study.seeds]
         for number, run in enumerate(runs):
             alone = Path(scratch, str(number))
             apart += seconds(f"--recipe={run / 'recipe.yaml'}", f"output_dir={alone}")

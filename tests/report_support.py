@@ -17,7 +17,7 @@ import msgspec
 
 from motab_train.reporting.report import write_report
 from motab_train.store.trajectory import StepRecord, Trajectory
-from motab_train.study.comparison import write_comparison
+from motab_train.study.comparison import ArmRuns, write_comparison
 
 FLAGS = [
     "--headless",
@@ -82,23 +82,51 @@ def add_answers(run, benchmark, *rounds):
             file.write(json.dumps({"round": round, f"eval/{benchmark}/pass@1": score}) + "\n")
 
 
-def make_study(folder, scores, *, tuned=None, failed=None, notes=()):
-    """Two rounds from 10%, which end at each arm's `scores` by seed; None is a missing score."""
+def add_scores(run, benchmark, round, right):
+    """`right` has each question's verdict, or a list of them. A rate stands for 100 questions."""
+    if isinstance(right, float):
+        right = [n + 0.5 < 100 * right for n in range(100)]
+    samples = [own if isinstance(own, list) else [own] for own in right]
+    answers = [
+        dict(id=f"{n}-{k}", question=f"Question {n}", response="", correct=bool(verdict))
+        for n, verdicts in enumerate(samples)
+        for k, verdict in enumerate(verdicts)
+    ]
+    path = run / f"round_{round:02d}" / "eval" / f"{benchmark}.jsonl"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(msgspec.json.Encoder().encode_lines(answers))
+    rate = sum(answer["correct"] for answer in answers) / len(answers)
+    metrics = {"pass@1": rate, "questions": len(samples), "seconds": 1}
+    row = {f"eval/{benchmark}/{name}": value for name, value in metrics.items()}
+    with (run / "metrics.jsonl").open("a") as file:
+        file.write(json.dumps({"round": round, **row}) + "\n")
+
+
+def make_study(folder, scores, *, other=None, tuned=None, failed=None, notes=()):
+    """Two rounds from 10%, which end at each arm's `scores` by seed; None is a missing score.
+
+    A score is as `add_scores` takes it. `other` has those of a second benchmark.
+    """
     recipe = "rounds: 2\neval: {benchmarks: [data/test.jsonl, other.jsonl]}"
     arms = {}
     for index, (arm, own) in enumerate(scores.items()):
+        runs = []
         for seed, score in enumerate(own):
-            rows = [{"round": 0, "eval/other/pass@1": 1, "time/start_up": 30, "time/evaluation": 1}]
+            rows = [{"round": 0, "time/start_up": 30, "time/evaluation": 500}]
             for round in (1, 2):
                 rows += [{"round": round, "train/tokens": 700, "train/tokens_per_second": 9}] * 2
                 spent = {"synthesis/teacher_generated_tokens": 4000 // (index + 1)}
                 spent |= {"synthesis/teacher_scored_tokens": 300} if index else {}
                 rows.append({"round": round, "time/synthesis": 10 + seed, "time/sync": 2} | spent)
-            for round, rate in enumerate([0.1, 0.8 * (score or 0.5), score]):
-                rows += [{"round": round, "eval/test/pass@1": rate}] if rate else []
-            run = make_run(folder / arm / f"seed_{seed}", rows=rows, recipe=recipe)
-            arms.setdefault(arm, []).append(run)
-    return write_comparison(folder, arms, range(len(own)), tuned or {}, failed or {}, notes)
+            runs.append(make_run(folder / arm / f"seed_{seed}", rows=rows, recipe=recipe))
+            for round, right in enumerate([0.1, 0.4, score]):
+                if right is not None:
+                    add_scores(runs[-1], "test", round, right)
+            if other:
+                add_scores(runs[-1], "other", 2, other[arm][seed])
+        point = dict(keys=(tuned or {}).get(arm), seeds=[9], by_seed=[0.5], mean=0.5, chosen=True)
+        arms[arm] = ArmRuns(runs, point["keys"] or {}, [point] if point["keys"] else [])
+    return write_comparison(folder, arms, range(len(own)), ["test", "other"], failed or {}, notes)
 
 
 class Browser:

@@ -42,10 +42,7 @@ def run(folder, recipe, keys, verb="train"):
         work(run)
 
     os.chdir(folder)
-    said, log = [], logging.getLogger("motab_train")
-    log.handlers, log.propagate = [logging.Handler()], False
-    log.handlers[0].emit = lambda record: said.append(record.getMessage())
-    log.setLevel(logging.INFO)
+    said = _listen()
     try:
         written, verb = load_recipe(str(recipe), [f"{k}={v}" for k, v in keys.items()]), Verb(verb)
         check_folder(place := RunDir(Path(written.output_dir)), verb)
@@ -56,6 +53,34 @@ def run(folder, recipe, keys, verb="train"):
     except (UserError, RunError) as error:
         return 2 if isinstance(error, UserError) else 1, "\n".join([*said, str(error)])
     return 0, "\n".join(said)
+
+
+def compare(folder, file, overrides):
+    """What a study's worker does. Returns the messages."""
+    global _engines
+    from motab_train.config.study import load_study
+    from motab_train.distributed.world import World
+    from motab_train.run.engines import Engines
+    from motab_train.study.checks import check_study
+    from motab_train.study.runs import Schedule, work_on
+    from motab_train.study.supervisor import Progress
+
+    os.chdir(folder)
+    said = _listen()
+    study, progress = load_study(file, overrides), Progress()
+    check_study(study)
+    _engines = _engines or Engines(World())
+    work_on(_engines, Schedule(study, progress))
+    assert progress.done, "the study needs another student engine"
+    return "\n".join(said)
+
+
+def _listen():
+    said, log = [], logging.getLogger("motab_train")
+    log.handlers, log.propagate = [logging.Handler()], False
+    log.handlers[0].emit = lambda record: said.append(record.getMessage())
+    log.setLevel(logging.INFO)
+    return said
 
 
 def end():

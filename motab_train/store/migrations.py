@@ -16,6 +16,7 @@ import numpy as np
 
 from motab_train.config.recipe import flatten, load_recipe
 from motab_train.config.settings import Recipe
+from motab_train.config.study import Keys, Study, overrides_of, values_at
 from motab_train.data import Question, fill_prompt
 from motab_train.errors import UserError
 from motab_train.evaluation.benchmarks import load_benchmarks
@@ -58,6 +59,27 @@ def recipe_as_begun(recipe: Recipe) -> Recipe:
             ", ".join(kept),
         )
     return then
+
+
+def study_as_begun(study: Study) -> Study:
+    """Up to 0.3, tuning had one seed, and each trial lay directly in `ARM/tuning/`.
+
+    Such a study keeps its one seed unless `tune.seeds` is set. The trials of that seed stay at
+    that depth, new ones too, which is how it is known the next time.
+    """
+    has_flat_trials = any(study.folder.glob("*/tuning/*/recipe.yaml"))
+    if not (study.grid and (has_flat_trials or _was_compared_after_one_seed(study.folder))):
+        return study
+    seed = study.tuning_seeds()[0]
+    moved = {}
+    for arm in study.arms:
+        for point in study.points():
+            usual = study.trial_folder(arm, point, seed)
+            flat = usual.parent.with_name(f"{usual.parent.name}-{usual.name}")
+            moved[usual] = _released_trial(study, arm, point, seed) or flat
+    if study.tuning_seed_count is None:
+        log.info("This study began with one tuning seed, and keeps it. For more, set tune.seeds.")
+    return replace(study, tuning_seed_count=study.tuning_seed_count or 1, moved_trials=moved)
 
 
 def lowers_alpha(record: RunInfo) -> bool:
@@ -217,6 +239,27 @@ def targets_in_extra(sample: Trajectory, loss: str) -> Targets | None:
         )
     mask = fitting[0] if fitting else trained
     return Targets(mask, ids.reshape(mask.sum(), -1), logprobs.reshape(mask.sum(), -1))
+
+
+def _was_compared_after_one_seed(folder: Path) -> bool:
+    """For a study whose trials have been deleted."""
+    try:
+        arms = json.loads((folder / "comparison.json").read_bytes())
+        return any(arm["tuned"] and "grid" not in arm for arm in arms)
+    except (OSError, ValueError, TypeError, KeyError):  # none, or not one of ours
+        return False
+
+
+def _released_trial(study: Study, arm: str, point: Keys, seed: int) -> Path | None:
+    """Two points could have one name, so the trial's own recipe says whose it is."""
+    name = re.sub(r"[^\w.,=+-]", "_", ",".join(overrides_of(point)))
+    keys = [*point, "seed"]
+    for file in (study.folder / arm).glob("tuning/*/recipe.yaml"):
+        if file.parent.name != name:
+            continue
+        if values_at(load_recipe(str(file)), keys) == values_at(study.run(arm, seed, point), keys):
+            return file.parent
+    return None
 
 
 def _is_untouched(source: Path, copy: Path, rules: int) -> bool:

@@ -8,6 +8,7 @@ from safetensors import SafetensorError
 from safetensors.numpy import load, save
 
 from motab_train.errors import UserError
+from motab_train.store.trajectory import read_trajectories
 from motab_train.utils.files import atomic
 
 
@@ -24,14 +25,20 @@ def targets_folder(trajectories: Path) -> Path:
     return trajectories.parent / "targets"
 
 
+def has_every_target(trajectories: Path) -> bool:
+    """Whether each trajectory that is trained on has its file."""
+    trained = (sample for sample in read_trajectories(trajectories) if sample.loss_spans)
+    return all(_file(trajectories, sample.id).exists() for sample in trained)
+
+
 def write_targets(trajectories: Path, id: str, targets: Targets) -> None:
-    with atomic(targets_folder(trajectories) / f"{id}.safetensors") as partial:
+    with atomic(_file(trajectories, id)) as partial:
         partial.write_bytes(save(vars(targets)))
 
 
 def read_targets(trajectories: Path, id: str, length: int) -> Targets:
     """`length` is the number of the trajectory's token ids."""
-    path = targets_folder(trajectories) / f"{id}.safetensors"
+    path = _file(trajectories, id)
     try:
         targets = Targets(**load(path.read_bytes()))
     except (FileNotFoundError, SafetensorError, TypeError) as error:
@@ -42,3 +49,7 @@ def read_targets(trajectories: Path, id: str, length: int) -> Targets:
     if len(targets.mask) != length or len(targets.ids) != targets.mask.sum():
         raise UserError(f"{path} does not belong to the trajectory {id} of {trajectories}.")
     return targets
+
+
+def _file(trajectories: Path, id: str) -> Path:
+    return targets_folder(trajectories) / f"{id}.safetensors"

@@ -5,15 +5,13 @@ import os
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
-from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from motab_train.config.settings import Recipe
-from motab_train.config.study import Keys, Study, plain
+from motab_train.config.study import Study, plain
 from motab_train.engines.environment import defer_garbage_collection, set_rank_environment
 from motab_train.errors import Diverged, NothingToTrain, UserError
-from motab_train.methods import find_method
 from motab_train.run.checks import check_folder
 from motab_train.run.launch import logged, run_on
 from motab_train.run.preflight import check_fit, place, prepare
@@ -21,15 +19,15 @@ from motab_train.run.resources import keep_rank, this_machine
 from motab_train.run.run import Run
 from motab_train.run.setup import Setup, Verb
 from motab_train.store.digests import code_digest
-from motab_train.store.migrations import recipe_as_begun
+from motab_train.store.migrations import recipe_as_begun, study_as_begun
 from motab_train.store.run_dir import Change, RunDir, RunInfo
-from motab_train.store.targets import targets_folder
-from motab_train.study import tuning
-from motab_train.study.checks import check_study
-from motab_train.study.comparison import comparison_text, write_comparison
+from motab_train.study import costs, tuning
+from motab_train.study.checks import check_study, compared_benchmarks
+from motab_train.study.comparison import ArmRuns, write_comparison
+from motab_train.study.presentation import comparison_text
+from motab_train.study.sharing import share_results
 from motab_train.study.supervisor import Progress
 from motab_train.utils.console import is_main_rank
-from motab_train.utils.files import hard_link
 
 if TYPE_CHECKING:
     from motab_train.run.engines import Engines
@@ -43,7 +41,8 @@ def work(study: Study) -> None:
     """Returns when the study is done, or when its next run needs another student engine."""
     set_rank_environment()
     defer_garbage_collection()
-    schedule = _Schedule(study, Progress.of(study))
+    study = study_as_begun(study)
+    schedule = Schedule(study, Progress.of(study))
     with logged(RunDir(study.folder)):
         if is_main_rank() and schedule.progress.arm is None:
             check_study(study)
@@ -58,17 +57,19 @@ def work(study: Study) -> None:
         from motab_train.run.engines import Engines
 
         world = World()
-        with (
-            world.watching_peers(),
-            closing(Engines(world)) as engines,
-            closing(schedule.runs(engines)) as runs,
-        ):
-            while setup := world.on_main(lambda: next(runs, None)):
-                try:
-                    with logged(setup.folder):
-                        run_on(engines, setup, _train)
-                except (Diverged, NothingToTrain) as error:  # these leave the engines sound
-                    world.on_main(partial(schedule.fail, setup.folder.path, str(error)))
+        with world.watching_peers(), closing(Engines(world)) as engines:
+            work_on(engines, schedule)
+
+
+def work_on(engines: "Engines", schedule: "Schedule") -> None:
+    world = engines.world
+    with closing(schedule.runs(engines)) as runs:
+        for setup in iter(lambda: world.on_main(lambda: next(runs, None)), None):
+            try:
+                with logged(setup.folder):
+                    run_on(engines, setup, _train)
+            except (Diverged, NothingToTrain) as error:  # these leave the engines sound
+                world.on_main(partial(schedule.fail, setup.folder.path, str(error)))
 
 
 def _train(run: Run) -> None:
@@ -81,7 +82,7 @@ class _OtherEngine(Exception):
     """The next run needs a student engine that this process cannot have."""
 
 
-class _Schedule:
+class Schedule:
     """Rank 0's view: which run is next, and the comparison when none is."""
 
     def __init__(self, study: Study, progress: Progress) -> None:
@@ -89,8 +90,7 @@ class _Schedule:
         self.progress = progress
         self.launched = {name: os.environ[name] for name in _RANK_VARIABLES if name in os.environ}
         self.first_arm = progress.arm  # the one for which this process was started
-        self.tuned: dict[str, Keys] = {}
-        self.notes: list[str] = []
+        self.choices: dict[str, tuning.Choice] = {}
 
     def runs(self, engines: "Engines") -> Generator[Setup, None, None]:
         try:
@@ -109,15 +109,14 @@ class _Schedule:
 
     def _runs_of(self, arm: str, engines: "Engines") -> Iterator[Setup]:
         study, failed = self.study, self.progress.failed
-        trials = study.trials(arm)
-        for _, trial in trials:
+        for trial in study.trials(arm):
             yield from self._run(arm, trial, engines)
-        best = tuning.choose(study, arm, trials, failed, self.notes)
+        self.choices[arm] = tuning.choose(study, arm, failed)
+        best = self.choices[arm].best
         if best is None:
             for folder in self._folders(arm):
-                failed[str(folder)] = "Every tuning run of its arm failed."
+                failed[str(folder)] = "Every setting of its arm's grid failed in tuning."
             return
-        self.tuned[arm] = best
         for seed in study.seeds:
             recipe = study.run(arm, seed, best)
             tuning.set_aside_if_tuned_otherwise(recipe, best)
@@ -141,6 +140,7 @@ class _Schedule:
                 stack.enter_context(folder.locked())
                 self._check_code(recipe)
                 before = folder.info()
+                costs.keep_earlier_settings(folder)
                 setup = prepare(recipe, located, plan, Verb.TRAIN)
                 _record_extension(folder, before, recipe)
             except UserError as error:
@@ -156,7 +156,9 @@ class _Schedule:
             elif not engines.can_serve(setup):
                 raise _OtherEngine
             elif same_ranks:
-                _share_results(setup, self.study.folder)
+                if not setup.finished:
+                    costs.note_settings(folder, recipe)
+                share_results(setup, self.study.folder)
                 yield setup
             elif arm == self.first_arm:  # a new process would be placed in the same way
                 self.fail(folder.path, "Its tuned keys change how the GPUs are divided.")
@@ -171,22 +173,23 @@ class _Schedule:
                 raise UserError(f"{name} was edited while the study ran. Put it back.")
 
     def _folders(self, arm: str) -> list[Path]:
-        return [self.study.folder / arm / f"seed_{seed}" for seed in self.study.seeds]
+        return [self.study.run_folder(arm, seed) for seed in self.study.seeds]
 
     def _compare(self) -> None:
-        study, notes = self.study, self.notes
+        study = self.study
         self.progress.running = None
         self.progress.save(study)
-        folders = {arm: self._folders(arm) for arm in study.arms}
-        for folder in chain.from_iterable(folders.values()):
-            info = RunDir(folder).info()
-            changes = info.changes if info else []
-            for change in changes:
-                what = "; ".join(change.what)
-                notes.append(f"{folder} changed its inputs in round {change.round}: {what}.")
-        chosen = {arm: plain(self.tuned.get(arm, {})) for arm in study.arms}
+        given = {}
+        notes = []
+        for arm, choice in self.choices.items():
+            folders = self._folders(arm)
+            given[arm] = ArmRuns(folders, plain(study.arms[arm]), choice.grid)
+            notes += choice.notes
+            for folder in folders:
+                notes += _notes_on_changes(RunDir(folder))
         failed = {Path(folder): why for folder, why in self.progress.failed.items()}
-        arms = write_comparison(study.folder, folders, study.seeds, chosen, failed, notes)
+        benchmarks = compared_benchmarks(study)
+        arms = write_comparison(study.folder, given, study.seeds, benchmarks, failed, notes)
         log.info("\n%s\n", comparison_text(arms))
         for note in notes:
             log.warning("%s", note)
@@ -204,6 +207,20 @@ class _Schedule:
             os.environ.update(now)
 
 
+def _notes_on_changes(folder: RunDir) -> list[str]:
+    info = folder.info()
+    if info is None:
+        return []
+    notes = []
+    for change in info.changes:
+        what = "; ".join(change.what)
+        if 0 < info.finished_rounds < change.round:
+            notes.append(f"{folder.path} has the scores and costs from before a change: {what}.")
+        else:
+            notes.append(f"{folder.path} changed its inputs in round {change.round}: {what}.")
+    return notes
+
+
 def _record_extension(folder: RunDir, before: RunInfo | None, recipe: Recipe) -> None:
     """An extended run had the shorter schedule at first, unlike one that is added to the study."""
     rounds = int(before.inputs.get("rounds", recipe.rounds)) if before else recipe.rounds
@@ -219,41 +236,3 @@ def _standing_failure(folder: RunDir) -> str:
     if pause and folder.position().total_steps == pause.step:
         return pause.message
     return ""
-
-
-def _share_results(setup: Setup, study: Path) -> None:
-    """Takes from the study's other runs the results whose fingerprints are this run's.
-
-    Each result brings its clock, so that a run's time is what it would have taken alone.
-    """
-    folder, own = setup.folder, setup.record
-    if folder.has_trained():
-        return
-    # A round of several batches trains between them.
-    is_one_batch = find_method(setup.recipe.method).batch_questions(setup.recipe) is None
-    for file in sorted([*study.glob("*/seed_*/run.json"), *study.glob("*/tuning/*/run.json")]):
-        other = RunDir(file.parent)
-        if other == folder:
-            continue
-        theirs = other.record()
-        responses = other.round(0) / "eval"
-        for name in (benchmark.name for benchmark in setup.benchmarks):
-            parts = [responses / f".{name}.seconds", responses / f"{name}.jsonl"]
-            if theirs.scores.get(name) == own.scores[name] and _take(parts, other, folder):
-                log.info("The untrained student's answers to %s are those of %s.", name, other.path)
-        samples = other.trajectories(1)
-        clocks = samples.parent.glob(".*.seconds")
-        parts = [*clocks, samples.with_name("calibration"), targets_folder(samples), samples]
-        if is_one_batch and theirs.first_round == own.first_round and _take(parts, other, folder):
-            log.info("Round 1's samples are those of %s.", other.path)
-
-
-def _take(parts: list[Path], source: RunDir, folder: RunDir) -> bool:
-    """The last part is the one that says that the result is complete."""
-    copies = [folder.path / part.relative_to(source.path) for part in parts]
-    if copies[-1].exists() or not parts[-1].exists():
-        return False
-    for part, copy in zip(parts, copies, strict=True):
-        if part.exists():
-            hard_link(part, copy)
-    return True

@@ -76,7 +76,8 @@ def supervise(study: Study, arguments: Sequence[str]) -> None:
             if not again:
                 break
     failed = Progress.of(study).failed if is_main_rank() else {}
-    runs = [folder for folder in failed if Path(folder).name.startswith("seed_")]
+    folders = [study.run_folder(arm, seed) for arm in study.arms for seed in study.seeds]
+    runs = [folder for folder in folders if str(folder) in failed]
     if runs:
         raise RunError(f"{len(runs)} run(s) failed. Mend the cause, and run the command again.")
 

@@ -187,13 +187,20 @@ def test_a_narrow_screen_does_not_scroll_sideways(browser, tmp_path):
 
 
 def test_a_comparison_shows_its_seeds_its_differences_and_its_notes(browser, tmp_path):
-    make_study(tmp_path, {"sft": [0.5, 0.6], "motab": [0.7, 0.6]}, notes=[MARKUP])
+    make_study(
+        tmp_path,
+        {"sft": [0.5, 0.6], "motab": [0.7, 0.6]},
+        tuned={"motab": {"k": 3}},
+        notes=[MARKUP],
+    )
     browser.open(tmp_path / "comparison.html")
     accuracy, difference = "main > .grid figure:first-child", "main > .grid figure:last-child"
     assert browser.texts(f"{accuracy} title")[-1] == "motab, round 2: 65%"
     assert len(browser.texts(f"{accuracy} .scatter")) == 2 * 2 * 3
-    assert browser.texts(f"{difference} title")[-1] == "motab, round 2: 10% (-117.1% to 137.1%)"
-    assert browser.texts("section figure:last-child title")[-1] == "motab, seconds 26: 65%"
+    assert browser.texts(f"{difference} title")[-1] == "motab, round 2: 10% (-100% to 100%)"
+    assert browser.texts("h2")[:2] == ["test: 100 questions", "Tuning, on the validation questions"]
+    assert "k=3" in browser.texts("td")
+    assert browser.texts("section figure:last-child title")[-1] == "motab, seconds 28: 65%"
     assert browser.texts(".empty")[-1] == MARKUP
 
 
