@@ -179,7 +179,7 @@ def simulate(
 ) -> dict[str, float]:
     plan = make_plan(load_recipe("qwen3_4b_limo", overrides), NODE)
     motab = plan.job.recipe.motab  # a round with a target rate has had a survey, of other answers
-    survey = cases(plan, motab.calibration_samples * bool(motab.target_backtrack_rate), early, 1)
+    survey = cases(plan, motab.calibration_samples * motab.calibrates, early, 1)
     with tempfile.TemporaryDirectory() as folder, Grader() as grader:
         node = Node(plan, toy_chat(Path(folder, "model")), cases(plan, count, early), survey)
         seconds = node.write(path := Path(folder, "trajectories.jsonl"), grader)

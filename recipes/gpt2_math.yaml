@@ -22,8 +22,10 @@ synthesis:
   first_window: 32
 
 motab:
+  gamma0: 0.3
   self_revisions: 2
 
 train:
   epochs: 1
   global_batch_size: 4
+  learning_rate: 5e-5

@@ -6,6 +6,9 @@ rounds: 10  # each is one pass over the questions, which the paper calls an epoc
 motab:
   target_backtrack_rate: null
 
+loss:
+  kind: renormalised_reverse_kl
+
 opd:
   rollout_questions: 32
 

@@ -1,5 +1,4 @@
 # Online MOTAB: Qwen3-32B teaches Qwen3-4B-Instruct on LIMO-v2, in 3 rounds of 2 epochs.
-# Whatever is not set here has the paper's value by default.
 rounds: 3
 
 student:
@@ -16,11 +15,15 @@ synthesis:
 
 motab:
   target_backtrack_rate: 0.5  # it chooses gamma0, and lowers alpha if it must
-  self_revisions: 4
 
 train:
   epochs: 2
+  global_batch_size: 32
+  learning_rate: 5e-5
 
 eval:
   benchmarks: [aime24, aime25, math500, gpqa_diamond, ifeval]
   skip_unavailable: true  # GPQA is gated, and IFEval needs an extra
+
+wandb:
+  samples: true  # the questions are public

@@ -2,6 +2,8 @@
 extends: qwen3_4b_limo
 rounds: 1
 motab:
+  gamma0: 0.3
+  alpha: 1.0
   target_backtrack_rate: null
   self_revisions: 0
   min_backtrack_rate: 0.02  # under the paper's boundary the teacher may never intervene

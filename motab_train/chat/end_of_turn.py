@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
 from motab_train.chat.model import ChatModel
+from motab_train.errors import UserError
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -24,7 +25,7 @@ class _StoredMatrix(Protocol):
     def __getitem__(self, rows: slice) -> "Tensor": ...
 
 
-def warn_of_unlearned_end(chat: ChatModel, folder: Path) -> None:
+def check_end_is_learned(chat: ChatModel, folder: Path) -> None:
     """For LoRA. Tokens with one output row get one probability, whatever the layers below learn."""
     layer = _output_layer(folder, chat.embedding_size)
     if layer is None:
@@ -36,14 +37,12 @@ def warn_of_unlearned_end(chat: ChatModel, folder: Path) -> None:
         return
     learned = [stop for stop in chat.stop_ids if not twins[stop] and chat.ends_turn(stop)]
     token = chat.decode(learned[:1]) or "TOKEN"
-    log.warning(
-        "The student never learned %s, with which its template ends a turn: %d other tokens have "
-        "the same row in its output layer. LoRA leaves that layer frozen, so after training its "
-        "answers will not end. Set student.format.end_of_turn='%s', a token that it did learn, or "
-        "train without train.lora, or start from the instruct model.",
-        chat.decode([chat.end_of_turn]),
-        count,
-        token,
+    raise UserError(
+        f"The student never learned {chat.decode([chat.end_of_turn])}, with which its template "
+        f"ends a turn: {count} other tokens have the same row in its output layer. LoRA leaves "
+        "that layer frozen, so after training its answers would not end. Set "
+        f"student.format.end_of_turn='{token}', a token that it did learn, or train without "
+        "train.lora, or start from the instruct model."
     )
 
 

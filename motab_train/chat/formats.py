@@ -6,7 +6,6 @@ with its chat template.
 
 from __future__ import annotations
 
-import logging
 import re
 from collections.abc import Collection, Container
 from dataclasses import dataclass, field, replace
@@ -18,8 +17,6 @@ from motab_train.errors import UserError
 
 if TYPE_CHECKING:
     from transformers import PreTrainedTokenizerFast
-
-logger = logging.getLogger(__name__)
 
 LEARNED = "learned"
 """The name of a format that was read from a template and is none of the named ones."""
@@ -143,6 +140,8 @@ class FormatLearner:
         self._stops = stops
         self.evidence = ""
         """What `format` found to show that the model reasons, or why it found nothing."""
+        self.unmarked_reasoning = ""
+        """Why the model may reason, though `format` found no markers to go by."""
 
     def format(self) -> Format:
         """The named format that the template resembles, or else what the template shows."""
@@ -157,11 +156,9 @@ class FormatLearner:
         if markers and markers[1].strip() != named.reasoning_close.strip():
             format = Format(LEARNED, *markers, named.end_of_turn, named.other_stops, variables)
         elif variables and not named.thinks:
-            logger.warning(
-                "The template of %s has %s, but does not show how reasoning is marked, so the "
-                "model is taken not to think. If it should, describe its format in the recipe.",
-                self._template.name,
-                _SWITCH,
+            self.unmarked_reasoning = (
+                f"The template of {self._template.name} has {_SWITCH}, but does not show how "
+                "reasoning is marked."
             )
         if format.thinks and not markers:
             self.evidence = f"its template and tokens are those of {named.name}"
@@ -247,12 +244,9 @@ class FormatLearner:
             if asked_for and text[found.end() :].startswith(_ANSWER):
                 self.evidence = "its prompt asks for these tags"
                 return opening, close
-            logger.warning(
-                "The template of %s can show reasoning between %r and %r, but does not ask for "
-                "it, so the model is taken not to think. If it should, describe its format.",
-                self._template.name,
-                opening,
-                close,
+            self.unmarked_reasoning = (
+                f"The template of {self._template.name} can show reasoning between {opening!r} "
+                f"and {close!r}, but does not ask for it."
             )
             break
         return None

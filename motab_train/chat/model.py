@@ -67,6 +67,7 @@ class ChatModel:
         learner = FormatLearner(self.template, tokenizer, stops)
         self.format = _choose_format(format, learner)
         self._evidence = learner.evidence if format == "auto" else "the recipe sets its format"
+        self.unmarked_reasoning = "" if self.format.thinks else learner.unmarked_reasoning
         opening, close = self.format.reasoning_open, self.format.reasoning_close
         self.vocabulary = Vocabulary(tokenizer, markup=(opening, close))
 
@@ -289,7 +290,10 @@ class ChatModel:
             )
             if format.name not in ("plain", "custom"):
                 raise UserError(problem)
-            logger.warning(problem)
+            if format.name == "custom":  # perhaps set only for its end of turn
+                self.unmarked_reasoning = f"The template of {self.name} opens <think>."
+            else:
+                logger.warning(problem)
 
     def _end_id(self, token: str | None) -> int:
         token = token or self.tokenizer.eos_token

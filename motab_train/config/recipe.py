@@ -35,12 +35,15 @@ def describe(name: str) -> str:
 
 
 def load_recipe(
-    name_or_file: str, overrides: Sequence[str] = (), shipped: Mapping[str, str] | None = None
+    name_or_file: str,
+    overrides: Sequence[str] = (),
+    shipped: Mapping[str, str] | None = None,
+    defaults: Values | None = None,
 ) -> Recipe:
-    """`shipped` has texts, by name, to read in place of today's shipped recipes."""
+    """`shipped` has texts, by name, and `defaults` dotted keys, to take the place of today's."""
     path = _find(name_or_file, Path())
-    written = _inherit(path, (), shipped or {})
-    data = _overridden(written, overrides)
+    layers = [*_inherit(path, (), shipped or {}), _nest_overrides(overrides)]
+    data = merged(_nest(defaults or {}), _stacked(layers))
     if not data.get("output_dir"):
         data["output_dir"] = f"runs/{path.stem}"
     recipe = _validate(data)
@@ -49,7 +52,7 @@ def load_recipe(
 
 def from_overrides(overrides: Sequence[str]) -> Recipe:
     """The defaults with `key=value` changes."""
-    return _validate(_overridden({}, overrides))
+    return _validate(_stacked([_nest_overrides(overrides)]))
 
 
 def check_output_dir(value: object) -> None:
@@ -91,11 +94,28 @@ def flatten(data: Values, prefix: str = "") -> Values:
     return flat
 
 
-def _overridden(data: Values, overrides: Sequence[str]) -> Values:
+def _nest_overrides(overrides: Sequence[str]) -> Values:
+    data: Values = {}
     for key, value in _parse_overrides(overrides).items():
         data = merged(data, _nest({key: value}))
+    return data
+
+
+def _stacked(layers: Sequence[Values]) -> Values:
+    """Each layer over those before it, with every scalar in the type that its key takes."""
+    data: Values = {}
+    for layer in layers:
+        data = merged(data, _obeyed(layer))
     check_output_dir(data.get("output_dir"))
     return {key: _read_scalars(value, key) for key, value in data.items()}
+
+
+def _obeyed(layer: Values) -> Values:
+    """A target would overrule `gamma0`, so a layer that sets only that drops an inherited one."""
+    motab = layer.get("motab")
+    if isinstance(motab, dict) and _read_scalars(motab.get("gamma0"), "motab.gamma0") is not None:
+        return merged({"motab": {"target_backtrack_rate": None}}, layer)
+    return layer
 
 
 def _validate(data: Values) -> Recipe:
@@ -116,7 +136,8 @@ def _find(name: str, folder: Path, child: Path | None = None) -> Path:
     )
 
 
-def _inherit(path: Path, children: tuple[Path, ...], shipped: Mapping[str, str]) -> Values:
+def _inherit(path: Path, children: tuple[Path, ...], shipped: Mapping[str, str]) -> list[Values]:
+    """The file's keys, after those of each recipe that it extends."""
     if path in children:
         loop = " -> ".join(step.name for step in (*children, path))
         raise UserError(f"`extends` goes round in a loop: {loop}. Remove one of them.")
@@ -132,12 +153,11 @@ def _inherit(path: Path, children: tuple[Path, ...], shipped: Mapping[str, str])
         raise UserError(f"{path} is not a recipe: it should hold lines of `key: value`.")
     parent = data.pop("extends", None)
     if parent is None:
-        return _nest(data)
+        return [_nest(data)]
     if not isinstance(parent, str):
         raise UserError(f"{path}: `extends` takes one recipe name or file.")
     parent_path = _find(parent, path.parent, path)
-    inherited = _inherit(parent_path, (*children, path), shipped)
-    return merged(inherited, _nest(data))
+    return [*_inherit(parent_path, (*children, path), shipped), _nest(data)]
 
 
 def _nest(data: Values) -> Values:

@@ -3,6 +3,7 @@
 A run's recipe.yaml lists the fields in the order that they have here.
 """
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -14,8 +15,13 @@ from motab_train.config.engine_args import check_engine_args
 from motab_train.errors import nearest
 
 PAPER_MAX_LENGTH = 32_768
+PAPER_GAMMA0 = 0.3
+PAPER_BATCH_SIZE = 32
+_PAPER_LEARNING_RATE = 5e-5
+_PAPER_HIDDEN_SIZE = 2560
+_LORA_RATE_FACTOR = 4
 _EVAL_PROMPT = 4096  # tokens allowed for a prompt beside `eval.max_tokens`
-_LOSS_KINDS = ("cross_entropy", "forward_kl", "reverse_kl", "jsd")
+_LOSS_KINDS = ("cross_entropy", "forward_kl", "reverse_kl", "jsd", "renormalised_reverse_kl")
 
 FormatName = Literal["auto", "plain", "qwen3", "qwen3_instruct", "qwen2.5", "llama3", "gpt_oss"]
 FreeForm = dict[str, Any]
@@ -95,6 +101,8 @@ class DataSettings(_Section):
     """The user message. `{question}` and `{row.COLUMN}` are replaced; other braces are literal."""
     system: str | None = None
     """A system message for both models. Default: the row's own, or else the template's."""
+    overlap: Literal["drop", "keep"] = "drop"
+    """Whether a question that is in a benchmark or the validation set is trained on."""
 
     _check_prompt = field_validator("prompt")(_needs_question)
     _check_where = field_validator("where", mode="before")(_join_paths)
@@ -224,8 +232,8 @@ class SynthesisSettings(_Section):
 class MotabSettings(_Section):
     """The method."""
 
-    gamma0: float = Field(0.3, ge=0, le=1)
-    """The boundary at zero entropy."""
+    gamma0: float | None = Field(None, ge=0, le=1)
+    """The boundary at zero entropy. Default: calibrated each round. The paper's is 0.3."""
     alpha: float = Field(1.0, ge=0)
     """How fast entropy lowers the boundary; 0 makes it fixed."""
     top_k: int = Field(20, ge=1, le=128)
@@ -239,12 +247,12 @@ class MotabSettings(_Section):
     train_on: Literal["safe", "all"] = "safe"
     """`safe` leaves the breaching step out of the loss."""
     target_backtrack_rate: float | None = Field(None, gt=0, lt=1)
-    """Choose each round's `gamma0`, and a lower `alpha` if need be, to meet this rate."""
+    """Calibrate `gamma0`, and lower `alpha` if need be, to this. Default: the share wrong."""
     min_backtrack_rate: float = Field(0, ge=0, lt=1)
     """Stop early in a round whose rate of breaches by value is below this."""
     calibration_samples: int = Field(256, ge=1)
     """The most trajectories that a calibration writes."""
-    self_revisions: int = Field(0, ge=0)
+    self_revisions: int = Field(4, ge=0)
     """How often in a trajectory the student's own revision may answer a breach."""
     breach_on_wrong: bool = False
     """A wrong answer that the teacher passed breaches at its weakest step."""
@@ -256,6 +264,15 @@ class MotabSettings(_Section):
         if self.target_backtrack_rate and self.min_backtrack_rate > self.target_backtrack_rate:
             raise ValueError("min_backtrack_rate exceeds target_backtrack_rate; lower it")
         return self
+
+    @property
+    def calibrates(self) -> bool:
+        return self.gamma0 is None or self.target_backtrack_rate is not None
+
+    @property
+    def gamma0_so_far(self) -> float:
+        """The paper's stands in until a calibration has chosen one."""
+        return PAPER_GAMMA0 if self.gamma0 is None else self.gamma0
 
 
 class ImitkdSettings(_Section):
@@ -276,7 +293,7 @@ class OpdSettings(_Section):
     """`method: opd`."""
 
     top_k: int = Field(32, ge=2, le=128)
-    """The default loss, a renormalised reverse KL, is over this many of the likeliest tokens."""
+    """Under `opd`, `renormalised_reverse_kl` is over this many tokens, not `loss.top_k`."""
     rollout_questions: int = Field(32, ge=1)
     """Questions per batch of rollouts. The student trains on each batch before the next."""
     max_rollout_tokens: int | None = Field(None, ge=1)
@@ -299,8 +316,9 @@ class DasdSettings(_Section):
 class LossSettings(_Section):
     """What a trained token is compared with: itself, or the teacher's distribution."""
 
-    kind: str = "cross_entropy"
-    """`cross_entropy`, `forward_kl`, `reverse_kl`, `jsd`, or your own as `FILE.py:NAME`."""
+    kind: str | None = None
+    """`cross_entropy`, `forward_kl`, `reverse_kl`, `jsd`, `renormalised_reverse_kl`, or your own
+    as `FILE.py:NAME`. Default: `reverse_kl` for `opd`, and otherwise `cross_entropy`."""
     top_k: int = Field(20, ge=1, le=128)
     """A divergence is over this many of the teacher's likeliest tokens, and one for the rest."""
     beta: float = Field(0.5, gt=0, lt=1)
@@ -310,7 +328,9 @@ class LossSettings(_Section):
 
     @field_validator("kind")
     @classmethod
-    def _check_kind(cls, kind: str) -> str:
+    def _check_kind(cls, kind: str | None) -> str | None:
+        if kind is None:
+            return None
         is_users = ":" in kind or "." in kind
         if kind not in _LOSS_KINDS and not is_users:
             hint = nearest(kind, _LOSS_KINDS)
@@ -345,14 +365,15 @@ class TrainSettings(_Section):
     """Instead of `epochs`, repeat or cut each round's samples to this many trained tokens."""
     replay: int = Field(0, ge=0)
     """Also train on the samples of this many earlier rounds."""
-    global_batch_size: int = Field(32, ge=1)
-    """Packs per optimiser step, on any number of ranks."""
+    global_batch_size: int | None = Field(None, ge=1)
+    """Packs per optimiser step, on any number of ranks. Default: the paper's 32 full packs, or a
+    twentieth of an epoch if that is less; under `opd`, a whole batch of rollouts."""
     micro_batch_size: int = Field(1, ge=1)
     """Packs per forward pass and rank. It changes speed and memory, not the result."""
     sequence_parallel: int = Field(1, ge=1)
     """Ranks that share each pack, which divides a rank's activations. The result is the same."""
-    learning_rate: float = Field(5e-5, gt=0)
-    """The peak learning rate."""
+    learning_rate: float | None = Field(None, gt=0)
+    """The peak. Default: 5e-5 times the root of 2,560 / hidden size; four times that for LoRA."""
     min_learning_rate: float = Field(1e-6, ge=0)
     """Where the cosine decay ends."""
     warmup_ratio: float = Field(0.05, ge=0, lt=1)
@@ -385,9 +406,18 @@ class TrainSettings(_Section):
 
     @model_validator(mode="after")
     def _check_rates(self) -> Self:
-        if self.min_learning_rate > self.learning_rate:
-            raise ValueError("train.min_learning_rate is above train.learning_rate; lower it")
+        if self.learning_rate and self.min_learning_rate > self.learning_rate:
+            raise ValueError(
+                f"train.min_learning_rate is above train.learning_rate ({self.learning_rate:.3g}); "
+                "lower it"
+            )
         return self
+
+    def peak_rate(self, hidden_size: int) -> float:
+        if self.learning_rate:
+            return self.learning_rate
+        scaled = _PAPER_LEARNING_RATE * math.sqrt(_PAPER_HIDDEN_SIZE / hidden_size)
+        return scaled * _LORA_RATE_FACTOR if self.lora else scaled
 
 
 class EvalSettings(_Section):
@@ -428,6 +458,8 @@ class WandbSettings(_Section):
     """Runs of one group are drawn as a band. A study groups each arm's seeds."""
     tags: list[str] = Field(default_factory=list)
     """The run's tags."""
+    samples: bool = False
+    """Also send a few trajectories of each round, with their questions and answers."""
 
 
 @dataclass(frozen=True)

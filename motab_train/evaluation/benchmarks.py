@@ -4,7 +4,7 @@ import json
 import logging
 import os
 import random
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
@@ -202,16 +202,6 @@ def _warn_of_bad_golds(benchmark: Benchmark, grader: Grader) -> None:
         len(benchmark.items),
         ", ".join(f"question {item.id} ({item.answer!r:.60})" for item in bad[:5]),
     )
-
-
-def overlap(questions: Iterable[Question], benchmark: Benchmark) -> list[str]:
-    """Ids of the questions that are also in the benchmark, whatever their spacing and case."""
-
-    def plain(text: str) -> str:
-        return "".join(text.casefold().split())
-
-    held_out = {plain(item.question) for item in benchmark.items}
-    return [question.id for question in questions if plain(question.question) in held_out]
 
 
 def resolve_entry(entry: str) -> tuple[str, str, bool]:

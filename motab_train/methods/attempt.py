@@ -58,7 +58,7 @@ class Attempt:
         if self.decisions.boundary:
             gamma = float(self.decisions.boundary([*self.standing(), step], self.recipe))
         else:
-            gamma = boundary(step.entropy, self.settings.gamma0, self.settings.alpha)
+            gamma = boundary(step.entropy, self.settings.gamma0_so_far, self.settings.alpha)
         self.steps.append(replace(step, boundary=gamma))
         return step.value >= gamma
 

@@ -20,9 +20,13 @@ def is_read(key: str, method: Method, recipe: Recipe) -> bool:
     if section == "method_options":
         return method.options is None or name.partition(".")[0] in method.options
     if key == "loss.beta":
-        return recipe.loss.kind == "jsd"
+        return method.loss_of(recipe) == "jsd"
+    if key == "loss.top_k" and method.sets_target_k(recipe):
+        return False
+    if key == "opd.top_k" and recipe.method in METHODS:
+        return method.sets_target_k(recipe)
     if section == "loss" and name != "kind":
-        return recipe.loss.kind != "cross_entropy"
+        return method.loss_of(recipe) != "cross_entropy"
     if key == "train.mix.share":
         return recipe.train.mix.path is not None
     if key in _CALIBRATION:
@@ -34,7 +38,9 @@ def is_read(key: str, method: Method, recipe: Recipe) -> bool:
 
 def grades(method: Method, recipe: Recipe) -> bool:
     """Whether a verdict may decide a sample. A user's own code can always ask for one."""
-    asked = recipe.motab.drop_wrong or (method.monitors and recipe.motab.breach_on_wrong)
+    motab = recipe.motab
+    follows_errors = motab.gamma0 is None and motab.target_backtrack_rate is None
+    asked = motab.drop_wrong or (method.monitors and (motab.breach_on_wrong or follows_errors))
     own = recipe.method not in METHODS
     return asked or own or method.needs_answers(recipe)
 
@@ -50,18 +56,20 @@ def check_options(method: Method, recipe: Recipe) -> None:
 def unread_keys(method: Method, recipe: Recipe) -> list[str]:
     """Those that are set and have no effect. Raises for a mistyped option."""
     check_options(method, recipe)
-    defaults = flatten(_defaults(recipe).model_dump())
+    defaults = flatten(Recipe().model_dump())
+    shipped = flatten(_shipped(recipe).model_dump())
     values = flatten(recipe.model_dump())
-    chosen = [key for key, value in values.items() if value != defaults.get(key)]
+    chosen = [
+        key for key, value in values.items() if value not in (defaults.get(key), shipped.get(key))
+    ]
     unread = [key for key in chosen if not is_read(key, method, recipe)]
     return unread + _unnamed_options(method, recipe)
 
 
-def _defaults(recipe: Recipe) -> Recipe:
-    """The values that the user did not choose: the defaults, or a shipped baseline's own."""
+def _shipped(recipe: Recipe) -> Recipe:
+    """The shipped recipe that the command names, whose values the user did not choose."""
     if recipe.origin and Path(recipe.origin[0]).parent == SHIPPED.resolve():
-        shipped = load_recipe(recipe.origin[0])
-        return shipped if shipped.method == recipe.method else Recipe()
+        return load_recipe(recipe.origin[0])
     return Recipe()
 
 

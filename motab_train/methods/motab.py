@@ -103,7 +103,7 @@ METHOD = Method(
     options={},
     decisions=PAPER,
     workload=lambda _: Workload(few_turns=True, student_scores=False),
-    is_random=lambda recipe: bool(recipe.student.temperature or recipe.motab.target_backtrack_rate),
+    is_random=lambda recipe: bool(recipe.student.temperature or recipe.motab.calibrates),
 )
 
 

@@ -1,22 +1,21 @@
 """On-policy distillation: the student's rollouts, with the teacher's top tokens as targets.
 
-Its own loss is the paper's baseline, a reverse KL that is renormalised over those tokens. A
-divergence in `loss.kind` takes its place, and has one more outcome for all the other tokens.
+The paper's baseline is `loss.kind: renormalised_reverse_kl`. That loss is blind to the mass
+outside those tokens, so it is 0 for a student that is far from its teacher, and is not the default.
 """
 
 from motab_train.config.settings import Recipe
 from motab_train.methods.protocols import Method, Sample, Task, Workload
 
 
-def _loss(recipe: Recipe) -> str:
-    return "renormalised_reverse_kl" if recipe.loss.kind == "cross_entropy" else recipe.loss.kind
+def _top_k(recipe: Recipe) -> int:
+    """No more than the loss uses, since a server may refuse more."""
+    return recipe.opd.top_k if recipe.loss.kind == "renormalised_reverse_kl" else recipe.loss.top_k
 
 
 async def write(task: Task) -> Sample:
     rollout = await task.student.write(max_tokens=task.recipe.opd.max_rollout_tokens)
-    # Scoring gives the soft targets. A server may allow no more likely tokens than those need.
-    top_k = task.recipe.opd.top_k if task.recipe.loss.kind == "cross_entropy" else None
-    scored = await task.teacher.score(rollout, top_k=top_k)
+    scored = await task.teacher.score(rollout, top_k=_top_k(task.recipe))  # gives the soft targets
     return Sample(scored.steps, scored.end)
 
 
@@ -24,10 +23,10 @@ METHOD = Method(
     write,
     needs_same_tokens=True,
     batch_questions=lambda recipe: recipe.opd.rollout_questions,
-    top_k=lambda recipe: recipe.opd.top_k,
+    top_k=_top_k,
     reads=["opd"],
     options={},
-    loss=_loss,
+    loss=lambda _: "reverse_kl",
     workload=lambda recipe: Workload(
         teacher_share=0,
         few_turns=True,

@@ -226,8 +226,8 @@ class Method:
     reads: Collection[str] | None = None
     # The `method_options` that it reads, with their defaults. None is any of them.
     options: Mapping[str, object] | None = None
-    # What its samples are trained with: a `loss.kind`, or "renormalised_reverse_kl".
-    loss: Callable[[Recipe], str] = lambda recipe: recipe.loss.kind
+    # What its samples are trained with, unless the recipe sets `loss.kind`.
+    loss: Callable[[Recipe], str] = lambda _: "cross_entropy"
     # Warnings about a recipe, to print at the start.
     warnings: Callable[[Recipe], Sequence[str]] = lambda _: ()
     decisions: Decisions | None = None  # of MOTAB or a variant
@@ -246,9 +246,21 @@ class Method:
         """Whether it holds steps to a boundary, which can then be calibrated and reported."""
         return self.decisions is not None
 
+    def loss_of(self, recipe: Recipe) -> str:
+        return recipe.loss.kind or self.own_loss(recipe)
+
+    def own_loss(self, recipe: Recipe) -> str:
+        """Whatever `loss.kind` is."""
+        hard = recipe.loss.model_copy(update={"kind": "cross_entropy"})
+        return self.loss(recipe.model_copy(update={"loss": hard}))
+
+    def sets_target_k(self, recipe: Recipe) -> bool:
+        """Whether its `top_k` takes the place of `loss.top_k`, as in the paper's OPD baseline."""
+        is_soft = self.own_loss(recipe) != "cross_entropy"
+        return is_soft and self.loss_of(recipe) == "renormalised_reverse_kl"
+
     def target_k(self, recipe: Recipe) -> int:
         """How many of the teacher's likeliest tokens a soft target has; 0 without soft targets."""
-        loss = self.loss(recipe)
-        if loss == "cross_entropy":
+        if self.loss_of(recipe) == "cross_entropy":
             return 0
-        return self.top_k(recipe) if loss == "renormalised_reverse_kl" else recipe.loss.top_k
+        return self.top_k(recipe) if self.sets_target_k(recipe) else recipe.loss.top_k

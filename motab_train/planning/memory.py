@@ -48,8 +48,7 @@ class Work(Workload):
     @classmethod
     def of(cls, recipe: Recipe, method: Method | None = None) -> Self:
         method = method or find_method(recipe.method)
-        sizes = {"cross_entropy": 0, "renormalised_reverse_kl": method.top_k(recipe)}
-        target_k = sizes.get(method.loss(recipe), recipe.loss.top_k)
+        target_k = method.target_k(recipe)
         return cls(**asdict(method.workload(recipe)), monitors=method.monitors, target_k=target_k)
 
 

@@ -50,6 +50,7 @@ def render(
 
 def assumptions(job: Job) -> str:
     """What a plan takes a user's method to do, when its file has not been run."""
+    loss = job.recipe.loss.kind or "cross_entropy"
     use = "needs no teacher, since teacher.model is not set"
     if job.recipe.teacher.model:
         use = (
@@ -58,7 +59,7 @@ def assumptions(job: Job) -> str:
         )
     return (
         f"`plan` does not run {job.recipe.method}. It assumes that the method {use}, and writes "
-        f"one answer for each sample, trained with {job.recipe.loss.kind}. A run reads what the "
+        f"one answer for each sample, trained with {loss}. A run reads what the "
         "method declares, so it may place the models otherwise, and it checks method_options."
     )
 

@@ -8,7 +8,7 @@ from functools import cache
 from statistics import NormalDist, fmean
 from typing import NamedTuple
 
-from motab_train.config.settings import Recipe
+from motab_train.config.settings import PAPER_BATCH_SIZE, Recipe
 from motab_train.planning.caches import cache_tokens
 from motab_train.planning.memory import SAMPLED_SEQUENCES, Job
 from motab_train.planning.shape import ModelShape
@@ -143,7 +143,7 @@ def estimate(
     else:
         per_answer = _synthesis(job, student, teacher)
     seconds = {phase: answers * time for phase, time in per_answer.items()}
-    if job.work.monitors and recipe.motab.target_backtrack_rate and teacher:
+    if job.work.monitors and recipe.motab.calibrates and teacher:
         count = min(trajectories, recipe.motab.calibration_samples)
         writing = _answering(job, count, student_kv_tokens, job.max_length)
         scoring = count * fmean(teacher.reading(0, length) for length in _lengths(job))
@@ -289,7 +289,7 @@ def _synthesis(job: Job, student: _Engine, teacher: _Engine | None) -> dict[str,
     cases = list(_cases(job))
     in_turns = job.swaps and work.monitors
     ends = None
-    if in_turns and teacher and job.recipe.motab.target_backtrack_rate:
+    if in_turns and teacher and job.recipe.motab.calibrates:
         ends = _best_ends(student, teacher, cases)  # as its survey will
 
     seconds: dict[str, float] = defaultdict(float)
@@ -371,5 +371,6 @@ def _training(job: Job, trajectories: int) -> float:
         packs = samples * fmean(lengths) / job.max_length
         trained = job.trained_parameters
         seconds += packs / job.ranks * 4 * trained / job.ranks / _HOST_LINK
-        seconds += packs / settings.global_batch_size * trained / job.machine.nodes / _HOST_ADAM
+        steps = packs / (settings.global_batch_size or PAPER_BATCH_SIZE)
+        seconds += steps * trained / job.machine.nodes / _HOST_ADAM
     return seconds

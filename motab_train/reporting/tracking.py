@@ -65,6 +65,7 @@ class Tracker:
         self._wandb: Any = None  # the module, imported only if it is to be used
         self._run: Run | None = None
         self._failed = False
+        self._sends_samples = recipe.wandb.samples
         self._upload = ""  # the command that sends what has been recorded
         self._borrowed = False  # whether the caller has a W&B run of its own
         self._defined = set(_COUNTERS)
@@ -87,7 +88,8 @@ class Tracker:
                 f"synthesis/{name}_histogram": self._wandb.Histogram(np_histogram=histogram)
                 for name, histogram in digest.histograms.items()
             }
-            row["synthesis/samples"] = self._wandb.Table(list(COLUMNS), digest.examples)
+            if self._sends_samples:
+                row["synthesis/samples"] = self._wandb.Table(list(COLUMNS), digest.examples)
             self._send({"round": round, **row})
 
         self._guarded(send)

@@ -135,7 +135,7 @@ class Batches:
         if not (self.run.method.monitors and entry in self._calibrated):
             return {}
         settings = self._calibrated[entry].recipe.motab
-        return {"synthesis/gamma0": settings.gamma0, "synthesis/alpha": settings.alpha}
+        return {"synthesis/gamma0": settings.gamma0_so_far, "synthesis/alpha": settings.alpha}
 
 
 def _batched_questions(run: Run, round: int) -> list[Numbered]:

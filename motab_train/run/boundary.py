@@ -15,7 +15,7 @@ from motab_train.store import migrations
 from motab_train.store.trajectory import Trajectory, parse_trajectory, read_trajectories
 from motab_train.synthesis import calibration
 from motab_train.synthesis.dispatch import Pilot
-from motab_train.synthesis.survey import has_own_boundary, surveying, traces
+from motab_train.synthesis.survey import Trace, has_own_boundary, surveying, traces
 from motab_train.synthesis.writer import Assignment, assignments
 
 log = logging.getLogger(__name__)
@@ -28,17 +28,19 @@ _MOST_CHECKED = 100
 def calibrated(run: Run, round: int) -> Run:
     """One teacher's part of the run, with the gamma0 and alpha that meet the target rate."""
     recipe, method, world = run.recipe, run.method, run.world
-    target = recipe.motab.target_backtrack_rate
-    if target is None or not method.monitors:
+    if not (method.monitors and recipe.motab.calibrates):
         return run
     path = write_survey(run, run.folder.round(round) / "calibration", round)
     sample = world.on_main(lambda: traces(method, recipe, read_trajectories(path)))
+    target = recipe.motab.target_backtrack_rate
+    if target is None:
+        target = max(calibration.target_for(sample), recipe.motab.min_backtrack_rate)
     may_lower = migrations.lowers_alpha(run.record) and not has_own_boundary(method)
     choice = calibration.choose(sample, recipe.motab.alpha, target, may_lower)
-    _say_choice(run, round, choice)
+    _say_choice(run, round, choice, sample)
     reason = calibration.why_missed(sample, choice, target)
     if reason:
-        log.warning("motab.target_backtrack_rate=%g cannot be met: %s.", target, reason)
+        log.warning("A backtrack rate of %.0f%% cannot be met: %s.", 100 * target, reason)
 
     chosen = with_values(recipe, {"motab.gamma0": choice.gamma0, "motab.alpha": choice.alpha})
     run = replace(run, recipe=chosen)
@@ -74,7 +76,7 @@ def early_check(run: Run, round: int, jobs: int) -> Pilot | None:
 
     They are spread over the round, since taking the first to finish would favour short ones.
     """
-    if not run.method.monitors or run.recipe.motab.target_backtrack_rate:
+    if not run.method.monitors or run.recipe.motab.calibrates:
         return None
     count = min(jobs, max(_FEWEST_CHECKED, min(_MOST_CHECKED, jobs // 4)))
     if jobs < 2 * count:  # a second batch would cost more than the check could save
@@ -87,16 +89,19 @@ def early_check(run: Run, round: int, jobs: int) -> Pilot | None:
     return Pilot([n * jobs // count for n in range(count)], check)
 
 
-def _say_choice(run: Run, round: int, choice: calibration.Choice) -> None:
+def _say_choice(run: Run, round: int, choice: calibration.Choice, sample: Sequence[Trace]) -> None:
     alpha = run.recipe.motab.alpha
+    verdicts = [trace.correct for trace in sample if trace.correct is not None]
+    wrong = f" The student got {verdicts.count(False)} of {len(verdicts)} wrong."
     log.info(
-        "Round %d%s uses gamma0=%.4g and alpha=%g%s, for a backtrack rate near %.0f%%.",
+        "Round %d%s uses gamma0=%.4g and alpha=%g%s, for a backtrack rate near %.0f%%.%s",
         round,
         f" ({run.entry})" if run.entry else "",
         choice.gamma0,
         choice.alpha,
         f" (no gamma0 reaches the target at alpha={alpha:g})" if choice.alpha < alpha else "",
         100 * choice.rate,
+        wrong if verdicts else "",
     )
 
 
@@ -106,7 +111,7 @@ def _turn_ends(run: Run, survey: Path) -> Sequence[float] | None:
     lengths = []  # of each response: as far as the teacher would read, and in all
     for trajectory in read_trajectories(survey):
         [trace] = traces(run.method, run.recipe, [trajectory])
-        breach = trace.breach(motab.gamma0, motab.alpha)
+        breach = trace.breach(motab.gamma0_so_far, motab.alpha)
         whole = len(trajectory.token_ids)
         read = trajectory.steps[breach - 1].end if breach else None
         lengths.append(
@@ -146,5 +151,5 @@ def _check_rate(run: Run, round: int, rate: float, count: int, advice: str) -> N
         log.warning("Only %s, so the backtrack rate is too low to teach much. %s.", seen, advice)
     elif rate < calibration.LOW_RATE:
         log.warning("Only %s, so the backtrack rate rests on wrong answers. %s.", seen, advice)
-    elif rate > calibration.HIGH_RATE:
+    elif rate > calibration.HIGH_RATE + calibration.NEAR:
         log.warning("%s, a backtrack rate that may teach doubt at every step. %s.", seen, advice)

@@ -12,7 +12,6 @@ from motab_train.config.recipe import load_recipe
 from motab_train.config.settings import Recipe
 from motab_train.data import Question, fill_prompt, matches, require_columns, require_gradable
 from motab_train.errors import UserError
-from motab_train.evaluation.benchmarks import overlap
 from motab_train.evaluation.scoring import Benchmark
 from motab_train.grading.grader import Grader
 from motab_train.methods import Method
@@ -120,16 +119,23 @@ def check_keys(method: Method, recipe: Recipe) -> None:
         )
     for warning in method.warnings(recipe):
         log.warning("%s", warning)
-    if recipe.loss.kind == "cross_entropy":
+    loss = method.loss_of(recipe)
+    if loss == "cross_entropy" and method.own_loss(recipe) != loss:
+        raise UserError(
+            f"The samples of method={recipe.method} teach nothing with loss.kind=cross_entropy. "
+            f"Set loss.kind=null for {method.own_loss(recipe)}, or "
+            "loss.kind=renormalised_reverse_kl for the paper's baseline."
+        )
+    if loss == "cross_entropy":
         return
     if not method.needs_teacher:
         raise UserError(
-            f"loss.kind={recipe.loss.kind} needs a teacher, and method={recipe.method} has none. "
+            f"loss.kind={loss} needs a teacher, and method={recipe.method} has none. "
             "Use cross_entropy."
         )
     from motab_train.training.divergences import load_loss  # imports torch
 
-    load_loss(method.loss(recipe))
+    load_loss(loss)
 
 
 def check_settings(recipe: Recipe, plan: Plan, verb: Verb) -> None:
@@ -174,7 +180,7 @@ def check_answers(method: Method, recipe: Recipe, questions: Sequence[Question])
 def check_pair(method: Method, recipe: Recipe, student: "ChatModel", teacher: "ChatModel") -> None:
     if method.needs_same_tokens:
         needs = f"method={recipe.method}"
-    elif recipe.loss.kind != "cross_entropy":
+    elif recipe.loss.kind not in (None, "cross_entropy"):
         needs = f"loss.kind={recipe.loss.kind}"
     elif method.target_k(recipe):  # a loss of the method's own
         needs = f"method={recipe.method}"
@@ -224,22 +230,38 @@ def fitting_questions(setup: Setup) -> Numbered:
             f"{len(long):,} of {len(setup.questions):,} questions are too long for max_length "
             f"({longest:,}) or for the teacher's context"
         )
-        is_most = len(long) > len(fitting) and not migrations.skips_freely(setup.folder)
+        is_most = len(long) > len(fitting) and not migrations.began_before_0_4(setup.folder)
         if is_most or not fitting:
             raise UserError(f"{problem}. Raise max_length, or leave out the long questions.")
         log.warning("%s, and are skipped: %s.", problem, _some(long))
     return fitting
 
 
-def warn_of_overlap(questions: Sequence[Question], benchmarks: Sequence[Benchmark]) -> None:
+def check_benchmarks_fit(setup: Setup, benchmarks: Sequence[Benchmark]) -> None:
+    """A question that leaves no space for an answer would count as wrong."""
+    recipe, student = setup.recipe, setup.chat("student")
+    longest = setup.plan.job.student_context if recipe.eval.max_tokens else recipe.max_length
     for benchmark in benchmarks:
-        both = overlap(questions, benchmark)
-        if both:
-            log.warning(
-                "%d training question(s) are also in the benchmark %s: %s.",
-                len(both),
-                benchmark.name,
-                _some(both),
+        prompts = ((item, student.prompt(item.prompt, item.history)) for item in benchmark.items)
+        long = [item.id for item, prompt in prompts if len(prompt.ids) >= longest]
+        if long:
+            raise UserError(
+                f"{len(long):,} question(s) of {benchmark.name} leave no space for an answer in "
+                f"{longest:,} tokens, and would count as wrong: {_some(long)}. Raise max_length "
+                "or eval.max_tokens, or take them out."
+            )
+
+
+def check_reasoning(setup: Setup) -> None:
+    """Reasoning that is not known for such would be graded, and trained on, as the answer."""
+    chats = {"student": setup.chat("student")}
+    chats |= {taught.teacher_key: taught.chat("teacher") for taught in setup.by_teacher()}
+    for key, chat in chats.items():
+        if chat.unmarked_reasoning:
+            raise UserError(
+                f"{chat.unmarked_reasoning} If it reasons, set {key}.format.reasoning_open and "
+                f"{key}.format.reasoning_close to its markers. If it does not, set "
+                f"{key}.format=plain."
             )
 
 
@@ -266,6 +288,7 @@ def mixed_samples(recipe: Recipe, chat: "ChatModel") -> list[Trajectory]:
                 round=0,
                 method="mix",
                 question=question.question,
+                history=list(question.history),
                 token_ids=ids,
                 prompt_length=len(prompt),
                 loss_spans=[(len(prompt), len(ids))],

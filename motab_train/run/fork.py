@@ -18,7 +18,7 @@ from motab_train.run.resume import check_replay
 from motab_train.run.setup import Verb
 from motab_train.run.sources import locate, located
 from motab_train.store.metrics import read_rows, write_rows
-from motab_train.store.migrations import stored_fingerprint
+from motab_train.store.migrations import stored_fingerprint, stored_recipe_today
 from motab_train.store.overwriting import refuse_run_files
 from motab_train.store.record import copy_shipped_recipes, keep_questions, reusable_questions
 from motab_train.store.run_dir import Change, Pause, RunDir, RunInfo, new_wandb_id, read_marker
@@ -86,7 +86,7 @@ def fork(source: Path, round: int, out: Path, overrides: Sequence[str]) -> None:
 
 def _forked_recipe(parent: RunDir, stored: Recipe, out: Path, overrides: Sequence[str]) -> Recipe:
     """On W&B it must not pass for its parent, nor for one more seed of its parent's group."""
-    recipe = load_recipe(str(parent.path / "recipe.yaml"), overrides)
+    recipe = stored_recipe_today(parent, overrides)
     given = {override.partition("=")[0] for override in overrides}
     values: dict[str, object] = {"output_dir": str(out)}
     for label in ("name", "group"):
@@ -173,7 +173,7 @@ def _check(parent: RunDir, round: int, stored: Recipe, recipe: Recipe) -> None:
     if round < 1:
         raise UserError(
             f"A fork holds rounds 1 to N, so --round cannot be {round}. To start from the "
-            f"untrained student:\n  motab-train --recipe {parent.path / 'recipe.yaml'} output_dir=DIR"
+            f"untrained student:\n  motab-train --recipe {parent.path}/recipe.yaml output_dir=DIR"
         )
     done = parent.rounds_done()
     if round > done:
@@ -200,8 +200,8 @@ def _check_can_train(parent: RunDir, round: int, recipe: Recipe) -> None:
     """A run's own checks, but for those of the machine and any that would run the recipe's code."""
     method = assumed_method(recipe)
     located(recipe, teacher=method.needs_teacher, questions=True)
-    named = {"method": recipe.method, "grader": recipe.grader or "", "loss.kind": recipe.loss.kind}
-    own_code = {key: name for key, name in named.items() if user_code.split(name)[0]}
+    named = {"method": recipe.method, "grader": recipe.grader, "loss.kind": recipe.loss.kind}
+    own_code = {key: name for key, name in named.items() if name and user_code.split(name)[0]}
     for key, name in own_code.items():
         user_code.require_file(key, name)
     if own_code or recipe.trust_remote_code:

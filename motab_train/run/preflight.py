@@ -1,6 +1,7 @@
 """Everything that can be found wrong before a model loads. It runs on rank 0 alone."""
 
 import datetime
+import json
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
@@ -21,10 +22,12 @@ from motab_train.planning import Plan, check_access, make_plan
 from motab_train.planning.plan import plans
 from motab_train.planning.render import choices
 from motab_train.run import checks, resume
+from motab_train.run.overlap import HeldOut
 from motab_train.run.resources import check_disk, check_shared_memory, this_machine
 from motab_train.run.setup import Setup, Verb
 from motab_train.run.sources import built_in_name, located, named_models, with_validation
 from motab_train.store import migrations
+from motab_train.store.digests import digest
 from motab_train.store.fingerprint import take_fingerprint
 from motab_train.store.record import reusable_questions, stored_recipe
 from motab_train.store.run_dir import RunDir, RunInfo
@@ -98,6 +101,9 @@ def examine(
     record = _record_so_far(folder)
     teacher = _uses_teacher(recipe, verb)
     target_k = method.target_k(recipe)
+    if verb is Verb.TRAIN:
+        rate = recipe.train.peak_rate(plan.job.student.hidden)
+        recipe = with_values(recipe, {"train.learning_rate": rate})
 
     with pinned(record.revisions):  # which gains the commit of whatever is read from the hub
         questions = _questions(written, recipe, folder, verb)
@@ -122,13 +128,26 @@ def examine(
         mix = checks.mixed_samples(recipe, setup.chat("student")) if verb is Verb.TRAIN else []
         usable = checks.fitting_questions(setup) if questions else []
         benchmarks = _benchmarks(recipe, folder, verb)
-        checks.warn_of_overlap(questions, benchmarks)
+        if not migrations.began_before_0_4(folder):
+            checks.check_reasoning(setup)
+            checks.check_benchmarks_fit(setup, benchmarks)
+        held_out = HeldOut(recipe, benchmarks, folder)
+        fitting = len(usable)
+        usable = held_out.questions(usable)
+        mix = held_out.conversations(mix)
         models = {
             key: (model, is_local and weights)
             for key, (model, is_local) in named_models(recipe, teacher).items()
         }
-        fingerprint = take_fingerprint(written, models, _rows(recipe, method, questions, mix))
-    setup = replace(setup, questions=usable, benchmarks=benchmarks, fingerprint=fingerprint)
+        named = with_values(written, {"loss.kind": method.loss_of(written)})
+        fingerprint = take_fingerprint(named, models, _rows(recipe, method, questions, mix))
+    if len(usable) < fitting:
+        kept = digest([number for number, _ in usable])
+        fingerprint["data.overlap"] = json.dumps(f"{fitting - len(usable)} dropped ({kept[:8]})")
+    record = msgspec.structs.replace(record, held_out=sorted(held_out.dropped))
+    setup = replace(
+        setup, record=record, questions=usable, benchmarks=benchmarks, fingerprint=fingerprint
+    )
     return setup, questions, mix
 
 
@@ -173,11 +192,12 @@ def _with_model_folders(recipe: Recipe, teacher: bool) -> Recipe:
 
 
 def _benchmarks(recipe: Recipe, folder: RunDir, verb: Verb) -> list[Benchmark]:
-    if verb not in (Verb.TRAIN, Verb.EVAL):
+    keeps_them_out = verb is Verb.SYNTHESIZE and recipe.data.overlap == "drop"
+    if verb not in (Verb.TRAIN, Verb.EVAL) and not keeps_them_out:
         return []
     entries, _ = with_validation(recipe)
     recipe = with_values(recipe, {"eval.benchmarks": entries})
-    if verb is Verb.TRAIN:
+    if verb.owns_run:
         return migrations.benchmarks_as_begun(folder, recipe)
     return load_benchmarks(recipe)
 
@@ -199,15 +219,17 @@ def _rows(
 
 
 def _introduce(setup: Setup) -> None:
-    from motab_train.chat.end_of_turn import warn_of_unlearned_end
+    from motab_train.chat.end_of_turn import check_end_is_learned
 
     student = setup.chat("student")
     log.info("Student: %s", student.reasoning_note())
     for taught in setup.by_teacher():
         name = f"Teacher {taught.entry}" if taught.entry else "Teacher"
         log.info("%s: %s", name, taught.chat("teacher").reasoning_note())
-    if setup.verb is Verb.TRAIN and setup.recipe.train.lora:
-        warn_of_unlearned_end(student, Path(setup.recipe.student.model))
+    if setup.verb is Verb.TRAIN and not setup.written.train.learning_rate:
+        log.info("The learning rate for this student is %.3g.", setup.recipe.train.learning_rate)
+    if setup.verb is Verb.TRAIN and setup.recipe.train.lora and not setup.folder.has_trained():
+        check_end_is_learned(student, Path(setup.recipe.student.model))
     if setup.verb is Verb.EVAL and setup.folder.has_trained():
         _warn_if_untrained(setup.written.student.model, setup.folder)
 

@@ -75,6 +75,7 @@ def changed_inputs(
     if not (folder.info() and folder.has_results()):
         return []
     old = migrations.stored_fingerprint(folder)
+    old = migrations.with_named_loss(folder, old, recipe, method)
     old = migrations.with_question_digest(folder, old, new, questions)
     hard = '"cross_entropy"'
     stays_soft = hard not in (old.get("loss.kind", hard), new["loss.kind"])
@@ -271,7 +272,8 @@ def _record_fingerprint(setup: Setup, method: Method, has_changed: bool) -> None
         for name, value in record.inputs.items()
         if ":" in name and name.partition(":")[0] in same
     }
-    folder.update_info(inputs=kept | new, revisions=setup.record.revisions)
+    found = setup.record
+    folder.update_info(inputs=kept | new, revisions=found.revisions, held_out=found.held_out)
     if not folder.has_trained():
         # A template may print the date on which the run began.
         chats = [setup.chat("student"), *(part.chat("teacher") for part in setup.by_teacher())]
@@ -314,12 +316,12 @@ def _check_replayed(setup: Setup, method: Method, round: int) -> None:
     first = next((sample for sample in read_trajectories(path) if sample.loss_spans), None)
     if first is None:
         return
-    loss = method.loss(recipe)
+    loss = method.loss_of(recipe)
     if method.target_k(recipe):
         has_targets = targets_folder(path).exists() or migrations.targets_in_extra(first, loss)
         if not has_targets:
             raise UserError(f"{reaches}, which has no soft targets. Lower it.")
-    elif first.method in METHODS and METHODS[first.method].loss(recipe) != recipe.loss.kind:
+    elif first.method in METHODS and METHODS[first.method].own_loss(recipe) != loss:
         raise UserError(
             f"{reaches}, whose samples of method={first.method} teach nothing without their soft "
             "targets. Lower it, or set loss.kind."

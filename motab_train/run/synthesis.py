@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from motab_train.config.recipe import with_values
 from motab_train.distributed import stopping
 from motab_train.methods import Method
 from motab_train.run.run import Run
@@ -28,7 +29,10 @@ def write_trajectories(
     pilot: Pilot | None = None,
 ) -> None:
     """Makes `path`, with a trajectory for each assignment. `method` need not be the run's own."""
-    recipe, world = run.recipe, run.world
+    world = run.world
+    # A user's method may read these, and finds the values that are in force.
+    in_force = {"motab.gamma0": run.recipe.motab.gamma0_so_far}
+    recipe = with_values(run.recipe, {**in_force, "loss.kind": run.method.loss_of(run.recipe)})
     drafts = Drafts(path, run.models_digest())
     if world.on_main(path.exists):
         world.on_main(lambda: remove_rank_files(path))  # a kill may have left these

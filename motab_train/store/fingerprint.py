@@ -33,7 +33,7 @@ FREE_KEYS = (
     "train.gradient_checkpointing", "train.attention", "train.liger", "train.save_steps",
     "train.keep_checkpoints", "train.offload", "teacher.gpus", "motab.min_backtrack_rate",
     "student.engine_args", "teacher.engine_args", "synthesis.sleep_between_turns",
-    "accept_changes", "eval.validation", "train.sequence_parallel",
+    "accept_changes", "eval.validation", "train.sequence_parallel", "data.overlap",
 )  # fmt: skip
 # These engine arguments change the model itself.
 MODEL_KEYS = tuple(
@@ -113,7 +113,7 @@ def of_first_round(
     windows = recipe.synthesis.first_window, recipe.synthesis.window_growth
     teachers = recipe.teacher, *recipe.teachers.values()
     servers = [(teacher.url, teacher.served_name) for teacher in teachers]
-    return digest(own, windows, servers, recipe.loss.kind == "cross_entropy", prompts)
+    return digest(own, windows, servers, not method.target_k(recipe), prompts)
 
 
 def stage(name: str, recipe: Recipe, method: Method) -> Stage | None:

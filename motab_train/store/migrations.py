@@ -14,16 +14,17 @@ from pathlib import Path
 
 import numpy as np
 
-from motab_train.config.recipe import flatten, load_recipe
+from motab_train.config.recipe import flatten, load_recipe, with_values
 from motab_train.config.settings import Recipe
 from motab_train.config.study import Keys, Study, overrides_of, values_at
 from motab_train.data import Question, fill_prompt
 from motab_train.errors import UserError
 from motab_train.evaluation.benchmarks import load_benchmarks
 from motab_train.evaluation.scoring import Benchmark, Item, QuestionFile
+from motab_train.methods import Method
 from motab_train.store.fingerprint import MODEL_KEYS, Fingerprint, differences, keys_of
 from motab_train.store.metrics import read_rows
-from motab_train.store.record import question_change, stored_questions, stored_recipe
+from motab_train.store.record import question_change, reads_alike, stored_questions, stored_recipe
 from motab_train.store.run_dir import RULES, RunDir, RunInfo, read_marker
 from motab_train.store.targets import Targets
 from motab_train.store.trajectory import Trajectory
@@ -35,6 +36,13 @@ _KEPT = (
     "This release reads %s differently (see `motab-train questions`). The run keeps the questions "
     "that it began with; a new output_dir gets the new reading."
 )
+_DEFAULTS_TO_0_3 = {
+    "motab.gamma0": 0.3,
+    "motab.self_revisions": 0,
+    "train.global_batch_size": 32,
+    "train.learning_rate": 5e-5,
+    "data.overlap": "keep",
+}
 _ESCAPE = re.compile(r"[\a-\r]|\\[abtnvfr]")
 # The keys that decide a benchmark's responses.
 _ASKED_BY = ("eval.", "student.", "data.prompt", "data.system", "max_length", "dtype", "seed")
@@ -43,22 +51,78 @@ _ASKED_BY = ("eval.", "student.", "data.prompt", "data.system", "max_length", "d
 def recipe_as_begun(recipe: Recipe) -> Recipe:
     """What the same command meant when its run began. The user's own changes still show."""
     folder = RunDir(Path(recipe.output_dir).expanduser())
-    origin = recipe.origin
-    if origin is None or not folder.has_results() or load_recipe(*origin) != recipe:
+    if recipe.origin is None or load_recipe(*recipe.origin) != recipe:
         return recipe
+    file, overrides = recipe.origin
+    if not folder.has_results():
+        home = RunDir(Path(file).parent)  # a stored run's recipe may begin another
+        return _with_loss_as_meant(home, recipe) if Path(file).name == "recipe.yaml" else recipe
     copy = folder.path / "shipped_recipes.json"
     way_on = "Restore it, or resume with the run's own recipe.yaml and `{}` in this file."
     texts = read_marker(copy if copy.exists() else _FIRST_RECIPES, dict[str, str], way_on)
-    then = load_recipe(*origin, shipped=texts)
+    defaults = _DEFAULTS_TO_0_3 if began_before_0_4(folder) else {}
+    then = _with_target_as_begun(folder, load_recipe(file, overrides, texts, defaults))
+    then = _with_loss_as_meant(folder, then)
     old, new = flatten(then.model_dump()), flatten(recipe.model_dump())
     kept = [f"{key}={old.get(key)!r}" for key in old | new if old.get(key) != new.get(key)]
     if kept:
         log.info(
-            "The shipped recipe has changed since %s began, and the run keeps %s.",
+            "A default or a shipped recipe has changed since %s began, and the run keeps %s.",
             folder.path,
             ", ".join(kept),
         )
     return then
+
+
+def stored_recipe_today(folder: RunDir, overrides: Sequence[str] = ()) -> Recipe:
+    """The run's `recipe.yaml`, as it was meant."""
+    defaults = _DEFAULTS_TO_0_3 if began_before_0_4(folder) else {}
+    recipe = load_recipe(str(folder.path / "recipe.yaml"), overrides, defaults=defaults)
+    return _with_loss_as_meant(folder, recipe)
+
+
+def began_before_0_4(folder: RunDir) -> bool:
+    """Such a run was also warned of some things that are now refused, and may go on."""
+    info = folder.info()
+    return info is not None and info.rules <= 3 and folder.has_results()
+
+
+def with_named_loss(
+    folder: RunDir, old: Fingerprint, recipe: Recipe, method: Method
+) -> Fingerprint:
+    """Up to 0.3, `cross_entropy` stood for the method's own loss, whatever that was."""
+    if not began_before_0_4(folder) or old.get("loss.kind") not in (None, '"cross_entropy"'):
+        return old
+    was_opd = old.get("method") == '"opd"'
+    own = method.own_loss(recipe) if old.get("method") == json.dumps(recipe.method) else None
+    name = "renormalised_reverse_kl" if was_opd else own or "cross_entropy"
+    return old | {"loss.kind": json.dumps(name)}
+
+
+def _with_loss_as_meant(folder: RunDir, recipe: Recipe) -> Recipe:
+    """Up to 0.3, `opd`'s own loss was the renormalised one."""
+    if not began_before_0_4(folder) or recipe.loss.kind not in (None, "cross_entropy"):
+        return recipe
+    stored = stored_recipe(folder)
+    assert stored is not None
+    stays_opd = stored.method == recipe.method == "opd" and stored.loss.kind is not None
+    return _changed(recipe, "loss.kind", "renormalised_reverse_kl" if stays_opd else None)
+
+
+def _with_target_as_begun(folder: RunDir, recipe: Recipe) -> Recipe:
+    """Up to 0.3, an inherited target overruled a `gamma0` that the user had set."""
+    stored = stored_recipe(folder) if began_before_0_4(folder) else None
+    if stored is None or recipe.origin is None or recipe.motab.target_backtrack_rate:
+        return recipe
+    is_typed = any("target_backtrack_rate" in override for override in recipe.origin[1])
+    if is_typed or recipe.motab.gamma0 != stored.motab.gamma0:
+        return recipe
+    return _changed(recipe, "motab.target_backtrack_rate", stored.motab.target_backtrack_rate)
+
+
+def _changed(recipe: Recipe, key: str, value: object) -> Recipe:
+    changed = with_values(recipe, {key: value})
+    return changed.loaded_from(*recipe.origin) if recipe.origin else changed
 
 
 def study_as_begun(study: Study) -> Study:
@@ -92,7 +156,7 @@ def questions_as_begun(
 ) -> list[Question]:
     """What `read` gives, unless only today's way of reading `source` makes that differ."""
     stored = stored_recipe(folder)
-    if stored is None or (stored.data, stored.seed) != (recipe.data, recipe.seed):
+    if stored is None or not reads_alike(stored, recipe):
         return read()
     rules = folder.record().rules
     copy = folder.path / "questions.jsonl"
@@ -118,12 +182,6 @@ def questions_as_begun(
     return questions
 
 
-def skips_freely(folder: RunDir) -> bool:
-    """Up to 0.3, a run began however many of its questions were too long."""
-    info = folder.info()
-    return info is not None and info.rules <= 3 and folder.has_results()
-
-
 def benchmarks_as_begun(folder: RunDir, recipe: Recipe) -> list[Benchmark]:
     """0.1 worded them otherwise, and read only a part of some rows."""
     info = folder.info()
@@ -135,12 +193,7 @@ def benchmarks_as_begun(folder: RunDir, recipe: Recipe) -> list[Benchmark]:
 
 def stored_fingerprint(folder: RunDir) -> Fingerprint:
     """Before 0.3 a run kept none, so its models and files are known by their names alone."""
-    stored = folder.record().inputs
-    if stored:
-        return stored
-    recipe = stored_recipe(folder)
-    assert recipe is not None
-    return keys_of(recipe)
+    return folder.record().inputs or keys_of(stored_recipe_today(folder))
 
 
 def with_question_digest(

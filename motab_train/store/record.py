@@ -57,11 +57,17 @@ def stored_questions(folder: RunDir) -> list[Question]:
         raise UserError(f"{path} is damaged ({error}). Restore it, or delete it.") from None
 
 
+def reads_alike(one: Recipe, other: Recipe) -> bool:
+    """Whether they choose the same questions from the same source."""
+    same_data = one.data == other.data.model_copy(update={"overlap": one.data.overlap})
+    return same_data and one.seed == other.seed
+
+
 def reusable_questions(folder: RunDir, recipe: Recipe, path: str) -> list[Question] | None:
     """A hub data set is read once: it can be huge, and it can change under a run."""
     stored = stored_recipe(folder)
-    read_by = attrgetter("data", "seed", "grader", "method", "teachers")
-    if stored is None or read_by(stored) != read_by(recipe):
+    kept_for = attrgetter("grader", "method", "teachers")  # these decide which columns
+    if stored is None or not reads_alike(stored, recipe) or kept_for(stored) != kept_for(recipe):
         return None
     is_local = Path(path).expanduser().exists() or is_glob(path)
     if is_local or not _questions_file(folder).exists():

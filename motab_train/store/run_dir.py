@@ -20,6 +20,7 @@ FORMAT = 1
 # Under 1, only a row's first user message was read, and benchmarks ignored `data.prompt`.
 # Under 2, some rows were read in part that are now refused or read whole.
 # Under 3, lost backslashes stayed lost, and some damaged rows were read that are now refused.
+# Several defaults were the paper's, and did not follow the data.
 RULES = 4
 
 
@@ -52,6 +53,7 @@ class RunInfo(msgspec.Struct, frozen=True, kw_only=True):
     scores: dict[str, tuple[str, str]] = {}  # for each benchmark: of its responses, and grading
     first_round: str = ""  # the digest of all that decides round 1's samples
     revisions: dict[str, str] = {}  # the hub's commit of each model and data set
+    held_out: list[str] = []  # digests of the questions that `data.overlap` dropped
     changes: list[Change] = []
     parent: str | None = None  # the run from which it was forked
     restart: int = 0  # the round from whose student a fork began with a fresh optimiser

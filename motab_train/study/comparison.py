@@ -4,10 +4,10 @@ import json
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from importlib.metadata import version
 from pathlib import Path
 from statistics import fmean
 
-from motab_train import __version__
 from motab_train.store.overwriting import refuse_foreign
 from motab_train.study.costs import Cost
 from motab_train.study.intervals import LEVEL, MOST_SEEDS, Estimate, holm
@@ -100,7 +100,7 @@ def _summarise(
         "keys": redact(arm.keys),
         "tuned": tuned,
         "grid": grid,
-        "version": __version__,
+        "version": version("motab-train"),
         "rounds": _mean([run.rounds for run in runs.values()]),
         "teacher_generated_tokens": mean_cost("teacher_generated_tokens"),
         "teacher_scored_tokens": mean_cost("teacher_scored_tokens"),

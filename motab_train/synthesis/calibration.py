@@ -18,11 +18,13 @@ DEFAULT_TARGET = 0.5
 LOW_RATE = 0.02
 HIGH_RATE = 0.9
 
+_LOWEST_TARGET = 0.1
+
 _GAMMAS = [step / 10 for step in range(1, 10)]
 _ALPHAS = [0.0, 0.5, 1.0, 2.0]
 _ALPHA_SHARES = [step / 10 for step in range(10, -1, -1)]
 _CLOSE_ENOUGH = 0.01  # to the target, for alpha to be lowered no further
-_MET = 0.05  # a rate further from the target is reported
+NEAR = 0.05  # a rate further from the target is reported
 _COLUMNS = {
     "alpha": ("alpha", "g"),
     "gamma0": ("gamma0", "g"),
@@ -46,6 +48,14 @@ class Choice:
     alpha: float
     rate: float
     rate_by_value: float  # without the breaches of `motab.breach_on_wrong`
+
+
+def target_for(sample: Sequence[Trace]) -> float:
+    """The rate for a recipe that names none: the teacher corrects as often as the student errs."""
+    verdicts = [trace.correct for trace in sample if trace.correct is not None]
+    if not verdicts:
+        return DEFAULT_TARGET
+    return min(max(1 - statistics.fmean(verdicts), _LOWEST_TARGET), HIGH_RATE)
 
 
 def choose(sample: Sequence[Trace], alpha: float, rate: float, lower: bool = True) -> Choice:
@@ -77,12 +87,12 @@ def _nearest(sample: Sequence[Trace], alpha: float, rate: float) -> Choice:
 
 def why_missed(sample: Sequence[Trace], choice: Choice, rate: float) -> str | None:
     """None when the choice meets the target."""
-    if abs(choice.rate - rate) <= _MET:
+    if abs(choice.rate - rate) <= NEAR:
         return None
     forced = statistics.fmean(trace.forced for trace in sample)
     if forced > rate:
         return f"{forced:.0%} of the answers are wrong, and motab.breach_on_wrong corrects them all"
-    if len(sample) < 1 / _MET:
+    if len(sample) < 1 / NEAR:
         return f"{len(sample)} trajectories allow no nearer rate"
     if choice.rate > rate:
         return "too many trajectories breach at any lower gamma0, or at none"

@@ -8,11 +8,19 @@ from msgspec.structs import replace
 
 from motab_train.config.settings import Recipe, TrainSettings
 from motab_train.errors import Diverged, NothingToTrain
+from motab_train.methods import find_method
 from motab_train.reporting.metrics import Metrics
 from motab_train.reporting.summary import reasons
 from motab_train.store.run_dir import Position, RunDir
 from motab_train.training.checkpoints import save_checkpoint
-from motab_train.training.packing import Pack, best_fit, steps_for_epochs, steps_for_tokens
+from motab_train.training.packing import (
+    Pack,
+    best_fit,
+    fitted_steps,
+    one_step,
+    steps_for_epochs,
+    steps_for_tokens,
+)
 from motab_train.training.samples import Batch, SampleFile, add_mixed, add_replayed, take_mixed
 from motab_train.training.trainer import Trainer
 from motab_train.utils.console import progress
@@ -95,12 +103,17 @@ def _plan_steps(
 ) -> list[list[Pack]]:
     """The packs of each optimiser step. They depend on neither the ranks nor a resume."""
     settings = recipe.train
-    packs = best_fit(samples.lengths, recipe.max_length)
+    if settings.global_batch_size:
+        packs, size = best_fit(samples.lengths, recipe.max_length), settings.global_batch_size
+    elif find_method(recipe.method).batch_questions(recipe):
+        packs, size = one_step(samples.lengths, recipe.max_length)
+    else:
+        packs, size = fitted_steps(samples.lengths, recipe.max_length)
     seed = f"{recipe.seed}/{at.round}/{at.batch}"
     if settings.tokens_per_round is None:
-        return steps_for_epochs(packs, settings.epochs, settings.global_batch_size, seed)
+        return steps_for_epochs(packs, settings.epochs, size, seed)
     budget = settings.tokens_per_round / batches
-    return steps_for_tokens(packs, samples.trained, budget, settings.global_batch_size, seed)
+    return steps_for_tokens(packs, samples.trained, budget, size, seed)
 
 
 def _fraction_done(at: Position, steps: int, batches: int, rounds: int) -> float:
@@ -117,10 +130,12 @@ def learning_rate(done: float, settings: TrainSettings, fresh_at: float = 0) -> 
     """
     if fresh_at and done - fresh_at < settings.warmup_ratio:
         return learning_rate(done, settings) * (done - fresh_at) / settings.warmup_ratio
+    peak = settings.learning_rate
+    assert peak is not None, "preflight chooses one"
     if done < settings.warmup_ratio:
-        return settings.learning_rate * done / settings.warmup_ratio
+        return peak * done / settings.warmup_ratio
     decayed = (done - settings.warmup_ratio) / (1 - settings.warmup_ratio)
-    span = settings.learning_rate - settings.min_learning_rate
+    span = peak - settings.min_learning_rate
     return settings.min_learning_rate + span * (1 + math.cos(math.pi * decayed)) / 2
 
 

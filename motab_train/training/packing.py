@@ -1,23 +1,28 @@
 """Putting samples into packs, packs into optimiser steps, and a step's packs onto the ranks."""
 
 import itertools
+import math
 import random
 from collections.abc import Iterator, Sequence
 
 from sortedcontainers import SortedList
 
+from motab_train.config.settings import PAPER_BATCH_SIZE
+
 Pack = list[int]  # indices of samples
+_FEWEST_STEPS = 20  # in an epoch, unless `train.global_batch_size` is set
 
 
 def best_fit(lengths: Sequence[int], capacity: int) -> list[Pack]:
-    """Longest sample first, each into the fullest pack that can still hold it."""
+    """Longest sample first, each into the fullest pack that can still hold it.
+
+    One that is longer than `capacity` is a pack by itself.
+    """
     packs: list[Pack] = []
     open_packs = SortedList()  # (free tokens, index of the pack)
     longest_first = sorted(range(len(lengths)), key=lambda sample: -lengths[sample])
     for sample in longest_first:
         length = lengths[sample]
-        if length > capacity:
-            raise ValueError(f"A sample of {length} tokens cannot fit a pack of {capacity}.")
         position = open_packs.bisect_left((length, 0))
         if position == len(open_packs):
             free, pack = capacity, len(packs)
@@ -28,6 +33,24 @@ def best_fit(lengths: Sequence[int], capacity: int) -> list[Pack]:
         if free > length:
             open_packs.add((free - length, pack))
     return packs
+
+
+def fitted_steps(lengths: Sequence[int], max_length: int) -> tuple[list[Pack], int]:
+    """The packs, and how many make a step: the paper's batch, or less of a small round.
+
+    Packs are shortened before they are made fewer, so that every rank still has some.
+    """
+    capacity = math.ceil(sum(lengths) / (_FEWEST_STEPS * PAPER_BATCH_SIZE))
+    if capacity >= max_length:
+        return best_fit(lengths, max_length), PAPER_BATCH_SIZE
+    packs = best_fit(lengths, capacity)
+    return packs, max(1, round(len(packs) / _FEWEST_STEPS))
+
+
+def one_step(lengths: Sequence[int], max_length: int) -> tuple[list[Pack], int]:
+    """As `fitted_steps`, for samples that are all one step."""
+    packs = best_fit(lengths, min(max_length, math.ceil(sum(lengths) / PAPER_BATCH_SIZE)))
+    return packs, len(packs)
 
 
 def steps_for_epochs(packs: Sequence[Pack], epochs: int, size: int, seed: str) -> list[list[Pack]]:

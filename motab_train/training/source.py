@@ -96,7 +96,7 @@ class SourceModel:
 
     def _own_code(self) -> set[Path]:
         """The modules that the configs name in `auto_map`, and those that they import."""
-        modules = []
+        modules: list[str] = []
         for name in _CONFIGS:
             if (self.folder / name).is_file():
                 modules += _mapped_modules(json.loads((self.folder / name).read_bytes()))

@@ -40,7 +40,7 @@ class Trainer:
         self.dtype = dtype
         self.world = world
         self.offload = offload
-        self._loss_name = find_method(recipe.method).loss(recipe)
+        self._loss_name = find_method(recipe.method).loss_of(recipe)
         self._divergence = world.each(lambda: load_loss(self._loss_name, recipe.loss.beta))
         self._split = _sequence_split(recipe, world)
 
@@ -106,7 +106,9 @@ class Trainer:
     def _shares(self, samples: SampleFile, packs: Sequence[Pack]) -> list[Pack]:
         """This rank's samples in each forward pass of a step."""
         settings = self.recipe.train
-        packs_per_pass = settings.micro_batch_size
+        fullest = max(sum(samples.lengths[index] for index in pack) for pack in packs)
+        # Short packs share a pass, which then holds no more tokens than a full one.
+        packs_per_pass = settings.micro_batch_size * (self.recipe.max_length // fullest)
         if not self.model.packable:  # each rank must run the trunk equally often
             packs = [[index] for pack in packs for index in pack]
             packs_per_pass = 1

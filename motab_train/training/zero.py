@@ -230,7 +230,7 @@ def _adamw(parameters: list[torch.nn.Parameter], settings: TrainSettings) -> tor
     norms_and_biases = [parameter for parameter in parameters if parameter.ndim <= 1]
     return torch.optim.AdamW(
         [{"params": matrices}, {"params": norms_and_biases, "weight_decay": 0.0}],
-        lr=settings.learning_rate,
+        lr=0.0,  # each step sets its own
         betas=(settings.adam_beta1, settings.adam_beta2),
         eps=settings.adam_epsilon,
         weight_decay=settings.weight_decay,

@@ -35,7 +35,7 @@ def test_the_arms_are_paired_by_seed_and_question_and_their_costs_summed(tmp_pat
     assert [arm["verdict"] for arm in arms] == ["baseline", "better"]
     assert [(arm["tuned"], arm["keys"]) for arm in arms] == [({}, {}), ({"train.epochs": 3},) * 2]
     costs = ("teacher_generated_tokens", "teacher_scored_tokens", "trained_tokens", "seconds")
-    # Each of three evaluations took a second. `time/evaluation` is that of a benchmark since edited.
+    # Three evaluations took a second each. `time/evaluation` is that of a benchmark since edited.
     assert [motab[key] for key in costs] == [4000, 600, 2800, 2 * (11 + 2) + 3]
     assert sft["teacher_scored_tokens"] == 0
     text = comparison_text(arms)
