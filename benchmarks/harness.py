@@ -89,11 +89,12 @@ def stock_generate(llm: Any, prompts: list[list[int]], params: Any) -> list[Any]
 
 def set_up(recipe: "Recipe") -> "Setup":
     from motab_train.engines.environment import set_rank_environment
-    from motab_train.run.preflight import check_fit, prepare
+    from motab_train.run.placing import check_fit
+    from motab_train.run.preflight import prepare
     from motab_train.run.setup import Verb
 
     set_rank_environment()
-    setup = prepare(recipe, *check_fit(recipe, Verb.SYNTHESIZE), Verb.SYNTHESIZE)
+    setup = prepare(recipe, check_fit(recipe, Verb.SYNTHESIZE), Verb.SYNTHESIZE)
     assert setup is not None
     return setup
 

@@ -1,7 +1,7 @@
-# The paper's DASD baseline: a round each at low temperature, at high temperature, and mixed.
+# The paper's DASD baseline: a stage each at low temperature, at high temperature, and mixed.
 extends: qwen3_4b_limo
 method: dasd
-rounds: 3
+stages: [{rounds: 1}, {rounds: 1}, {rounds: 1}]
 motab:
   target_backtrack_rate: null
 train:

@@ -1,7 +1,7 @@
-# The toy task with method dasd, whose three stages are three rounds.
+# The toy task with method dasd, in its three stages.
 extends: toy
 method: dasd
-rounds: 3
+stages: [{rounds: 1}, {rounds: 1}, {rounds: 1}]
 
 data:
   limit: 500

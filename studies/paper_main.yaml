@@ -6,6 +6,6 @@ arms:
   rft: {method: rft}
   imitkd: {method: imitkd}
   skd: {method: skd}
-  dasd: {method: dasd, rounds: 3, train.epochs: 2}
+  dasd: {method: dasd, stages: [{rounds: 1}, {rounds: 1}, {rounds: 1}], train.epochs: 2}
   motab: {}
 seeds: [0, 1, 2, 3, 4]

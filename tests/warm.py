@@ -29,9 +29,11 @@ def run(folder, recipe, keys, verb="train"):
     from motab_train.run.checks import check_folder
     from motab_train.run.engines import Engines
     from motab_train.run.launch import run_on
-    from motab_train.run.preflight import check_fit, prepare
+    from motab_train.run.placing import check_fit
+    from motab_train.run.preflight import prepare
     from motab_train.run.setup import Verb
     from motab_train.run.start import new_trainer
+    from motab_train.store.migrations import recipe_as_begun
     from motab_train.store.run_dir import RunDir
 
     def work_from_the_start(run):
@@ -45,9 +47,10 @@ def run(folder, recipe, keys, verb="train"):
     said = _listen()
     try:
         written, verb = load_recipe(str(recipe), [f"{k}={v}" for k, v in keys.items()]), Verb(verb)
+        written = recipe_as_begun(written) if verb.owns_run else written
         check_folder(place := RunDir(Path(written.output_dir)), verb)
         with place.locked():
-            if setup := prepare(written, *check_fit(written, verb), verb):
+            if setup := prepare(written, check_fit(written, verb), verb):
                 _engines = _engines or Engines(World())
                 run_on(_engines, setup, work_from_the_start)
     except (UserError, RunError) as error:

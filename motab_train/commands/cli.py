@@ -85,8 +85,12 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     show.add_argument("--eval", metavar="BENCHMARK", help="print the answers to this benchmark")
     show.add_argument("--wrong", action="store_true", help="only wrong, breached or filtered ones")
     show.add_argument("--id", help="an entry's id, or its question's")
+    show.add_argument(
+        "--details", action="store_true", help="also the teacher's prompt and a method's own fields"
+    )
     show.add_argument("--limit", type=int, default=10, help="default: 10")
-    add("report", "write report.html", verbs.report).add_argument("runs", nargs="+", type=Path)
+    report = add("report", "write report.html, of runs or of a study's", verbs.report)
+    report.add_argument("runs", nargs="+", type=Path)
     export = add("export", "write a run's samples for another trainer", verbs.export)
     export.add_argument("run", type=Path)
     export.add_argument("--format", required=True, choices=("messages", "alpaca", "tokens"))

@@ -67,7 +67,7 @@ def analyze(run: Run) -> None:
     paths: dict[str, list[Path]] = {name: [] for name in exposure_bias.SOURCES}
     run.engines.start(run, 1)
     for taught in run.by_teacher():
-        jobs = survey_assignments(taught, 1)
+        jobs = survey_assignments(taught, folder, 1)
         for name, method in exposure_bias.SOURCES.items():
             path = folder / (taught.entry or "") / f"{name}.jsonl"
             write_trajectories(taught, path, jobs, method, 1, f"analysis ({name})")

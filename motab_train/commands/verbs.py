@@ -3,7 +3,6 @@
 import json
 import os
 from argparse import Namespace
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from motab_train.errors import UserError
@@ -48,26 +47,10 @@ def work(run: "Run") -> None:
 
 
 def plan(args: Namespace) -> None:
+    from motab_train.commands.plan import print_plan
     from motab_train.config.recipe import load_recipe
-    from motab_train.methods import METHODS, assumed_method
-    from motab_train.methods.keys import check_options
-    from motab_train.planning import make_plan
-    from motab_train.planning.render import assumptions
-    from motab_train.run.sources import count_questions, count_responses, located
-    from motab_train.utils.console import printable
 
-    recipe = load_recipe(args.recipe, args.overrides)
-    machine = _machine(args)
-    method = assumed_method(recipe)
-    check_options(method, recipe)
-    teacher = method.needs_teacher
-    recipe = located(recipe, teacher=teacher, questions=False)
-    planned = make_plan(recipe, machine, teacher=teacher, method=method)
-    if recipe.method not in METHODS:
-        planned = replace(planned, notes=(assumptions(planned.job), *planned.notes))
-    print(printable(planned.render(count_questions(recipe), count_responses(recipe))))
-    if not planned.fits:
-        raise UserError("The recipe does not fit; the plan says what to change.")
+    print_plan(load_recipe(args.recipe, args.overrides), _machine(args))
 
 
 def compare(args: Namespace) -> None:
@@ -131,7 +114,13 @@ def check(args: Namespace) -> None:
 
 
 def recipes(args: Namespace) -> None:
-    from motab_train.config.recipe import describe, load_recipe, recipe_names, recipe_yaml
+    from motab_train.config.recipe import (
+        describe,
+        load_recipe,
+        recipe_names,
+        recipe_yaml,
+        stages_of,
+    )
     from motab_train.methods import check_method_name
 
     if args.recipe is None:
@@ -139,7 +128,8 @@ def recipes(args: Namespace) -> None:
         print("\n".join(f"{name:{width}}  {describe(name)}" for name in recipe_names()))
         return
     recipe = load_recipe(args.recipe, args.overrides)
-    check_method_name(recipe.method)
+    for stage in stages_of(recipe):
+        check_method_name(stage.recipe.method)
     print(recipe_yaml(recipe), end="")
 
 
@@ -164,7 +154,7 @@ def grade(args: Namespace) -> None:
 def show(args: Namespace) -> None:
     from motab_train.reporting.show import show
 
-    show(args.run, args.round, args.eval, args.wrong, args.id, args.limit)
+    show(args.run, args.round, args.eval, args.wrong, args.id, args.limit, args.details)
 
 
 def report(args: Namespace) -> None:

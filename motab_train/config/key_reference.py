@@ -40,7 +40,8 @@ def _markdown() -> str:
             lines += [f"\n## {key}\n\n{type(default).__doc__}", _HEADER]
         else:
             shown = json.dumps(default)
-            lines.append(f"| `{key}` | `{shown}` | {_values(field)} | {field.description} |")
+            meaning = " ".join((field.description or "").split())
+            lines.append(f"| `{key}` | `{shown}` | {_values(field)} | {meaning} |")
     return "\n".join(lines) + "\n"
 
 

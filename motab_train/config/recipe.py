@@ -1,7 +1,8 @@
 """Finding a recipe, and resolving its `extends` and overrides."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
@@ -17,6 +18,11 @@ Values = dict[str, Any]
 """Keys with their values, as YAML or `model_dump` gives them."""
 
 _MAX_EXTENDS = 32
+# The last three size the student's engine, or are no part of what is learned.
+_OF_THE_WHOLE_RUN = (
+    "student", "seed", "dtype", "max_length", "train.lora", "eval", "wandb", "output_dir", "stages",
+    "synthesis.prefill_chunk", "trust_remote_code", "accept_changes",
+)  # fmt: skip
 _TRUTH_WORDS = {"yes": True, "on": True, "no": False, "off": False}
 
 _PACKAGE = Path(__file__).parents[1]
@@ -47,12 +53,42 @@ def load_recipe(
     if not data.get("output_dir"):
         data["output_dir"] = f"runs/{path.stem}"
     recipe = _validate(data)
+    stages_of(recipe)  # which checks each
     return recipe.loaded_from(str(path), overrides)
 
 
 def from_overrides(overrides: Sequence[str]) -> Recipe:
     """The defaults with `key=value` changes."""
     return _validate(_stacked([_nest_overrides(overrides)]))
+
+
+@dataclass(frozen=True)
+class Stage:
+    first_round: int
+    recipe: Recipe  # with the stage's keys and no stages. Its `rounds` is the stage's last round.
+
+    @property
+    def rounds(self) -> range:
+        return range(self.first_round, self.recipe.rounds + 1)
+
+
+def stages_of(recipe: Recipe, extended_after: Collection[int] = ()) -> list[Stage]:
+    """A stage also ends after each round at which the run's `rounds` was once raised."""
+    stages = []
+    first = 1
+    for number, keys in enumerate(recipe.stages or [{"rounds": recipe.rounds}], 1):
+        last = first + keys["rounds"] - 1
+        for end in sorted({last, *(round for round in extended_after if first <= round < last)}):
+            own = _obeyed(_nest(keys | {"rounds": end, "stages": []}))
+            try:
+                changed = _validate(merged(recipe.model_dump(), own))
+            except UserError as error:
+                raise UserError(f"In stage {number}: {error}") from None
+            stages.append(
+                Stage(first, changed.loaded_from(*recipe.origin) if recipe.origin else changed)
+            )
+            first = end + 1
+    return stages
 
 
 def check_output_dir(value: object) -> None:
@@ -105,9 +141,45 @@ def _stacked(layers: Sequence[Values]) -> Values:
     """Each layer over those before it, with every scalar in the type that its key takes."""
     data: Values = {}
     for layer in layers:
-        data = merged(data, _obeyed(layer))
+        data = _with_rounds(merged(data, _obeyed(layer)), layer)
     check_output_dir(data.get("output_dir"))
     return {key: _read_scalars(value, key) for key, value in data.items()}
+
+
+def _with_rounds(data: Values, layer: Values) -> Values:
+    """`rounds` is the sum of the stages'. A later layer that raises it adds a stage."""
+    stages = _read_scalars(data.get("stages"), "stages")
+    if not (stages and isinstance(stages, list)):
+        return data
+    total = sum(stage["rounds"] for stage in stages)
+    asked = total if "stages" in layer else _read_scalars(data["rounds"], "rounds")
+    if type(asked) is not int or asked < total:
+        raise UserError(f"rounds cannot be {asked}, since the stages have {total}. Set `stages`.")
+    if asked > total:
+        stages.append(stages[-1] | {"rounds": asked - total})
+    return data | {"stages": stages, "rounds": asked}
+
+
+def _read_stages(value: object) -> list[Values]:
+    """Each with dotted keys."""
+    if isinstance(value, Unquoted) and plain_yaml.scalar(value) is None:
+        return []
+    example = "such as [{rounds: 1, method: sft}, {rounds: 3}]"
+    if not (isinstance(value, list) and all(isinstance(stage, dict) for stage in value)):
+        raise UserError(f"stages: expected a list of stages, {example}.")
+    stages = []
+    for number, written in enumerate(value, 1):
+        stage = flatten({key: _read_scalars(inner, key) for key, inner in _nest(written).items()})
+        if type(stage.get("rounds")) is not int or stage["rounds"] < 1:
+            raise UserError(f"Stage {number} needs `rounds`, a whole number from 1, {example}.")
+        for key in stage:
+            if any(f"{key}.".startswith(f"{whole}.") for whole in _OF_THE_WHOLE_RUN):
+                raise UserError(
+                    f"Stage {number} sets {key}, which belongs to the whole run. Set it outside "
+                    "`stages`."
+                )
+        stages.append(stage)
+    return stages
 
 
 def _obeyed(layer: Values) -> Values:
@@ -236,6 +308,8 @@ def _is_inside(key: str, mapping_type: object) -> bool:
 
 def _read_scalars(value: object, key: str) -> object:
     """Gives each unquoted scalar the type that its key takes."""
+    if key == "stages" and value is not None:
+        return _read_stages(value)
     types = _TYPES.get(schema_key(key), ())
     if isinstance(value, dict):
         return {name: _read_scalars(inner, f"{key}.{name}") for name, inner in value.items()}

@@ -23,6 +23,8 @@ _LORA_RATE_FACTOR = 4
 _EVAL_PROMPT = 4096  # tokens allowed for a prompt beside `eval.max_tokens`
 _LOSS_KINDS = ("cross_entropy", "forward_kl", "reverse_kl", "jsd", "renormalised_reverse_kl")
 
+ATTEMPT_FIELDS = ("attempt", "feedback", "right_attempt")
+
 FormatName = Literal["auto", "plain", "qwen3", "qwen3_instruct", "qwen2.5", "llama3", "gpt_oss"]
 FreeForm = dict[str, Any]
 """Keys and values of the user's choice, which are passed on."""
@@ -149,7 +151,8 @@ class TeacherSettings(ModelSettings):
     tensor_parallel_size: int | None = Field(None, ge=1)
     """GPUs per teacher. Default: as many of a node's GPUs as the model's heads allow."""
     prompt: str | None = None
-    """The teacher's own prompt; may use `{answer}` and `{solution}`. Default: `data.prompt`."""
+    """The teacher's own prompt. It may use `{answer}`, `{solution}`, `{attempt}`, `{feedback}`
+    and `{right_attempt}`. Default: `data.prompt`."""
     refresh: bool = False
     """With `model: self`, renew the teacher from the student each round."""
     ema: float | None = Field(None, ge=0, le=1)
@@ -168,6 +171,10 @@ class TeacherSettings(ModelSettings):
     """How long to wait for a server that is not answering, at the start too."""
 
     _check_prompt = field_validator("prompt")(_needs_question)
+
+    def shows(self, *fields: str) -> bool:
+        """Whether its prompt has any of these."""
+        return any(f"{{{name}}}" in (self.prompt or "") for name in fields)
 
     @field_validator("url")
     @classmethod
@@ -213,6 +220,10 @@ class SynthesisSettings(_Section):
     """Trajectories per question and round."""
     questions_per_round: int | None = Field(None, ge=1)
     """Each round takes the next N questions, and starts again at the end. Default: all."""
+    pass_rate: list[float] | None = None
+    """`[low, high]`: teach only the questions whose share of right attempts is in this range."""
+    reuse: str | None = None
+    """Another run, whose samples each round takes in place of writing its own."""
     step_delimiter: str = Field(".\n\n", min_length=1)
     """The text that ends a step."""
     max_step_tokens: int = Field(8192, ge=1)
@@ -228,6 +239,13 @@ class SynthesisSettings(_Section):
     prefill_chunk: int = Field(2048, ge=16)
     """Tokens per engine step."""
 
+    @field_validator("pass_rate")
+    @classmethod
+    def _check_range(cls, ends: list[float] | None) -> list[float] | None:
+        if ends is not None and not (len(ends) == 2 and 0 <= ends[0] <= ends[1] <= 1):
+            raise ValueError("must be [low, high], from 0 to 1, such as [0, 0.8]")
+        return ends
+
 
 class MotabSettings(_Section):
     """The method."""
@@ -242,8 +260,8 @@ class MotabSettings(_Section):
     """Joins the student's mistake to the correction."""
     backtrack: bool = True
     """False corrects from the breach itself."""
-    stitch: bool = True
-    """False leaves the mistake and the revision text out of the sample."""
+    stitch: bool | Literal["both"] = True
+    """False leaves the mistake and the revision text out of the sample; `both` trains on each."""
     train_on: Literal["safe", "all"] = "safe"
     """`safe` leaves the breaching step out of the loss."""
     target_backtrack_rate: float | None = Field(None, gt=0, lt=1)
@@ -377,7 +395,7 @@ class TrainSettings(_Section):
     min_learning_rate: float = Field(1e-6, ge=0)
     """Where the cosine decay ends."""
     warmup_ratio: float = Field(0.05, ge=0, lt=1)
-    """The share of the run spent warming up."""
+    """The share of a stage spent warming up."""
     weight_decay: float = Field(0.1, ge=0)
     """AdamW's decay, on matrices only."""
     adam_beta1: float = Field(0.9, ge=0, lt=1)
@@ -427,6 +445,8 @@ class EvalSettings(_Section):
     """Benchmark names, or question files with answers."""
     validation: str | None = None
     """The benchmark on which the best round is chosen: one of `benchmarks`, or a further one."""
+    patience: int | None = Field(None, ge=1)
+    """End the run after so many rounds without a new best on `validation`, and keep the best."""
     skip_unavailable: bool = False
     """Skip a benchmark that the hub does not give, or that lacks its checker, if others remain."""
     samples: int | None = Field(None, ge=1)
@@ -441,6 +461,12 @@ class EvalSettings(_Section):
     """Default: `student.top_p`."""
     grading_seconds: float = Field(5, gt=0)
     """The CPU time for one comparison of answers, or the deadline for a call of your `grader`."""
+
+    @model_validator(mode="after")
+    def _check_patience(self) -> Self:
+        if self.patience and not self.validation:
+            raise ValueError("eval.patience needs eval.validation, on which to choose the best")
+        return self
 
 
 class WandbSettings(_Section):
@@ -477,7 +503,9 @@ class Recipe(_Section):
     method_options: FreeForm = Field(default_factory=dict)
     """Free-form settings for your own method."""
     rounds: int = Field(1, ge=1)
-    """Passes of synthesis and training."""
+    """Passes of synthesis and training. With `stages`, the sum of theirs."""
+    stages: list[FreeForm] = Field(default_factory=list)
+    """Each has `rounds` and the keys that it changes, and begins with a new optimiser."""
     accept_changes: bool = False
     """Go on though an input has changed since the run trained on it, and record the change."""
     seed: int = Field(0, ge=0, lt=2**32)
@@ -489,7 +517,8 @@ class Recipe(_Section):
     dtype: Literal["auto", "bfloat16", "float32"] = "auto"
     """`auto` is bfloat16 on a GPU and float32 on CPU but for linear attention."""
     grader: str | None = None
-    """Your function `(response, row) -> bool`, as `FILE.py:NAME` or `MODULE:NAME`."""
+    """Your function of `(response, row)`, as `FILE.py:NAME` or `MODULE:NAME`. It returns a
+    `bool`, or `(bool, feedback)`."""
     trust_remote_code: bool = False
     """Allow a model's repository to run its own code."""
 
@@ -553,6 +582,10 @@ class Recipe(_Section):
         if self.eval.max_tokens is None:
             return self.max_length
         return max(self.max_length, self.eval.max_tokens + min(self.max_length, _EVAL_PROMPT))
+
+    @property
+    def all_teachers(self) -> list[TeacherSettings]:
+        return [self.teacher, *self.teachers.values()]
 
     @property
     def teacher_model(self) -> str:

@@ -73,7 +73,9 @@ class Study:
         benchmark = self.validation or self.run(arm, seed, point).eval.validation
         if benchmark is None:
             raise UserError("tune needs a `benchmark`: a file of validation questions.")
-        keys = {"seed": seed, "eval.benchmarks": [benchmark], "eval.validation": None}
+        has_patience = self.run(arm, seed, point).eval.patience is not None
+        validation = benchmark if has_patience else None
+        keys = {"seed": seed, "eval.benchmarks": [benchmark], "eval.validation": validation}
         folder = self.trial_folder(arm, point, seed)
         return self._recipe(arm, folder, point | keys, f"{arm}/tuning")
 

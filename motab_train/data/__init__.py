@@ -7,6 +7,7 @@ into a `Question`, and `load` selects among those.
 from motab_train.data.answers import listed_options
 from motab_train.data.columns import matches, require_columns
 from motab_train.data.load import (
+    has_plain_answer,
     load_questions,
     print_questions,
     read_conversations,
@@ -19,6 +20,7 @@ from motab_train.data.sources import is_glob
 __all__ = [
     "Question",
     "fill_prompt",
+    "has_plain_answer",
     "is_glob",
     "listed_options",
     "load_questions",

@@ -46,8 +46,7 @@ _NEEDS_GRADER = "are tests, code or a checker's settings, which only a `grader` 
 
 def recipe_questions(recipe: Recipe, name: str | None = None) -> list[Question]:
     """The training questions, with the columns that the recipe's prompts and code may need."""
-    teachers = [recipe.teacher, *recipe.teachers.values()]
-    prompts = [teacher.prompt for teacher in teachers if teacher.prompt]
+    prompts = [teacher.prompt for teacher in recipe.all_teachers if teacher.prompt]
     own_method = not recipe.method.isidentifier()  # FILE.py:NAME, or a path into a module
     whole = bool(recipe.grader or recipe.teachers or own_method)
     return load_questions(recipe.data, recipe.seed, prompts=prompts, whole_rows=whole, name=name)
@@ -111,6 +110,12 @@ def require_gradable(questions: Sequence[Question], path: str) -> None:
             f"{path}: {len(found):,} of {len(questions):,} answers {_NEEDS_GRADER} (the first is "
             f"{found[0].answer!r:.60}). Set `grader`, or leave those rows out with data.where."
         )
+
+
+def has_plain_answer(question: Question) -> bool:
+    """Whether a reply could equal it, as it could not a list of tests."""
+    answer = question.answer
+    return answer is not None and ("\\boxed" in answer or not _TESTS.match(answer))
 
 
 class _Reading:

@@ -1,9 +1,10 @@
 """A question, and the prompts that are made from it."""
 
 import re
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
+from motab_train.config.settings import ATTEMPT_FIELDS
 from motab_train.data.answers import Letters, read_options
 from motab_train.data.cells import MISSING, Row, as_text, find_column, lookup, plain_name
 from motab_train.data.columns import OPTION_COLUMNS
@@ -12,7 +13,8 @@ from motab_train.errors import UserError
 # A bare {NAME} cannot name a column: it is LaTeX in \frac{a}{b}, and must not leak {answer}.
 ROW_FIELD = re.compile(r"\{row\.(?P<column>[^{}\n]+)\}")
 _PUBLIC_FIELDS = re.compile(r"\{(?P<own>question)\}|" + ROW_FIELD.pattern)
-_ALL_FIELDS = re.compile(r"\{(?P<own>question|answer|solution)\}|" + ROW_FIELD.pattern)
+_TEACHERS_FIELDS = ("question", "answer", "solution", *ATTEMPT_FIELDS)
+_ALL_FIELDS = re.compile(r"\{(?P<own>" + "|".join(_TEACHERS_FIELDS) + r")\}|" + ROW_FIELD.pattern)
 _LATEX = re.compile(r"(?:\\[A-Za-z]+|[_^])(?:\{[^{}]*\})+")
 _BRACES = re.compile(r"\{([^{}\n]+)\}")
 
@@ -32,14 +34,16 @@ class Question:
     """The columns that a prompt names, or the whole row for a user's grader."""
 
 
-def fill_prompt(template: str, question: Question, *, privileged: bool = False) -> str:
-    """Replaces {question} and {row.NAME}, and {answer} and {solution} if privileged.
+def fill_prompt(template: str, question: Question, hints: Mapping[str, str] | None = None) -> str:
+    """Replaces {question} and {row.NAME}. Other braces are literal, as are any in a value.
 
-    Other braces are literal.
+    With `hints`, the fields of a teacher's attempts, it also replaces {answer} and {solution}.
     """
 
     def fill(match: re.Match[str]) -> str:
         name = match["own"] or match["column"]
+        if match["own"] in ATTEMPT_FIELDS:
+            return (hints or {}).get(name, "")
         text: str | None = getattr(question, name) if match["own"] else _column_text(question, name)
         if text is None:
             lack = f"question '{question.id}' ({question.question[:60]!r}) has no {name}"
@@ -47,7 +51,7 @@ def fill_prompt(template: str, question: Question, *, privileged: bool = False) 
             raise UserError(f"The prompt uses {match[0]}, but {lack}. {fix}")
         return text
 
-    fields = _ALL_FIELDS if privileged else _PUBLIC_FIELDS
+    fields = _PUBLIC_FIELDS if hints is None else _ALL_FIELDS
     return fields.sub(fill, template)
 
 
@@ -95,8 +99,7 @@ class Prompts:
             if plain_name(column) not in placed_whole:
                 yield f"data.prompt shows only a part of '{column}'. For all, use {{row.{column}}}"
         for prompt in self._teacher_prompts:
-            fields = ("question", "answer", "solution")
-            yield from _bare_columns("teacher.prompt", prompt, columns, fields)
+            yield from _bare_columns("teacher.prompt", prompt, columns, _TEACHERS_FIELDS)
             for column in placed:
                 if plain_name(column) not in _columns_in(prompt):
                     cause = f"data.prompt places '{column}', so the teacher's {{question}} lacks it"

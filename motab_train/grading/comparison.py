@@ -54,6 +54,7 @@ class Verdict:
     correct: bool
     extracted: str | None
     status: Literal["ok", "no_answer", "timeout", "bad_gold"]
+    feedback: str = ""  # what a user's grader said
 
 
 @dataclass(frozen=True)

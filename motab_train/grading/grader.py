@@ -88,7 +88,8 @@ class Grader:
         if question.question:
             named += f" ({question.question[:60]!r})"
         call = self._thread.submit(self._function, reply, question.row or own_fields, named)
-        return Verdict(call.result(), None, "ok")
+        correct, feedback = call.result()
+        return Verdict(correct, None, "ok", feedback)
 
     def parses(self, answer: str) -> bool:
         """Whether a gold answer can be graded against."""

@@ -15,6 +15,7 @@ from motab_train.utils import user_code
 
 _WORKER = Path(__file__).with_name("user_worker.py")
 _LOADING_SECONDS = 600
+_Judged = tuple[bool, str]
 
 
 class UserFunction:
@@ -48,8 +49,8 @@ class UserFunction:
             self.stop()
             raise UserError(f"Cannot load the grader {self.name}: {reply}. Fix it, or `grader`.")
 
-    def __call__(self, response: str, row: Mapping[str, object], question: str) -> bool:
-        """`question` is how a failure names the row."""
+    def __call__(self, response: str, row: Mapping[str, object], question: str) -> _Judged:
+        """The verdict and the feedback. `question` is how a failure names the row."""
         self.load()
         assert self._worker and self._worker.stdin
         with suppress(BrokenPipeError):
@@ -59,7 +60,8 @@ class UserFunction:
         if isinstance(reply, str):
             raise UserError(
                 f"The grader {self.name} failed on {question}: {reply}. It must return True or "
-                f"False for any response. This one ended with {response[-80:]!r}."
+                f"False, alone or with a text, for any response. This one ended with "
+                f"{response[-80:]!r}."
             )
         return reply
 
@@ -72,7 +74,7 @@ class UserFunction:
         with suppress(BrokenPipeError), worker, suppress(ProcessLookupError, PermissionError):
             os.killpg(worker.pid, signal.SIGKILL)  # with the programs that it started
 
-    def _reply(self, seconds: float, if_slow: str) -> bool | str:
+    def _reply(self, seconds: float, if_slow: str) -> _Judged | str:
         """The deadline is kept here, since the function may use alarms of its own."""
         worker = self._worker
         assert worker and worker.stdout
@@ -83,7 +85,7 @@ class UserFunction:
                 return f"it did not return within {seconds:g} seconds. {if_slow}"
         line = worker.stdout.readline()
         if line:
-            reply: bool | str = json.loads(line)
-            return reply
+            reply = json.loads(line)
+            return reply if isinstance(reply, str) else (reply[0], reply[1])
         self.stop()
         return f"its process ended with status {worker.returncode}"

@@ -1,7 +1,8 @@
 """The process in which a user's grader runs: a JSON line in, a JSON line out.
 
-A request is a response and a row. A reply is a boolean, or a text that says what went wrong.
-It runs as a script, and imports only the standard library and the loader of a user's code.
+A request is a response and a row. A reply is a verdict with its feedback, or else a text that
+says what went wrong. It runs as a script, and imports only the standard library and the loader of
+a user's code.
 """
 
 import ctypes
@@ -16,6 +17,7 @@ from typing import TextIO, cast
 _PR_SET_PDEATHSIG = 1
 
 _Function = Callable[..., object]
+_Reply = tuple[bool, str] | str
 
 
 def _serve(name: str, parents_path: list[str]) -> None:
@@ -27,7 +29,7 @@ def _serve(name: str, parents_path: list[str]) -> None:
     # This process is the grader's alone, so the user's folders can stay first.
     sys.path[:0] = user_code.search_folders(name)
 
-    def say(reply: bool | str) -> None:
+    def say(reply: _Reply) -> None:
         print(json.dumps(reply), file=replies, flush=True)
 
     try:
@@ -39,7 +41,7 @@ def _serve(name: str, parents_path: list[str]) -> None:
     if not _takes_two_arguments(function):
         _, attribute = user_code.split(name)
         return say(f"'{attribute}' is not a function of two arguments, (response, row)")
-    say(True)
+    say((True, ""))
 
     for line in requests:
         try:
@@ -77,10 +79,13 @@ def _takes_two_arguments(function: _Function) -> bool:
     return True
 
 
-def _reply(value: object) -> bool | str:
+def _reply(value: object) -> _Reply:
+    verdict, feedback = value if isinstance(value, tuple) and len(value) == 2 else (value, "")
     # By equality, so that NumPy's and SymPy's booleans pass, and a reward of 0.5 does not.
-    if getattr(value, "shape", ()) == () and value in (False, True):
-        return bool(value)
+    is_truth = getattr(verdict, "shape", ()) == () and verdict in (False, True)
+    if is_truth and isinstance(feedback, str):
+        # A program's output may hold half a surrogate pair, which no tokenizer takes.
+        return bool(verdict), feedback.encode(errors="replace").decode()
     return f"it returned {value!r:.80}, not True or False"
 
 

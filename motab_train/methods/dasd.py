@@ -1,6 +1,5 @@
-"""DASD, a stage a round: a cool teacher, a hot teacher, then the teacher after the student."""
+"""DASD, a part a round: a cool teacher, a hot teacher, then the teacher after the student."""
 
-from motab_train.config.settings import Recipe
 from motab_train.methods.protocols import Method, Passage, Sample, Task, Workload
 
 
@@ -31,22 +30,17 @@ async def _continue_student(task: Task) -> Sample:
 
 
 async def write(task: Task) -> Sample:
-    if task.round == 1:
+    if task.method_round == 1:
         return await _best_candidate(task, task.recipe.dasd.low_temperature)
-    if task.round == 2:
+    if task.method_round == 2:
         return await _best_candidate(task, task.recipe.dasd.high_temperature)
     return await _continue_student(task)
-
-
-def _warnings(recipe: Recipe) -> list[str]:
-    short = f"dasd's three stages are three rounds, and rounds is {recipe.rounds}."
-    return [short] if recipe.rounds < 3 else []
 
 
 METHOD = Method(
     write,
     reads=["dasd"],
     options={},
-    warnings=_warnings,
+    fewest_rounds=3,
     workload=lambda recipe: Workload(1, few_turns=True, candidates=recipe.dasd.candidates),
 )

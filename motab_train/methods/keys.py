@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from motab_train.config.recipe import SHIPPED, flatten, load_recipe
-from motab_train.config.settings import Recipe
+from motab_train.config.settings import ATTEMPT_FIELDS, Recipe
 from motab_train.errors import UserError, nearest
 from motab_train.methods import METHODS
 from motab_train.methods.protocols import Method
@@ -36,13 +36,25 @@ def is_read(key: str, method: Method, recipe: Recipe) -> bool:
     return section in method.reads or key in method.reads
 
 
+def makes_attempts(method: Method, recipe: Recipe) -> bool:
+    """Whether a round begins with the student's whole answers, graded."""
+    is_shown = any(teacher.shows(*ATTEMPT_FIELDS) for teacher in recipe.all_teachers)
+    is_wanted = bool(recipe.synthesis.pass_rate) or (is_shown and method.needs_teacher)
+    return is_wanted and not recipe.synthesis.reuse
+
+
+def grades_attempts(method: Method, recipe: Recipe) -> bool:
+    is_shown = any(teacher.shows("feedback", "right_attempt") for teacher in recipe.all_teachers)
+    return makes_attempts(method, recipe) and (is_shown or bool(recipe.synthesis.pass_rate))
+
+
 def grades(method: Method, recipe: Recipe) -> bool:
     """Whether a verdict may decide a sample. A user's own code can always ask for one."""
     motab = recipe.motab
     follows_errors = motab.gamma0 is None and motab.target_backtrack_rate is None
     asked = motab.drop_wrong or (method.monitors and (motab.breach_on_wrong or follows_errors))
     own = recipe.method not in METHODS
-    return asked or own or method.needs_answers(recipe)
+    return asked or own or grades_attempts(method, recipe) or method.needs_answers(recipe)
 
 
 def check_options(method: Method, recipe: Recipe) -> None:

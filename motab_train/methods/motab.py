@@ -1,6 +1,6 @@
 """MOTAB: monitor the student, backtrack at the first breach, and stitch on a correction.
 
-This is the paper's Algorithm 1. `motab.self_revisions` and `motab.breach_on_wrong` are ours.
+This is the paper's Algorithm 1. `self_revisions`, `breach_on_wrong` and `stitch: both` are ours.
 """
 
 from collections.abc import Callable, Mapping
@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from motab_train.methods.attempt import Attempt, is_needless_revision, own_revision
+from motab_train.methods.monitoring import Monitored, is_needless_revision, own_revision
 from motab_train.methods.protocols import (
     PAPER,
     Decisions,
@@ -30,39 +30,39 @@ async def write(task: Task, decisions: Decisions = PAPER) -> Sample:
 
 async def monitor(task: Task, decisions: Decisions = PAPER) -> Sample:
     """The student writes a window of steps at a time, until the teacher finds one unsafe."""
-    attempt = Attempt(task.recipe, decisions)
+    monitored = Monitored(task.recipe, decisions)
     windows = task.student.windows()
     end = None
     async for written in windows:
-        window = await task.teacher.score(written, after=attempt.standing())
-        all_safe = attempt.add_until_unsafe(window.steps)
+        window = await task.teacher.score(written, after=monitored.standing())
+        all_safe = monitored.add_until_unsafe(window.steps)
         if not all_safe:
-            revision = await own_revision(task, attempt, windows)
+            revision = await own_revision(task, monitored, windows)
             if not revision:
-                return await _correct(task, attempt, windows)
-            attempt.withdraw(revision)
-            windows.resume(after=attempt.steps)
+                return await _correct(task, monitored, windows)
+            monitored.withdraw(revision)
+            windows.resume(after=monitored.steps)
         elif window.over:
             end = window.end
             break
 
-    sample = Sample(attempt.steps, end, untrained=attempt.untrained)
+    sample = Sample(monitored.steps, end, untrained=monitored.untrained)
     if task.recipe.motab.breach_on_wrong and task.gradable:
-        return await _correct_if_wrong(task, attempt, windows, sample)
+        return await _correct_if_wrong(task, monitored, windows, sample)
     return sample
 
 
-async def _correct(task: Task, attempt: Attempt, windows: Windows) -> Sample:
-    """The sample for an attempt whose last step is a breach."""
+async def _correct(task: Task, monitored: Monitored, windows: Windows) -> Sample:
+    """The sample for an answer whose last step is a breach."""
     settings = task.recipe.motab
-    breach = len(attempt.steps)
-    backtrack = attempt.backtrack()
-    stitch = settings.stitch and not await is_needless_revision(task, attempt, windows)
+    breach = len(monitored.steps)
+    backtrack = monitored.backtrack()
+    stitch = settings.stitch and not await is_needless_revision(task, monitored, windows)
 
     # The teacher reads only the steps before l*. A stitched sample keeps the mistake too.
-    context = attempt.standing(before=backtrack)
+    context = monitored.standing(before=backtrack)
     kept = breach if stitch else backtrack - 1
-    kept_ids = token_ids(attempt.steps[:kept])
+    kept_ids = token_ids(monitored.steps[:kept])
     revision = task.student.encode(settings.revision_text) if stitch else []
 
     # A correction that begins inside the reasoning must find the sample's reasoning still open.
@@ -70,30 +70,31 @@ async def _correct(task: Task, attempt: Attempt, windows: Windows) -> Sample:
     kept_tokens = task.student.before_close(kept_ids) if is_reasoning else None
 
     follows = kept_ids[:kept_tokens] + revision
-    correction = await attempt.decisions.correction(task, context, follows)
+    correction = await monitored.decisions.correction(task, context, follows)
     return Sample(
-        attempt.steps,
+        monitored.steps,
         correction.end,
         tail=revision + correction.ids,
         kept=kept,
         kept_tokens=kept_tokens,
-        untrained=[*attempt.untrained, breach - 1] if settings.train_on == "safe" else [],
+        untrained=[*monitored.untrained, breach - 1] if settings.train_on == "safe" else [],
         breach=breach,
         backtrack=backtrack,
         correction=correction.text,
+        twin=(backtrack - 1, len(revision)) if stitch and settings.stitch == "both" else None,
     )
 
 
 async def _correct_if_wrong(
-    task: Task, attempt: Attempt, windows: Windows, sample: Sample
+    task: Task, monitored: Monitored, windows: Windows, sample: Sample
 ) -> Sample:
     """A wrong answer whose steps were all safe breaches at the weakest of them."""
-    breach = attempt.weakest()
+    breach = monitored.weakest()
     if not breach or await task.is_correct(sample):
         return sample
-    breached = Attempt(task.recipe, attempt.decisions, attempt.steps[:breach])
+    breached = Monitored(task.recipe, monitored.decisions, monitored.steps[:breach])
     corrected = await _correct(task, breached, windows)
-    return replace(corrected, breach_cause="answer", after_breach=attempt.text_after(breach))
+    return replace(corrected, breach_cause="answer", after_breach=monitored.text_after(breach))
 
 
 METHOD = Method(

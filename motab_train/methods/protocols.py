@@ -77,6 +77,8 @@ class Sample:
     kept_tokens: int | None = None  # the steps' tokens after this many are left out too
     breach_cause: Literal["value", "answer"] = "value"
     after_breach: str | None = None  # the rest of an answer that was graded wrong
+    # With a twin: how many steps it keeps, and how many of the tail's first tokens it leaves out.
+    twin: tuple[int, int] | None = None
 
     @property
     def ids(self) -> list[int]:
@@ -163,6 +165,7 @@ class Task:
     gradable: bool = True  # false without an answer or a grader, when `is_correct` raises
     end_of_turn: int | None = None  # the student's token, for a `Sample.end` of your own
     options: Mapping[str, Any] = field(default_factory=dict)  # `method_options`, with defaults
+    method_round: int = 1  # `round`, counted from the stage in which this method took over
 
 
 async def _teacher_finishes(task: Task, context: Sequence[Step], follows: list[int]) -> Passage:
@@ -228,6 +231,7 @@ class Method:
     options: Mapping[str, object] | None = None
     # What its samples are trained with, unless the recipe sets `loss.kind`.
     loss: Callable[[Recipe], str] = lambda _: "cross_entropy"
+    fewest_rounds: int = 1  # that the whole method takes
     # Warnings about a recipe, to print at the start.
     warnings: Callable[[Recipe], Sequence[str]] = lambda _: ()
     decisions: Decisions | None = None  # of MOTAB or a variant

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from motab_train.config.settings import Recipe
 from motab_train.methods import find_method
+from motab_train.methods.keys import makes_attempts
 from motab_train.methods.protocols import Method, Workload
 from motab_train.planning.shape import ModelShape
 
@@ -44,14 +45,23 @@ class Work(Workload):
 
     monitors: bool = False  # whether the teacher scores each of the student's steps
     target_k: int = 0  # the size of a token's soft target
+    attempts: bool = False  # whether the student first answers every question to its end
+    first_round: int = 1  # of the stage, whose last is the recipe's `rounds`
 
     @classmethod
-    def of(cls, recipe: Recipe, method: Method | None = None) -> Self:
+    def of(cls, recipe: Recipe, method: Method | None = None, first_round: int = 1) -> Self:
         method = method or find_method(recipe.method)
-        target_k = method.target_k(recipe)
-        return cls(**asdict(method.workload(recipe)), monitors=method.monitors, target_k=target_k)
+        workload = _SCORING_ONLY if recipe.synthesis.reuse else method.workload(recipe)
+        return cls(
+            **asdict(workload),
+            monitors=method.monitors and not recipe.synthesis.reuse,
+            target_k=method.target_k(recipe),
+            attempts=makes_attempts(method, recipe),
+            first_round=first_round,
+        )
 
 
+_SCORING_ONLY = Workload(teacher_share=0, few_turns=True, student_scores=False)
 STUDENT_ALONE = Work(teacher_share=0, student_scores=False)
 
 
@@ -100,6 +110,10 @@ class Job:
         """By its name in `teachers`. This job, which has `teacher`, is under None."""
         jobs: dict[str | None, Job] = {None: self}
         return jobs | self.other_teachers
+
+    @property
+    def rounds(self) -> range:
+        return range(self.work.first_round, self.recipe.rounds + 1)
 
     @property
     def ranks_per_node(self) -> int:
@@ -156,7 +170,8 @@ class Job:
 
 
 def shows_solution(recipe: Recipe) -> bool:
-    return "{solution}" in (recipe.teacher.prompt or "")
+    """Whether the teacher's prompt may be as long as a trajectory."""
+    return recipe.teacher.shows("solution", "attempt", "right_attempt")
 
 
 def phases(job: Job, student_kv: int, teacher_kv: int) -> Phases:

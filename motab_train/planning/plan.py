@@ -37,12 +37,14 @@ class Plan:
     def fits(self) -> bool:
         return not self.problems
 
-    def render(self, questions: int | None = None, responses: int = 0) -> str:
-        """`responses` are those of one evaluation."""
-        return render(self.job, self.problems, self.notes, questions, responses)
+    def render(
+        self, questions: int | None = None, responses: int = 0, has_more: bool = False
+    ) -> str:
+        """`responses` are those of one evaluation. With `has_more`, further stages follow."""
+        return render(self.job, self.problems, self.notes, questions, responses, has_more)
 
     def seconds(self, questions: int | None, responses: int = 0) -> float | None:
-        """The whole run's estimate. None without a number of questions, or if it does not fit."""
+        """The stage's estimate. None without a number of questions, or if it does not fit."""
         if not (questions and self.fits):
             return None
         count = per_round(self.job.recipe, questions)
@@ -57,6 +59,7 @@ def make_plan(
     teacher: bool = True,
     training: bool = True,
     method: Method | None = None,
+    first_round: int = 1,
 ) -> Plan:
     """Leave out `teacher` or `training` for a verb that does without it.
 
@@ -74,16 +77,15 @@ def make_plan(
         recipe = recipe.model_copy(update={"teachers": {}})
     shape = teacher_shape(recipe) if teacher else None
     # An evaluation must not need the method's file.
-    work = Work.of(recipe, method) if teacher or training else STUDENT_ALONE
+    work = Work.of(recipe, method, first_round) if teacher or training else STUDENT_ALONE
     return _plan_of(place(recipe, machine, student_shape, shape, training, work))
 
 
-def plans(recipe: Recipe, machine: Machine, training: bool) -> dict[str | None, Plan]:
+def by_teacher(plan: Plan) -> dict[str | None, Plan]:
     """By the entry's name, or None for `teacher`, whose plan has the problems and notes of all.
 
     They agree on the student's side, except that a served teacher never swaps with it.
     """
-    plan = make_plan(recipe, machine, training=training)
     return {name: _plan_of(job) if name else plan for name, job in plan.job.by_teacher.items()}
 
 

@@ -32,8 +32,14 @@ def gib(size: float) -> str:
 
 
 def render(
-    job: Job, problems: Sequence[str], notes: Sequence[str], questions: int | None, responses: int
+    job: Job,
+    problems: Sequence[str],
+    notes: Sequence[str],
+    questions: int | None,
+    responses: int,
+    has_more: bool = False,
 ) -> str:
+    """`has_more` says that further stages follow."""
     trajectories = per_round(job.recipe, questions) if questions else 0
     sections = [_placement(job)]
     for name, each in job.by_teacher.items():
@@ -41,7 +47,7 @@ def render(
         sections.append([f"With teachers.{name}:", *table] if name else table)
     sections.append(_capacity(job, trajectories))
     if not problems:
-        sections.append(_time(job, trajectories, responses))
+        sections.append(_time(job, trajectories, responses, has_more))
     if notes:
         sections.append([f"Note: {note}" for note in notes])
     sections.append(["It does not fit.", *problems] if problems else ["It fits."])
@@ -156,14 +162,16 @@ def _itemised(sizes: dict[str, int]) -> str:
     return ", ".join(f"{gib(size)} for {use}" for use, size in sizes.items())
 
 
-def _time(job: Job, trajectories: int, responses: int) -> list[str]:
+def _time(job: Job, trajectories: int, responses: int, has_more: bool) -> list[str]:
     count = trajectories or 1000
     seconds, assumptions = run_seconds(job, count, responses)
+    if job.rounds.start > 1 or has_more:
+        seconds["the whole stage"] = seconds.pop("the whole run")
     scope = f"for {count:,}" if trajectories else "per 1,000"
     return [
-        f"Time {scope} trajectories a round, in {job.recipe.rounds} round(s) (an estimate, not a "
+        f"Time {scope} trajectories a round, in {len(job.rounds)} round(s) (an estimate, not a "
         "measurement):",
-        *(f"  {phase:<20}{_duration(time):>10}" for phase, time in seconds.items()),
+        *(f"  {phase:<20}{duration(time):>10}" for phase, time in seconds.items()),
         "It assumes that:",
         *(f"  - {assumption}" for assumption in assumptions),
     ]
@@ -173,7 +181,7 @@ def _count(parameters: int) -> str:
     return f"{parameters / 1e9:.1f}B" if parameters >= 1e9 else f"{parameters / 1e6:.1f}M"
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
     if abs(seconds) >= 3600:
         return f"{seconds / 3600:,.1f} h"
     if abs(seconds) >= 120:

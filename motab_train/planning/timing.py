@@ -95,13 +95,18 @@ def run_seconds(job: Job, trajectories: int, responses: int) -> _Estimate:
     recipe = job.recipe
     seconds, assumptions = round_seconds(job, trajectories)
     seconds["one round"] = sum(seconds.values())
-    whole = recipe.rounds * seconds["one round"]
+    whole = len(job.rounds) * seconds["one round"]
     if responses:
         student_tokens, _ = cache_tokens(job)
         longest = recipe.eval.max_tokens or job.max_length
         seconds["one evaluation"] = _answering(job, responses, student_tokens, longest)
-        whole += (recipe.rounds + 1) * seconds["one evaluation"]
-        assumptions.append(f"there are {recipe.rounds + 1} evaluations of {responses:,} responses")
+        evaluations = len(job.rounds) + (job.rounds.start == 1)
+        whole += evaluations * seconds["one evaluation"]
+        assumptions.append(f"there are {evaluations} evaluations of {responses:,} responses")
+    if recipe.eval.patience:
+        assumptions.append("eval.patience ends nothing early")
+    if recipe.synthesis.pass_rate:
+        assumptions.append("synthesis.pass_rate keeps every question")
     return seconds | {"the whole run": whole}, assumptions
 
 
@@ -143,11 +148,16 @@ def estimate(
     else:
         per_answer = _synthesis(job, student, teacher)
     seconds = {phase: answers * time for phase, time in per_answer.items()}
+    if job.work.attempts or recipe.synthesis.reuse:  # the student's text is there already
+        seconds.pop("student writing", None)
+        seconds.pop("less their overlap", None)
+    if job.work.attempts:
+        seconds["attempts"] = _answering(job, trajectories, student_kv_tokens, job.max_length)
     if job.work.monitors and recipe.motab.calibrates and teacher:
         count = min(trajectories, recipe.motab.calibration_samples)
         writing = _answering(job, count, student_kv_tokens, job.max_length)
         scoring = count * fmean(teacher.reading(0, length) for length in _lengths(job))
-        seconds["calibration"] = writing + scoring
+        seconds["calibration"] = scoring if job.work.attempts else writing + scoring
     if job.training:
         seconds["training"] = _training(job, trajectories)
 
@@ -357,8 +367,12 @@ def _training(job: Job, trajectories: int) -> float:
     settings = job.recipe.train
     lengths = _lengths(job)
     # The mean over the rounds, since the first have fewer to replay.
-    rounds = fmean(min(round, settings.replay) + 1 for round in range(job.recipe.rounds))
+    rounds = fmean(min(round - 1, settings.replay) + 1 for round in job.rounds)
     mixed = settings.mix.share if settings.mix.path else 0
+    if job.work.monitors and job.recipe.motab.stitch == "both":
+        trajectories += int(
+            trajectories * (job.recipe.motab.target_backtrack_rate or BACKTRACK_RATE)
+        )
     samples = trajectories * (rounds + mixed) * settings.epochs
     if settings.tokens_per_round:
         samples = settings.tokens_per_round / fmean(lengths)

@@ -16,6 +16,8 @@ from functools import partial
 from itertools import islice, product
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from motab_train import toy
 from motab_train.chat import ChatModel
 from motab_train.chat.formats import REASONING_FIELDS
@@ -120,10 +122,7 @@ def _check_out(run: Path, out: Path, format: str, force: bool) -> None:
 def _trainable(sources: Iterable[Path], counts: _Counts) -> Iterator[Trajectory]:
     for source in sources:
         has_targets = targets_folder(source).is_dir()
-        for sample in read_trajectories(source):
-            if not sample.loss_spans:
-                counts.filtered += 1
-                continue
+        for sample in _forms(source, counts):
             counts.written += 1
             if sample.trained_tokens < len(sample.token_ids) - sample.prompt_length:
                 counts.masked += 1
@@ -133,6 +132,17 @@ def _trainable(sources: Iterable[Path], counts: _Counts) -> Iterator[Trajectory]
             if has_targets or "top_ids" in sample.extra:
                 counts.with_soft_targets += 1
             yield sample
+
+
+def _forms(source: Path, counts: _Counts) -> Iterator[Trajectory]:
+    """A twin is a sample of its own."""
+    for sample in read_trajectories(source):
+        if not sample.loss_spans:
+            counts.filtered += 1
+            continue
+        yield sample
+        for twin in sample.forms()[1:]:
+            yield replace(twin, id=f"{sample.id}-twin")
 
 
 def _rows(

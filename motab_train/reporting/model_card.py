@@ -1,11 +1,14 @@
 """The README.md of `final/`. It may be published, so it names no local folder and no server."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import yaml
 
+from motab_train.config.recipe import Stage, stages_of
 from motab_train.config.settings import Recipe
+from motab_train.data.question import ROW_FIELD
 from motab_train.reporting.verdict import best_in_words
 from motab_train.store.reader import Rows, benchmark_name
 from motab_train.utils.console import one_line
@@ -14,6 +17,14 @@ from motab_train.utils.secrets import redact
 _HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 _HEADLINE = re.compile(r"eval/([^/]+)/(pass@\d+|\w+_level_(?:strict|loose))")
 _TEACHER_TOKENS = re.compile(r"synthesis/teacher_(prompt|scored|generated)_tokens")
+
+_HINTS = {
+    "answer": "the answer",
+    "solution": "a worked solution",
+    "attempt": "the student's attempt",
+    "feedback": "the grader's feedback",
+    "right_attempt": "a right attempt",
+}
 
 _LOADING = """\
 ## Use
@@ -27,8 +38,13 @@ model = {loader}.from_pretrained(path{options})
 ```"""
 
 
-def model_card(recipe: Recipe, rows: Rows, loader: str) -> str:
-    """`loader` names the class of transformers that loads the student."""
+def model_card(
+    recipe: Recipe, rows: Rows, loader: str, final: int | None = None, stages: Sequence[Stage] = ()
+) -> str:
+    """`loader` names the class of transformers that loads the student, after the round `final`."""
+    final = recipe.rounds if final is None else final
+    stages = stages or stages_of(recipe)
+    stages = [stage for stage in stages if stage.first_round <= max(1, final)]
     student = recipe.student.model
     front: dict[str, object] = {
         "library_name": "transformers",
@@ -37,25 +53,52 @@ def model_card(recipe: Recipe, rows: Rows, loader: str) -> str:
     }
     if _is_hub_name(student):
         front["base_model"] = student
-    facts = {
-        "Student": f"`{_public(student)}`",
-        "Method": f"`{_last_part(recipe.method)}`",
-        "Teacher": _teachers(recipe, rows),
-        "Data": f"`{_public(recipe.data.path)}`",
-        "Rounds": recipe.rounds,
-    }
+    facts = {"Student": f"`{_public(student)}`"}
+    if len(stages) == 1:
+        facts |= _facts(stages[0], rows) | {"Rounds": str(final)}
+    else:
+        for number, stage in enumerate(stages, 1):
+            own = "; ".join(f"{name.lower()} {text}" for name, text in _facts(stage, rows).items())
+            rounds = f"rounds {stage.first_round} to {min(final, stage.recipe.rounds)}"
+            facts[f"Stage {number}, {rounds}"] = own
     validation = recipe.eval.validation
-    best = best_in_words(rows, benchmark_name(validation) if validation else None)
+    best = best_in_words(rows, benchmark_name(validation) if validation else None, final)
     options = ", trust_remote_code=True" if recipe.trust_remote_code else ""
     sections = [
         f"---\n{yaml.safe_dump(front, sort_keys=False)}---",
         f"# {_last_part(student)}, trained with motab-train",
         "\n".join(f"- {name}: {value}" for name, value in facts.items()),
-        _evaluation(rows, recipe.rounds),
-        f"These weights are those after round {recipe.rounds}. {one_line(best)}" if best else "",
+        _evaluation(rows, final),
+        f"These weights are those after round {final}. {one_line(best)}" if best else "",
         _LOADING.format(loader=loader, options=options),
     ]
     return "\n\n".join(filter(None, sections)) + "\n"
+
+
+def _facts(stage: Stage, rows: Rows) -> dict[str, str]:
+    recipe = stage.recipe
+    teachers = _teachers(recipe, [row for row in rows if row.get("round") in stage.rounds])
+    if recipe.synthesis.reuse:
+        teachers = f"that of `{_last_part(recipe.synthesis.reuse)}`, whose samples were reused"
+    facts = {
+        "Method": f"`{_last_part(recipe.method)}`",
+        "Teacher": teachers,
+        "Data": f"`{_public(recipe.data.path)}`",
+    }
+    hints = _hints(recipe) if teachers != "none" else []
+    return facts | ({"The teacher was also shown": ", ".join(hints)} if hints else {})
+
+
+def _hints(recipe: Recipe) -> list[str]:
+    """What the teachers' prompts have, and the student's has not. Their wording may be private."""
+    hints = [
+        words for name, words in _HINTS.items() if any(t.shows(name) for t in recipe.all_teachers)
+    ]
+    prompts = [teacher.prompt or recipe.data.prompt for teacher in recipe.all_teachers]
+    columns = {*ROW_FIELD.findall(" ".join(prompts))} - {*ROW_FIELD.findall(recipe.data.prompt)}
+    hints += [f"the column `{one_line(column)}`" for column in sorted(columns)]
+    has_own_prompt = any(prompt != recipe.data.prompt for prompt in prompts)
+    return hints or (["a prompt of its own"] if has_own_prompt else [])
 
 
 def _is_hub_name(name: str) -> bool:

@@ -18,6 +18,7 @@ from motab_train.reporting.charts import (
     round_table,
 )
 from motab_train.reporting.excerpt import RandomExcerpts, answer_excerpt, trajectory_excerpt
+from motab_train.reporting.flips import Verdicts, flips, of_benchmark
 from motab_train.reporting.histograms import Tally
 from motab_train.reporting.page import render
 from motab_train.reporting.verdict import best_in_words, times_in_words
@@ -30,17 +31,25 @@ from motab_train.utils.secrets import redact
 
 VIEWER_BYTES = 8_000_000  # shared equally by all rounds of all runs; answers get half as much
 
+_Entries = list[dict[str, object]]
 _Runs = Mapping[str, RunResult]  # by their names on the page
 _Tallies = dict[str, dict[int, Tally]]  # by a series' name, then by round
 
 
 def write_report(runs: Sequence[Path]) -> Path:
-    """Writes `report.html` in the first run, and returns its path."""
-    named = _open_runs(runs)
+    """Writes `report.html` in the first run or study, and returns its path."""
+    named = _open_runs([run for path in runs for run in _runs_in(path)])
     path = runs[0] / "report.html"
     refuse_foreign(path, "<title>motab-train report</title>")
     write_text(path, render(_content(named)))
     return path
+
+
+def _runs_in(path: Path) -> list[Path]:
+    """A study's runs, without those for tuning; or else the path itself."""
+    if (path / "recipe.yaml").exists():
+        return [path]
+    return sorted(file.parent for file in path.glob("*/seed_*/recipe.yaml")) or [path]
 
 
 def _open_runs(paths: Sequence[Path]) -> _Runs:
@@ -60,11 +69,12 @@ def _content(runs: _Runs) -> dict[str, object]:
     """What `assets/main.js` draws."""
     metrics = {name: run.round_metrics() for name, run in runs.items()}
     cards = [_card(name, run, metrics[name]) for name, run in runs.items()]
-    tallies, samples = _scan_trajectories(runs)
+    tallies, samples, changes = _scan_trajectories(runs)
     return {
         "runs": cards,
         "table": round_table(metrics),
         "progress": progress_charts(metrics),
+        "flips": [*_benchmark_flips(runs, metrics), *changes],
         "dynamics": _dynamics(tallies),
         "samples": samples,
         "answers": list(_answers(runs, metrics)),
@@ -76,10 +86,12 @@ def _card(name: str, run: RunResult, rows: Rows) -> dict[str, object]:
     validation = settings.get("eval.validation")
     info = RunDir(run.path).info()
     changes = info.changes if info else []
+    final = info.final_round if info else None
     synthesised = run.trajectory_files()
     return {
         "name": name,
         "method": settings.get("method", Recipe().method),
+        "stages": [{"round": round, "method": method} for round, method in run.stages().items()],
         "settings": settings,
         "complete": (run.path / "final").is_dir(),
         "unfinished": [round for round in run.rounds_begun() if round not in synthesised],
@@ -88,7 +100,7 @@ def _card(name: str, run: RunResult, rows: Rows) -> dict[str, object]:
             {"round": change.round, "step": change.step, "what": redact(change.what)}
             for change in changes
         ],
-        "best": best_in_words(rows, benchmark_name(validation) if validation else None),
+        "best": best_in_words(rows, benchmark_name(validation) if validation else None, final),
         "time": times_in_words(rows),
         "exposure": _exposure(run.path / "analysis.json"),
     }
@@ -106,27 +118,38 @@ def _exposure(path: Path) -> dict[str, object] | None:
     return {"student": analysis.student, "charts": exposure_charts(analysis)}
 
 
-def _scan_trajectories(runs: _Runs) -> tuple[_Tallies, list[dict[str, object]]]:
-    """Reads each trajectory once, for both the histograms and the viewer."""
+def _scan_trajectories(runs: _Runs) -> tuple[_Tallies, _Entries, _Entries]:
+    """Reads each trajectory once, for the histograms, the viewer and the flips."""
     files = {name: run.trajectory_files() for name, run in runs.items()}
     bytes_each = VIEWER_BYTES // max(1, sum(map(len, files.values())))
     tallies: _Tallies = {}
-    samples = []
+    samples: _Entries = []
+    changes: _Entries = []
     for name, run in runs.items():
-        revision_text = run.revision_text()
+        verdicts: dict[int, Verdicts] = defaultdict(Verdicts)
         by_teacher: _Tallies = defaultdict(lambda: defaultdict(Tally))
         for round, path in files[name].items():
+            revision_text = run.revision_text(round)
             excerpts = RandomExcerpts(bytes_each)
             for trajectory in read_trajectories(path):
                 by_teacher[trajectory.teacher or "default"][round].add(trajectory)
+                verdicts[round].add_sample(trajectory)
                 excerpts.offer(partial(trajectory_excerpt, trajectory, revision_text))
             samples.append(_viewer_entry(name, round, excerpts))
+        changes += flips(name, "training samples", verdicts)
         if by_teacher.keys() <= {"default"}:
             tallies[name] = by_teacher["default"]
         else:
             for teacher in sorted(by_teacher):
                 tallies[f"{name}: {teacher}"] = by_teacher[teacher]
-    return tallies, samples
+    return tallies, samples, changes
+
+
+def _benchmark_flips(runs: _Runs, metrics: Mapping[str, Rows]) -> Iterator[dict[str, object]]:
+    for name, run in runs.items():
+        for benchmark, files in run.answer_files().items():
+            scored = files.keys() & by_round(metrics[name], f"eval/{benchmark}/pass@1").keys()
+            yield from flips(name, benchmark, of_benchmark(run, benchmark, scored))
 
 
 def _answers(runs: _Runs, metrics: Mapping[str, Rows]) -> Iterator[dict[str, object]]:

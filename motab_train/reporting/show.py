@@ -1,13 +1,15 @@
 """`show`: trajectories and graded answers as text to read. It changes nothing in the run."""
 
+import json
 from collections.abc import Callable, Iterator
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
 from motab_train.errors import UserError
 from motab_train.reporting.excerpt import is_stitched, is_trained, tail_text
 from motab_train.store.reader import Answer, RunResult, read_answers
-from motab_train.store.trajectory import StepRecord, Trajectory
+from motab_train.store.trajectory import Trajectory
 from motab_train.utils.console import printable
 
 _INDENT = 12
@@ -26,6 +28,7 @@ def show(
     wrong: bool = False,
     id: str | None = None,
     limit: int = 10,
+    details: bool = False,
 ) -> None:
     """Prints the last round by default. `id` is an entry's own, or its question's."""
     if limit < 1:
@@ -39,7 +42,7 @@ def show(
         being_wrong = "are wrong"
     else:
         round = _choose_round(result, round)
-        entries = _trajectory_entries(result, round)
+        entries = _trajectory_entries(result, round, details)
         subject = f"trajectories of round {round}"
         if round not in result.trajectory_files():
             subject += " so far"
@@ -113,14 +116,15 @@ def _answer_lines(answer: Answer) -> Iterator[str]:
             yield _field(label, _block(text))
 
 
-def _trajectory_entries(run: RunResult, round: int) -> Iterator[_Entry]:
+def _trajectory_entries(run: RunResult, round: int, details: bool) -> Iterator[_Entry]:
     several_teachers = any(key.startswith("teachers.") for key in run.settings())
-    revision_text = run.revision_text()
+    revision_text = run.revision_text(round)
     for trajectory in run.trajectories_so_far(round):
+        lines = _lines_with_heading(trajectory, revision_text, several_teachers)
         yield _Entry(
             ids=(trajectory.id, trajectory.question_id),
             wrong=bool(trajectory.breach or trajectory.filtered),
-            lines=_lines_with_heading(trajectory, revision_text, several_teachers),
+            lines=chain(lines, _details(trajectory)) if details else lines,
         )
 
 
@@ -132,6 +136,10 @@ def _lines_with_heading(
         facts.append(f"teacher {trajectory.teacher or 'default'}")
     tokens = len(trajectory.token_ids) - trajectory.prompt_length
     facts.append(f"{trajectory.trained_tokens:,} of {tokens:,} tokens trained on")
+    if trajectory.twin:
+        facts.append(f"and {trajectory.forms()[-1].trained_tokens:,} in its twin")
+    if trajectory.correct is not None:
+        facts.append("right" if trajectory.correct else "wrong")
     if not trajectory.finished:
         facts.append("cut short")
     if trajectory.filtered:
@@ -140,6 +148,13 @@ def _lines_with_heading(
     yield from trajectory_lines(trajectory, revision_text, _block)
     if trajectory.answer is not None:
         yield _field("reference", _block(trajectory.answer))
+
+
+def _details(trajectory: Trajectory) -> Iterator[str]:
+    if trajectory.teacher_prompt is not None:
+        yield _field("teacher saw", _block(trajectory.teacher_prompt))
+    for name, value in trajectory.extra.items():
+        yield _field(f"{name} ", _block(json.dumps(value, ensure_ascii=False)))
 
 
 def trajectory_lines(
@@ -166,7 +181,7 @@ def trajectory_lines(
 def _step_notes(trajectory: Trajectory, number: int) -> Iterator[str]:
     step = trajectory.steps[number - 1]
     if step.value is not None:
-        yield f"V {step.value:.2f}{_against_boundary(step)}"
+        yield f"V {_against_boundary(step.value, step.boundary)}"
     if number == trajectory.breach:
         yield "breach, for a wrong answer" if trajectory.breach_cause == "answer" else "breach"
     if step.withdrawn:
@@ -178,11 +193,14 @@ def _step_notes(trajectory: Trajectory, number: int) -> Iterator[str]:
         yield "by the teacher"
 
 
-def _against_boundary(step: StepRecord) -> str:
-    if step.value is None or step.boundary is None:
-        return ""
-    sign = "<" if step.value < step.boundary else ">="
-    return f" {sign} {step.boundary:.2f}"
+def _against_boundary(value: float, boundary: float | None) -> str:
+    """With as many decimals as show which is the smaller."""
+    if boundary is None:
+        return f"{value:.2f}"
+    if value >= boundary:
+        return f"{value:.2f} >= {boundary:.2f}"
+    places = next((n for n in range(2, 17) if f"{value:.{n}f}" != f"{boundary:.{n}f}"), 17)
+    return f"{value:.{places}f} < {boundary:.{places}f}"
 
 
 def _field(label: str, text: str) -> str:

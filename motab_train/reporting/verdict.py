@@ -43,8 +43,10 @@ def _worsening(rows: Rows, round: int, benchmark: str, metric: str, higher_is_be
     return ""
 
 
-def best_round(rows: Rows, validation: str | None = None) -> tuple[int, float] | None:
-    """The round with the highest mean pass@1, the latest on a tie, and that mean.
+def best_round(
+    rows: Rows, validation: str | None = None, final: int | None = None
+) -> tuple[int, float] | None:
+    """The round with the highest mean pass@1, and that mean. A tie goes to `final`, or the latest.
 
     Only `validation` counts, if it was scored. Otherwise the benchmarks that have the most
     evaluations do, so all rounds are judged alike.
@@ -56,14 +58,14 @@ def best_round(rows: Rows, validation: str | None = None) -> tuple[int, float] |
     rounds = max(scores, key=len).keys()
     complete = [one for one in scores if one.keys() >= rounds]
     means = {round: statistics.fmean(one[round] for one in complete) for round in rounds}
-    best = max(means, key=lambda round: (means[round], round))
+    best = max(means, key=lambda round: (means[round], round == final, round))
     return best, means[best]
 
 
-def best_in_words(rows: Rows, validation: str | None = None) -> str:
+def best_in_words(rows: Rows, validation: str | None = None, final: int | None = None) -> str:
     """`validation` is a benchmark's name in the metrics. Empty if nothing was evaluated."""
     names = _benchmarks(rows)
-    best = best_round(rows, validation)
+    best = best_round(rows, validation, final)
     if best is None:
         return ""
     round, score = best

@@ -22,19 +22,24 @@ def save_first_teacher(run: Run, untrained: Trainer) -> None:
 
 
 def advance_teacher(run: Run, round: int) -> None:
-    """Makes the teacher of `round` from the last round's, and from the student that it taught."""
+    """Makes the teacher of `round` from the last round's, and from the student that it taught.
+
+    In the first stage that has `teacher.ema`, the average begins from that student alone.
+    """
     ema = run.recipe.teacher.ema
     if ema is not None and round > 1:
-        run.world.on_main(lambda: _advance(run.folder, round, ema))
+        begins = run.at(round - 1).recipe.teacher.ema is None
+        run.world.on_main(lambda: _advance(run.folder, round, ema, begins))
 
 
-def _advance(folder: RunDir, round: int, ema: float) -> None:
-    before, student = folder.teacher(round - 1), folder.student(round - 1)
+def _advance(folder: RunDir, round: int, ema: float, begins: bool) -> None:
+    before = folder.teacher(round - 1)
+    student = folder.kept_student(round - 1) or folder.student(round - 1)
     if not folder.teacher(round).exists():
-        for needed in (before, student):
+        for needed in [student] if begins else [before, student]:
             if not needed.is_dir():
                 raise UserError(f"teacher.ema needs {needed} for round {round}. Restore it.")
-        _average(before, student, ema, folder.teacher(round))
+        _average(student if begins else before, student, ema, folder.teacher(round))
     if before.exists():
         retire(before)
 

@@ -3,58 +3,93 @@
 import logging
 import random
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain
+from itertools import chain, groupby
 from pathlib import Path
 
-from motab_train.data import Question
+from msgspec.structs import replace
+
+from motab_train.methods.keys import makes_attempts
 from motab_train.reporting import summary
+from motab_train.run.attempts import attempt_metrics, attempted, within_pass_rate
 from motab_train.run.boundary import calibrated, early_check
+from motab_train.run.reused_round import ReusedRound
 from motab_train.run.run import Run
 from motab_train.run.setup import Numbered
 from motab_train.run.synthesis import write_trajectories
 from motab_train.store.metrics import Row
-from motab_train.store.trajectory import read_trajectories
+from motab_train.store.record import reads_alike
+from motab_train.store.trajectory import Trajectory, read_trajectories
 from motab_train.synthesis.dispatch import seconds_spent
 from motab_train.synthesis.statistics import summarize
-from motab_train.synthesis.writer import assignments
+from motab_train.synthesis.writer import Assignment, assignments
 from motab_train.utils.files import atomic
 
 log = logging.getLogger(__name__)
 
 
 class Batches:
-    """The student trains on each batch before the next is written."""
+    """The student trains on each batch before the next is written.
+
+    Making this writes the round's attempts, if it has any. They may leave it no batch.
+    """
 
     def __init__(self, run: Run, round: int) -> None:
         self.run = run
         self.round = round
-        self._questions = _batched_questions(run, round)
         self._whole = run.folder.trajectories(round)
+        self._was_written = run.world.on_main(self._whole.exists)
         self._calibrated: dict[str | None, Run] = {}  # each teacher's part, with its boundary
+        self._unused_tokens = 0  # of the attempts at questions that are not taught
+        self._reused = ReusedRound(run, round) if run.recipe.synthesis.reuse else None
+        self._jobs = _batched(run, round, self._reused.jobs if self._reused else self._own_jobs())
 
     def __len__(self) -> int:
-        return len(self._questions)
+        return len(self._jobs)
 
     def write(self, batch: int) -> Path:
         """Returns the file of that batch's trajectories, which it makes unless it exists."""
         run, world = self.run, self.run.world
         path = self._path(batch)
-        is_written = world.on_main(path.exists)
-        parts = self._by_teacher(batch)
-        # The teacher that is loaded goes first.
-        for entry in sorted(parts, key=lambda entry: not self._is_loaded(entry)):
-            if entry not in self._calibrated:
-                self._calibrated[entry] = calibrated(run.taught_by(entry), self.round)
-            taught = self._calibrated[entry]
-            jobs = assignments(parts[entry], run.recipe.synthesis.samples_per_question)
-            own_path = path if is_written else self._part_path(path, entry)
-            pilot = early_check(taught, self.round, len(jobs))
-            write_trajectories(taught, own_path, jobs, run.method, self.round, pilot=pilot)
-        if run.recipe.teachers:
-            world.on_main(lambda: self._interleave(batch, parts))
+        if self._reused and not self._reused.lacks_targets:
+            self._reused.copy(path, self._jobs[batch])
+        else:
+            is_written = world.on_main(path.exists)
+            parts = self._by_teacher(self._jobs[batch])
+            # The teacher that is loaded goes first.
+            for entry in sorted(parts, key=lambda entry: not self._is_loaded(entry)):
+                own_path = path if is_written else self._part_path(path, entry)
+                self._write_part(entry, own_path, parts[entry])
+            if run.recipe.teachers:
+                world.on_main(lambda: self._interleave(batch, parts))
         if path == self._whole:
             world.on_main(self._report)
         return path
+
+    def _own_jobs(self) -> list[Assignment]:
+        run, round = self.run, self.round
+        jobs = assignments(_questions_of(run, round), run.recipe.synthesis.samples_per_question)
+        if not makes_attempts(run.method, run.recipe):
+            return jobs
+        jobs = attempted(run, run.folder.attempts(round), jobs, round)
+        kept = within_pass_rate(jobs, run.recipe.synthesis.pass_rate)
+        row = attempt_metrics(jobs, kept)
+        used = sum(job.attempt.generated for job in kept if job.attempt)
+        self._unused_tokens = int(row["synthesis/attempt_tokens"]) - used
+        summary.say_attempts(round, row, run.recipe)
+        run.metrics.log(round, row)
+        return kept
+
+    def _write_part(self, entry: str | None, path: Path, jobs: Sequence[Assignment]) -> None:
+        taught = self.run.taught_by(entry)
+        if self._reused:
+            self._reused.score(taught, path, jobs)
+            return
+        if entry not in self._calibrated:
+            of_round = self._by_teacher(chain.from_iterable(self._jobs))[entry]
+            self._calibrated[entry] = calibrated(taught, self.round, of_round)
+        taught = self._calibrated[entry]
+        pilot = early_check(taught, self.round, len(jobs))
+        write_trajectories(taught, path, jobs, self.run.method, self.round, pilot=pilot)
 
     def join(self) -> None:
         """Joins several batches into the round's one file."""
@@ -68,7 +103,8 @@ class Batches:
             self.run.world.on_main(join_and_report)
 
     def seconds(self) -> float:
-        return sum(map(self._seconds_of, self.run.entries))
+        attempts = seconds_spent(self.run.folder.attempts(self.round))
+        return attempts + sum(map(self._seconds_of, self.run.entries))
 
     def _seconds_of(self, entry: str | None) -> float:
         paths = map(self._path, range(len(self)))
@@ -82,10 +118,10 @@ class Batches:
             return path
         return path.with_name(f"{path.stem}-{entry or 'default'}.jsonl")
 
-    def _by_teacher(self, batch: int) -> dict[str | None, list[tuple[int, Question]]]:
-        parts: dict[str | None, list[tuple[int, Question]]] = {}
-        for number, question in self._questions[batch]:
-            parts.setdefault(self.run.routes.get(number), []).append((number, question))
+    def _by_teacher(self, jobs: Iterable[Assignment]) -> dict[str | None, list[Assignment]]:
+        parts: dict[str | None, list[Assignment]] = {}
+        for job in jobs:
+            parts.setdefault(self.run.routes.get(job.position), []).append(job)
         return parts
 
     def _is_loaded(self, entry: str | None) -> bool:
@@ -99,21 +135,23 @@ class Batches:
         lines = {entry: _lines(file) for entry, file in files.items()}
 
         def in_order() -> Iterator[bytes]:
-            for number, _ in self._questions[batch]:
-                for _ in range(self.run.recipe.synthesis.samples_per_question):
-                    yield next(lines[self.run.routes.get(number)])
+            for job in self._jobs[batch]:
+                yield next(lines[self.run.routes.get(job.position)])
 
         _replace(list(files.values()), path, in_order())
 
     def _report(self) -> None:
         recipe, metrics = self.run.recipe, self.run.metrics
-        row, filtered = summarize(read_trajectories(self._whole), recipe, self.seconds())
+        row, filtered = summarize(self._as_billed(), recipe, self.seconds())
+        if self._unused_tokens:
+            written = row.get("synthesis/student_generated_tokens", 0)
+            row["synthesis/student_generated_tokens"] = written + self._unused_tokens
         if recipe.teachers:
             for entry in self.run.entries:
                 row |= self._teacher_metrics(entry)
         else:
             row |= self._boundary(None)
-        summary.say_synthesis(self.round, row, filtered, recipe)
+        summary.say_synthesis(self.round, row, filtered, recipe, self._was_written)
         unread = row.get("synthesis/teacher_unread_tokens")
         if unread:
             log.warning("%d tokens are beyond the teacher's reach, and keep cross-entropy.", unread)
@@ -121,11 +159,18 @@ class Batches:
             revision = recipe.motab.revision_text if recipe.motab.stitch else ""
             summary.say_example(read_trajectories(self._whole), revision)
         is_new = metrics.log(self.round, row)
+        summary.say_why_corrected(self.round, metrics.rows)
         if is_new and metrics.tracker:
             metrics.tracker.log_round(self.round, self._whole)
 
+    def _as_billed(self) -> Iterator[Trajectory]:
+        """A copied sample lists what it cost the other run."""
+        is_copied = self._reused and not self._reused.lacks_targets
+        for trajectory in read_trajectories(self._whole):
+            yield replace(trajectory, tokens={}) if is_copied else trajectory
+
     def _teacher_metrics(self, entry: str | None) -> Row:
-        own = (t for t in read_trajectories(self._whole) if t.teacher == entry)
+        own = (t for t in self._as_billed() if t.teacher == entry)
         row, _ = summarize(own, self.run.recipe, self._seconds_of(entry))
         row |= self._boundary(entry)
         prefix = f"synthesis/teachers/{entry or 'default'}/"
@@ -138,16 +183,28 @@ class Batches:
         return {"synthesis/gamma0": settings.gamma0_so_far, "synthesis/alpha": settings.alpha}
 
 
-def _batched_questions(run: Run, round: int) -> list[Numbered]:
-    questions = list(run.questions)
+def _questions_of(run: Run, round: int) -> Numbered:
+    """With `questions_per_round`, a stage goes on from the earlier ones that had its questions."""
+    questions = run.questions
     count = run.recipe.synthesis.questions_per_round
-    if count and count < len(questions):
-        first = (round - 1) * count
-        questions = [questions[(first + n) % len(questions)] for n in range(count)]
-    size = run.method.batch_questions(run.recipe) or len(questions)
-    if size < len(questions):  # a file sorted by topic must not give one topic a step
+    if not count or count >= len(questions):
+        return questions
+    first = (round - run.first_round) * count
+    for stage in run.stages:
+        if stage.first_round < run.first_round and reads_alike(stage.written, run.written):
+            taken = stage.recipe.synthesis.questions_per_round or len(questions)
+            first += len(stage.rounds) * min(taken, len(questions))
+    return [questions[(first + n) % len(questions)] for n in range(count)]
+
+
+def _batched(run: Run, round: int, jobs: Sequence[Assignment]) -> list[list[Assignment]]:
+    questions = [list(own) for _, own in groupby(jobs, key=lambda job: job.position)]
+    size = run.method.batch_questions(run.recipe) or max(1, len(questions))
+    # A file sorted by topic must not give one topic a step. Reused samples keep their order.
+    if size < len(questions) and not run.recipe.synthesis.reuse:
         random.Random(f"{run.recipe.seed}/batches/{round}").shuffle(questions)
-    return [questions[start : start + size] for start in range(0, len(questions), size)]
+    starts = range(0, len(questions), size)
+    return [list(chain.from_iterable(questions[start : start + size])) for start in starts]
 
 
 def _lines(path: Path) -> Iterator[bytes]:

@@ -1,6 +1,7 @@
 """A round's boundary: calibrating it, and checking early that the teacher has work under it."""
 
 import logging
+import math
 import random
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,7 +9,9 @@ from pathlib import Path
 
 from motab_train.config.recipe import with_values
 from motab_train.errors import RunError
+from motab_train.methods.keys import makes_attempts
 from motab_train.planning.timing import surveyed_turn_ends
+from motab_train.run.attempts import attempted
 from motab_train.run.run import Run
 from motab_train.run.synthesis import write_trajectories
 from motab_train.store import migrations
@@ -25,13 +28,20 @@ _FEWEST_CHECKED = 32
 _MOST_CHECKED = 100
 
 
-def calibrated(run: Run, round: int) -> Run:
-    """One teacher's part of the run, with the gamma0 and alpha that meet the target rate."""
+def calibrated(run: Run, round: int, jobs: Sequence[Assignment]) -> Run:
+    """One teacher's part of the run, with the gamma0 and alpha that meet the target rate.
+
+    `jobs` are that teacher's in the round.
+    """
     recipe, method, world = run.recipe, run.method, run.world
     if not (method.monitors and recipe.motab.calibrates):
         return run
-    path = write_survey(run, run.folder.round(round) / "calibration", round)
+    folder = run.folder.round(round) / "calibration"
+    surveyed = _among_attempts(run, jobs, round) if makes_attempts(method, recipe) else None
+    path = write_survey(run, folder, round, surveyed)
     sample = world.on_main(lambda: traces(method, recipe, read_trajectories(path)))
+    if not sample:  # the teacher could be asked about none
+        return run
     target = recipe.motab.target_backtrack_rate
     if target is None:
         target = max(calibration.target_for(sample), recipe.motab.min_backtrack_rate)
@@ -52,23 +62,41 @@ def calibrated(run: Run, round: int) -> Run:
     return replace(run, turn_ends=world.on_main(lambda: _turn_ends(run, path)))
 
 
-def write_survey(run: Run, folder: Path, round: int) -> Path:
+def write_survey(
+    run: Run, folder: Path, round: int, jobs: Sequence[Assignment] | None = None
+) -> Path:
     """Whole answers of the student's, scored by the teacher. Returns their file."""
     path = folder / (f"survey-{run.entry}.jsonl" if run.entry else "survey.jsonl")
-    jobs = survey_assignments(run, round)
+    jobs = jobs or survey_assignments(run, folder, round)
     write_trajectories(run, path, jobs, surveying(run.method), round, "calibration")
     return path
 
 
-def survey_assignments(run: Run, round: int) -> list[Assignment]:
-    """`motab.calibration_samples` trajectories, on as many different questions as there are."""
+def survey_assignments(run: Run, folder: Path, round: int) -> list[Assignment]:
+    """`motab.calibration_samples` trajectories, on as many different questions as there are.
+
+    If they need attempts, those are written in `folder`.
+    """
     synthesis = run.recipe.synthesis
     wanted = run.recipe.motab.calibration_samples
     if synthesis.questions_per_round:
         wanted = min(wanted, synthesis.questions_per_round * synthesis.samples_per_question)
     draw = random.Random(f"{run.recipe.seed}/calibration/{round}")
-    chosen = draw.sample(run.questions, min(wanted, len(run.questions)))
-    return assignments(chosen, min(wanted // len(chosen), synthesis.samples_per_question))
+    if not makes_attempts(run.method, run.recipe):
+        chosen = draw.sample(run.questions, min(wanted, len(run.questions)))
+        return assignments(chosen, min(wanted // len(chosen), synthesis.samples_per_question))
+    each = synthesis.samples_per_question
+    chosen = draw.sample(run.questions, min(math.ceil(wanted / each), len(run.questions)))
+    path = folder / f"attempts-{run.entry or 'default'}.jsonl"
+    return attempted(run, path, assignments(chosen, each), round)
+
+
+def _among_attempts(run: Run, jobs: Sequence[Assignment], round: int) -> list[Assignment]:
+    """The survey scores some of the round's own attempts, so the student writes nothing more."""
+    if run.recipe.teacher.shows("right_attempt"):
+        jobs = [job for job in jobs if job.right_attempt] or jobs
+    draw = random.Random(f"{run.recipe.seed}/calibration/{round}")
+    return draw.sample(jobs, min(run.recipe.motab.calibration_samples, len(jobs)))
 
 
 def early_check(run: Run, round: int, jobs: int) -> Pilot | None:
@@ -84,7 +112,9 @@ def early_check(run: Run, round: int, jobs: int) -> Pilot | None:
 
     def check(lines: list[bytes]) -> None:
         first = [parse_trajectory(line, str(run.folder.round(round))) for line in lines]
-        _check_first(run, round, first)
+        asked = [trajectory for trajectory in first if "unasked" not in trajectory.tokens]
+        if asked:
+            _check_first(run, round, asked)
 
     return Pilot([n * jobs // count for n in range(count)], check)
 
@@ -110,6 +140,8 @@ def _turn_ends(run: Run, survey: Path) -> Sequence[float] | None:
     motab = run.recipe.motab
     lengths = []  # of each response: as far as the teacher would read, and in all
     for trajectory in read_trajectories(survey):
+        if "unasked" in trajectory.tokens:
+            continue
         [trace] = traces(run.method, run.recipe, [trajectory])
         breach = trace.breach(motab.gamma0_so_far, motab.alpha)
         whole = len(trajectory.token_ids)

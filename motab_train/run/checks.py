@@ -3,25 +3,26 @@
 import json
 import logging
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import combinations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from motab_train.config.hf_overrides import overridden, read_config
-from motab_train.config.recipe import load_recipe
+from motab_train.config.recipe import Stage, load_recipe
 from motab_train.config.settings import Recipe
 from motab_train.data import Question, fill_prompt, matches, require_columns, require_gradable
-from motab_train.errors import UserError
+from motab_train.data.cells import Row, as_text, lookup
+from motab_train.errors import UserError, nearest
 from motab_train.evaluation.scoring import Benchmark
 from motab_train.grading.grader import Grader
 from motab_train.methods import Method
-from motab_train.methods.keys import unread_keys
+from motab_train.methods.keys import grades_attempts, is_read, makes_attempts, unread_keys
 from motab_train.planning import Plan
 from motab_train.run.setup import Numbered, Setup, Verb
 from motab_train.store import migrations
 from motab_train.store.overwriting import refuse_foreign, refuse_run_files
 from motab_train.store.run_dir import RunDir
-from motab_train.store.trajectory import Trajectory
 
 if TYPE_CHECKING:
     from motab_train.chat import ChatModel
@@ -30,7 +31,7 @@ log = logging.getLogger(__name__)
 
 _OF_A_RUN = (
     "questions.jsonl", "recipe.yaml", "mix.jsonl", "shipped_recipes.json", "report.html",
-    "checkpoints", "final", "round_[0-9]*",
+    "checkpoints", "final", "round_[0-9]*", "reused", "mix_[0-9][0-9].jsonl",
 )  # fmt: skip
 
 
@@ -55,7 +56,8 @@ def _foreign_files(folder: RunDir, verb: Verb) -> list[Path]:
         return []
     if info is not None:
         card = folder.path / "final" / "README.md"
-        ours = info.finished_rounds or (card.is_file() and b"motab-train" in card.read_bytes())
+        has_our_card = card.is_file() and b"motab-train" in card.read_bytes()
+        ours = info.finished_rounds or info.ended or has_our_card
         return [] if ours else list(folder.path.glob("final"))
     names = () if verb is Verb.EVAL else _OF_A_RUN
     paths = [path for name in names for path in sorted(folder.path.glob(name))]
@@ -75,6 +77,8 @@ def _is_from_eval(metrics: Path) -> bool:
 
 def check_evaluated(written: Recipe) -> None:
     """A trained run's recipe names the untrained student, whose score would pass for the run's."""
+    if not (written.eval.benchmarks or written.eval.validation):
+        raise UserError("There is nothing to evaluate on. Add eval.benchmarks=[math500], say.")
     if written.origin is None:
         return
     file, overrides = written.origin
@@ -97,6 +101,7 @@ def routes(recipe: Recipe, questions: Sequence[Question]) -> dict[int, str]:
     rows = [question.row for question in questions]
     for name, entry in recipe.teachers.items():
         require_columns(rows, entry.where, recipe.data.path, f"teachers.{name}.where")
+        _check_each_value(rows, entry.where, f"teachers.{name}.where")
         own = [n for n, row in enumerate(rows) if n not in found and matches(row, entry.where)]
         if not own:
             raise UserError(
@@ -111,14 +116,59 @@ def routes(recipe: Recipe, questions: Sequence[Question]) -> dict[int, str]:
     return found
 
 
-def check_keys(method: Method, recipe: Recipe) -> None:
-    unread = unread_keys(method, recipe)
+def _check_each_value(rows: Sequence[Row], where: Mapping[str, str | list[str]], key: str) -> None:
+    """A misspelt one among several would send its rows to another teacher."""
+    for column, values in where.items():
+        for value in values if isinstance(values, list) else ():
+            if not any(matches(row, {column: value}) for row in rows):
+                seen = {as_text(lookup(row, column)) or "" for row in rows}
+                raise UserError(
+                    f"{key}.{column} lists '{value}', which no question has. "
+                    f"{nearest(value, seen)} Correct it, or take it out."
+                )
+
+
+def check_keys(methods: Sequence[Method], stages: Sequence[Stage], written: Recipe) -> None:
+    """A key is unread only if no stage that has it reads it."""
+    pairs = [(method, stage.recipe) for method, stage in zip(methods, stages, strict=True)]
+    unread = [
+        key
+        for key in dict.fromkeys(key for pair in pairs for key in unread_keys(*pair))
+        if len(pairs) == 1 or not any(is_read(key, *pair) for pair in pairs)
+    ]
     if unread:
-        log.warning(
-            "With method=%s, these keys have no effect: %s.", recipe.method, ", ".join(unread)
-        )
-    for warning in method.warnings(recipe):
+        names = " and ".join(dict.fromkeys(recipe.method for _, recipe in pairs))
+        log.warning("With method=%s, these keys have no effect: %s.", names, ", ".join(unread))
+    for warning in dict.fromkeys(line for method, own in pairs for line in method.warnings(own)):
         log.warning("%s", warning)
+    for method, recipe in pairs:
+        _check_loss(method, recipe)
+        rounds = sum(len(stage.rounds) for stage in stages if stage.recipe.method == recipe.method)
+        if rounds < method.fewest_rounds:
+            short = f"method={recipe.method} takes {method.fewest_rounds} rounds, and has {rounds}."
+            if "rounds" not in written.model_fields_set:
+                raise UserError(f"{short} Set `rounds`.")
+            log.warning("%s", short)
+    _check_replay(methods, stages)
+
+
+def _check_replay(methods: Sequence[Method], stages: Sequence[Stage]) -> None:
+    """A stage may replay an earlier one's samples only if its loss can learn from them."""
+    for (old, earlier), (method, stage) in combinations(zip(methods, stages, strict=True), 2):
+        recipe = stage.recipe
+        if stage.first_round - recipe.train.replay > earlier.recipe.rounds:
+            continue
+        lacks_targets = method.target_k(recipe) and not old.target_k(earlier.recipe)
+        needs_targets = old.own_loss(earlier.recipe) != "cross_entropy"
+        if lacks_targets or (needs_targets and not method.target_k(recipe)):
+            raise UserError(
+                f"In round {stage.first_round}, train.replay reaches an earlier stage, "
+                f"whose samples are for {old.loss_of(earlier.recipe)}, and not for "
+                f"{method.loss_of(recipe)}. Set train.replay=0 in that stage."
+            )
+
+
+def _check_loss(method: Method, recipe: Recipe) -> None:
     loss = method.loss_of(recipe)
     if loss == "cross_entropy" and method.own_loss(recipe) != loss:
         raise UserError(
@@ -140,7 +190,7 @@ def check_keys(method: Method, recipe: Recipe) -> None:
 
 def check_settings(recipe: Recipe, plan: Plan, verb: Verb) -> None:
     """The imports are slow, so each waits until a key needs it."""
-    engines = (recipe.student, recipe.teacher, *recipe.teachers.values())
+    engines = (recipe.student, *recipe.all_teachers)
     arguments = [name for settings in engines for name in settings.engine_args]
     if arguments:
         from motab_train.engines.engine import check_argument_names
@@ -161,15 +211,19 @@ def check_settings(recipe: Recipe, plan: Plan, verb: Verb) -> None:
 
 
 def check_answers(method: Method, recipe: Recipe, questions: Sequence[Question]) -> None:
-    if recipe.grader:
+    if recipe.grader or recipe.synthesis.reuse:
         return
+    if makes_attempts(method, recipe) and any(t.shows("feedback") for t in recipe.all_teachers):
+        log.warning("{feedback} is empty, since only a `grader` of your own gives any.")
     bare = [q.id for q in questions if q.answer is None]
-    needed = method.needs_answers(recipe) or recipe.motab.drop_wrong
+    needed = (
+        method.needs_answers(recipe) or recipe.motab.drop_wrong or grades_attempts(method, recipe)
+    )
     wanted = method.monitors and recipe.motab.breach_on_wrong
     if bare and needed:
         raise UserError(
             f"This recipe grades its samples, but {len(bare):,} questions have no answer: "
-            f"{_some(bare)}. Set data.answer_column or grader, or remove those questions."
+            f"{some_ids(bare)}. Set data.answer_column or grader, or remove those questions."
         )
     if bare and wanted:
         log.warning("%d questions have no answer for motab.breach_on_wrong to check.", len(bare))
@@ -216,7 +270,7 @@ def fitting_questions(setup: Setup) -> Numbered:
         if not setup.uses_teacher:
             return True
         taught, teacher = teachers[setup.routes.get(number)]
-        prompt = teacher.prompt(teacher_message(taught.recipe, question), question.history)
+        prompt = teacher.prompt(teacher_message(taught.recipe, question, {}), question.history)
         return len(prompt.ids) < min(taught.plan.teacher_context, teacher.context_length)
 
     fitting, long = [], []
@@ -233,7 +287,7 @@ def fitting_questions(setup: Setup) -> Numbered:
         is_most = len(long) > len(fitting) and not migrations.began_before_0_4(setup.folder)
         if is_most or not fitting:
             raise UserError(f"{problem}. Raise max_length, or leave out the long questions.")
-        log.warning("%s, and are skipped: %s.", problem, _some(long))
+        log.warning("%s, and are skipped: %s.", problem, some_ids(long))
     return fitting
 
 
@@ -247,7 +301,7 @@ def check_benchmarks_fit(setup: Setup, benchmarks: Sequence[Benchmark]) -> None:
         if long:
             raise UserError(
                 f"{len(long):,} question(s) of {benchmark.name} leave no space for an answer in "
-                f"{longest:,} tokens, and would count as wrong: {_some(long)}. Raise max_length "
+                f"{longest:,} tokens, and would count as wrong: {some_ids(long)}. Raise max_length "
                 "or eval.max_tokens, or take them out."
             )
 
@@ -265,49 +319,5 @@ def check_reasoning(setup: Setup) -> None:
             )
 
 
-def mixed_samples(recipe: Recipe, chat: "ChatModel") -> list[Trajectory]:
-    """The conversations of `train.mix`, as samples whose reply is trained."""
-    from motab_train.chat.replies import reply_ids
-    from motab_train.data import read_conversations
-
-    path = recipe.train.mix.path
-    if not path:
-        return []
-    samples, long = [], []
-    conversations = read_conversations(path, recipe.data.encoding)
-    for number, (question, reply) in enumerate(conversations):
-        prompt = chat.prompt(question.question, question.history).ids
-        ids = [*prompt, *reply_ids(chat, reply)]
-        if len(ids) > recipe.max_length:
-            long.append(question.id)
-            continue
-        samples.append(
-            Trajectory(
-                id=f"mix-{number}",
-                question_id=question.id,
-                round=0,
-                method="mix",
-                question=question.question,
-                history=list(question.history),
-                token_ids=ids,
-                prompt_length=len(prompt),
-                loss_spans=[(len(prompt), len(ids))],
-                text=reply,
-                teacher_prompt=None,
-                steps=[],
-                finished=True,
-            )
-        )
-    if not samples:
-        raise UserError(f"train.mix.path: no conversation of {path} fits max_length. Raise that.")
-    if long:
-        log.warning(
-            "train.mix: %d are too long for max_length, and are skipped: %s.",
-            len(long),
-            _some(long),
-        )
-    return samples
-
-
-def _some(ids: Sequence[str]) -> str:
+def some_ids(ids: Sequence[str]) -> str:
     return ", ".join(ids[:5]) + (", ..." if len(ids) > 5 else "")

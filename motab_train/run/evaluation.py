@@ -16,7 +16,7 @@ from motab_train.reporting.summary import say_evaluation
 from motab_train.run.run import Run
 from motab_train.run.setup import Setup
 from motab_train.store.digests import digest
-from motab_train.store.fingerprint import of_replies, part
+from motab_train.store.fingerprint import of_replies
 from motab_train.store.metrics import Row, drop_rows, read_rows
 from motab_train.store.run_dir import set_aside
 from motab_train.synthesis.client import Model, ModelClient
@@ -50,7 +50,7 @@ def evaluate(run: Run, benchmark: Benchmark, folder: Path, when: str) -> Row:
     path = folder / f"{benchmark.name}.jsonl"
     if not run.world.on_main(path.exists):
         _answer(run, benchmark, path, f"{when}, {benchmark.name}")
-    revision = run.recipe.motab.revision_text
+    revision = run.whole.motab.revision_text
     return run.world.on_main(lambda: _summarize(benchmark, path, when, revision))
 
 
@@ -77,7 +77,7 @@ def score_digests(setup: Setup, benchmark: Benchmark) -> tuple[str, str]:
         (sampling, asked.max_tokens, recipe.max_length, benchmark.name, benchmark.samples),
         [(item.prompt, item.history) for item in benchmark.items],
     )
-    grader = part(setup.fingerprint, "grader") if isinstance(benchmark, QuestionFile) else {}
+    grader = setup.grading if isinstance(benchmark, QuestionFile) else {}
     golds = [(i.id, i.question, i.answer, i.group, i.instructions, i.row) for i in benchmark.items]
     kind = type(benchmark).__name__
     return responses, digest(VERSION, kind, grader, golds, float(asked.grading_seconds))
@@ -124,6 +124,7 @@ def _answer(run: Run, benchmark: Benchmark, path: Path, title: str) -> None:
     sampling = recipe.eval.model_dump(include={"temperature", "top_p"}, exclude_none=True)
     turns, student, _ = run.engines.turns(run, None)
     model = replace(Model.of("student", student, chat, recipe), **sampling)
+    grader = run.graders[run.whole.grader]
     jobs = [(index, k) for index in range(len(benchmark.items)) for k in range(benchmark.samples)]
     ids = [f"{index}-{sample}" for index, sample in jobs]
 
@@ -143,7 +144,7 @@ def _answer(run: Run, benchmark: Benchmark, path: Path, title: str) -> None:
             response, end = await ModelClient(model, prompt, seed, tokens).generate([], max_tokens)
         reply = graded_text(chat, response)
         finished = end is not None and chat.ends_turn(end)
-        verdict = await asyncio.to_thread(_judged, benchmark, item, reply, finished, run.grader)
+        verdict = await asyncio.to_thread(_judged, benchmark, item, reply, finished, grader)
         record = {
             "id": ids[job],
             "item": index,

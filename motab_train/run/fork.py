@@ -7,18 +7,19 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from motab_train.config.recipe import load_recipe, recipe_yaml, with_values
+from motab_train.config.recipe import load_recipe, recipe_yaml, stages_of, with_values
 from motab_train.config.settings import Recipe
 from motab_train.data import recipe_questions
 from motab_train.engines.environment import set_rank_environment
 from motab_train.errors import UserError
-from motab_train.methods import assumed_method, check_method_name
-from motab_train.run.preflight import examine, place
+from motab_train.methods import assumed_method
+from motab_train.run.placing import place
+from motab_train.run.preflight import examine
 from motab_train.run.resume import check_replay
 from motab_train.run.setup import Verb
 from motab_train.run.sources import locate, located
 from motab_train.store.metrics import read_rows, write_rows
-from motab_train.store.migrations import stored_fingerprint, stored_recipe_today
+from motab_train.store.migrations import stored_fingerprint, stored_recipe_today, stored_stages
 from motab_train.store.overwriting import refuse_run_files
 from motab_train.store.record import copy_shipped_recipes, keep_questions, reusable_questions
 from motab_train.store.run_dir import Change, Pause, RunDir, RunInfo, new_wandb_id, read_marker
@@ -54,10 +55,10 @@ def fork(source: Path, round: int, out: Path, overrides: Sequence[str]) -> None:
     with atomic(out) as partial:
         child = RunDir(partial)
         _link_rounds(parent, child, round)
-        kept = [parent.path / "questions.jsonl"]
+        kept = [parent.path / "questions.jsonl", parent.path / "reused"]
         if not why_fresh:
             kept.append(parent.checkpoint(parent.steps_done(round)))
-        if recipe.teacher.ema is not None:
+        if _at(recipe, round + 1).teacher.ema is not None:
             kept.append(parent.teacher(round + 1))
         for path in filter(Path.exists, kept):
             hard_link(path, partial / path.relative_to(parent.path))
@@ -68,7 +69,7 @@ def fork(source: Path, round: int, out: Path, overrides: Sequence[str]) -> None:
         child.write_info(record)
         _renew_hub_questions(parent, child, recipe)
 
-    if why_fresh:
+    if why_fresh and not _ends_a_stage(parent, round):
         log.warning("The optimiser starts afresh, with a warm-up, since %s.", why_fresh)
     if recipe.train.lora and record.restart:
         log.info(
@@ -108,6 +109,11 @@ def _why_optimiser_is_lost(parent: RunDir, round: int, stored: Recipe, recipe: R
     return ""
 
 
+def _ends_a_stage(parent: RunDir, round: int) -> bool:
+    """Then the next round has a new optimiser in any run."""
+    return any(int(inputs["rounds"]) == round for inputs in stored_stages(parent).values())
+
+
 def _keeps_adapter(parent: RunDir, round: int, recipe: Recipe) -> bool:
     """Whether the round's student has an adapter on student.model that the fork can train on."""
     student, lora = parent.kept_student(round), recipe.train.lora
@@ -131,6 +137,7 @@ def _link_rounds(parent: RunDir, child: RunDir, round: int) -> None:
 
 def _renew_hub_questions(parent: RunDir, child: RunDir, recipe: Recipe) -> None:
     """A run trusts its copy of a hub data set, and the parent's was read with other keys."""
+    recipe = stages_of(recipe)[0].recipe
     path = locate(recipe.data.path)
     if reusable_questions(child, recipe, path) and not reusable_questions(parent, recipe, path):
         keep_questions(child, recipe_questions(with_values(recipe, {"data.path": path})))
@@ -145,19 +152,27 @@ def _forked_record(parent: RunDir, round: int, recipe: Recipe, why_fresh: str) -
         for change in record.changes
     ]
     if why_fresh:
-        changes.append(Change(round + 1, steps, [f"The optimiser starts afresh: {why_fresh}"]))
         restart = 0 if _keeps_adapter(parent, round, recipe) else round
         record = replace(record, restart=restart, warm_up_after=round)
+    if why_fresh and not _ends_a_stage(parent, round):
+        changes.append(Change(round + 1, steps, [f"The optimiser starts afresh: {why_fresh}"]))
     return replace(
         record,
         wandb_id=new_wandb_id(),
         finished_rounds=0,
+        final_round=None,
+        ended="",
         card="",
         inputs=stored_fingerprint(parent),
         changes=changes,
         parent=str(parent.path.absolute()),
         pause=Pause(steps, "forked"),
     )
+
+
+def _at(recipe: Recipe, round: int) -> Recipe:
+    """With the keys of that round's stage."""
+    return [stage for stage in stages_of(recipe) if stage.first_round <= round][-1].recipe
 
 
 def _check_out(parent: RunDir, out: Path) -> None:
@@ -169,7 +184,6 @@ def _check_out(parent: RunDir, out: Path) -> None:
 
 
 def _check(parent: RunDir, round: int, stored: Recipe, recipe: Recipe) -> None:
-    check_method_name(recipe.method)
     if round < 1:
         raise UserError(
             f"A fork holds rounds 1 to N, so --round cannot be {round}. To start from the "
@@ -187,8 +201,9 @@ def _check(parent: RunDir, round: int, stored: Recipe, recipe: Recipe) -> None:
             f"The fork holds {round} round(s), so with rounds={recipe.rounds} none is left to "
             f"train. Add rounds={round + 1}, or more."
         )
-    later = parent.teacher(round + 1).exists() and recipe.teacher.ema == stored.teacher.ema
-    if recipe.teacher.ema is not None and not (later or parent.teacher(round).exists()):
+    ema, before = _at(recipe, round + 1).teacher.ema, _at(recipe, round).teacher.ema
+    later = parent.teacher(round + 1).exists() and ema == _at(stored, round + 1).teacher.ema
+    if None not in (ema, before) and not (later or parent.teacher(round).exists()):
         raise UserError(
             f"teacher.ema needs round {round}'s averaged teacher, and {parent.path} keeps only its "
             "newest. Fork at the last round, or set teacher.ema=null."
@@ -198,19 +213,23 @@ def _check(parent: RunDir, round: int, stored: Recipe, recipe: Recipe) -> None:
 
 def _check_can_train(parent: RunDir, round: int, recipe: Recipe) -> None:
     """A run's own checks, but for those of the machine and any that would run the recipe's code."""
-    method = assumed_method(recipe)
-    located(recipe, teacher=method.needs_teacher, questions=True)
-    named = {"method": recipe.method, "grader": recipe.grader, "loss.kind": recipe.loss.kind}
-    own_code = {key: name for key, name in named.items() if name and user_code.split(name)[0]}
-    for key, name in own_code.items():
-        user_code.require_file(key, name)
-    if own_code or recipe.trust_remote_code:
+    has_own_code = recipe.trust_remote_code
+    for own in (stage.recipe for stage in stages_of(recipe)):
+        needs_teacher = assumed_method(own).needs_teacher and not own.synthesis.reuse
+        located(own, teacher=needs_teacher, questions=True)
+        for key, name in {
+            "method": own.method,
+            "grader": own.grader,
+            "loss.kind": own.loss.kind,
+        }.items():
+            if name and user_code.split(name)[0]:
+                user_code.require_file(key, name)
+                has_own_code = True
+    if has_own_code or recipe.grader:
         log.info("`fork` runs no code that a recipe names, so `train` will check the other keys.")
         return
 
     set_rank_environment()  # before torch is imported
     written = with_values(recipe, {**_ON_ANY_MACHINE, "output_dir": str(parent.path)})
-    here, plan = place(written, Verb.TRAIN)
-    here = with_values(here, {"max_length": plan.max_length})
-    setup, _, _ = examine(written, here, plan, Verb.TRAIN, method, weights=False)
-    check_replay(setup, method, round)
+    stages = examine(written, place(written, Verb.TRAIN), Verb.TRAIN, weights=False)
+    check_replay(next(stage.setup for stage in stages if round + 1 in stage.setup.rounds), round)

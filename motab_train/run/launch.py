@@ -11,7 +11,8 @@ from motab_train.config.settings import Recipe
 from motab_train.engines.environment import defer_garbage_collection, set_rank_environment
 from motab_train.errors import Interrupted, RunError, UserError
 from motab_train.run.checks import check_folder
-from motab_train.run.preflight import check_fit, download_models, place, prepare
+from motab_train.run.placing import check_fit, place
+from motab_train.run.preflight import download_models, prepare
 from motab_train.run.resources import keep_rank, this_machine
 from motab_train.run.run import Run, running
 from motab_train.run.setup import Setup, Verb
@@ -38,11 +39,11 @@ def launch(verb: Verb, written: Recipe, work: Callable[[Run], None]) -> None:
         setup = None
         if is_main_rank():
             check_folder(folder, verb)
-            recipe, plan = check_fit(written, verb)
+            placed = check_fit(written, verb)
             stack.enter_context(folder.locked())
-            keep_rank(plan.job)
+            keep_rank(placed[0].plan.job)
             stack.enter_context(logged(folder))
-            setup = prepare(written, recipe, plan, verb)
+            setup = prepare(written, placed, verb)
             if setup is None and os.environ.get("WORLD_SIZE", "1") == "1":
                 return
         elif _has_a_student(written, verb):
@@ -70,8 +71,9 @@ def run_on(engines: "Engines", setup: Setup, work: Callable[[Run], None]) -> Non
     world.each(lambda: download_models(setup) if leads_other_machine else None)
     log.info("Loading the models. The libraries' own output goes to %s.", folder.log("*"))
     round = world.on_main(folder.rounds_done) + 1 if setup.verb.owns_run else 1
-    if setup.uses_teacher:
-        engines.choose_teacher(setup.first_part(), round)  # now, so that its imports overlap ours
+    stage = setup.at(round)
+    if stage.uses_teacher and not setup.finished:
+        engines.choose_teacher(stage.first_part(), round)  # now, so that its imports overlap ours
     with running(setup, engines) as run:
         work(run)
     world.barrier()  # another rank may still be using this rank's teacher
@@ -98,5 +100,4 @@ def _has_a_student(recipe: Recipe, verb: Verb) -> bool:
     """Whether this rank's GPU is not a teacher's. It must know that before the ranks meet."""
     if not this_machine().cuda:
         return True
-    _, plan = place(recipe, verb)
-    return keep_rank(plan.job)
+    return keep_rank(place(recipe, verb)[0].plan.job)

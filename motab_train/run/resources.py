@@ -66,7 +66,7 @@ def check_disk(job: Job, folder: RunDir) -> None:
     from huggingface_hub.file_download import repo_folder_name
 
     info = folder.info()
-    if info and info.finished_rounds >= job.recipe.rounds:
+    if info and info.has_finished(job.recipe.rounds):
         return
     needs: list[tuple[Path, str, float]] = []  # where, for what, and how many bytes
     for name, size in download_bytes(job).items():

@@ -5,48 +5,57 @@ Then the change is refused, or with `accept_changes` recorded. No later phase co
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from motab_train.config.recipe import with_values
-from motab_train.config.settings import Recipe
-from motab_train.data import Question
 from motab_train.errors import UserError
 from motab_train.grading.grader import Grader
-from motab_train.methods import METHODS, Method
+from motab_train.methods import METHODS, find_method
+from motab_train.run import reuse
+from motab_train.run.ending import ending
 from motab_train.run.evaluation import score_digests, update_scores
-from motab_train.run.setup import Setup
+from motab_train.run.setup import Examined, Setup
 from motab_train.run.sources import located
 from motab_train.store import migrations
-from motab_train.store.fingerprint import Fingerprint, Stage, differences, of_first_round, stage
+from motab_train.store.fingerprint import (
+    Fingerprint,
+    Result,
+    bears_on,
+    differences,
+    of_first_round,
+    of_stage,
+)
 from motab_train.store.metrics import Row, drop_rows, read_rows
 from motab_train.store.record import question_change, write_record
 from motab_train.store.run_dir import Change, Pause, RunDir, new_wandb_id, set_aside
 from motab_train.store.targets import targets_folder
-from motab_train.store.trajectory import Trajectory, read_trajectories, trajectory_line
+from motab_train.store.trajectory import read_trajectories, trajectory_line
 from motab_train.utils.files import atomic, remove
 
 log = logging.getLogger(__name__)
 
 # These may change in a round that `motab.min_backtrack_rate` has stopped.
 _BOUNDARY_KEYS = ("motab.gamma0", "motab.alpha", "motab.target_backtrack_rate")
+_UNTRAINED: dict[str, object] = {"finished_rounds": 0, "final_round": None, "changes": []}
 
 
 @dataclass(frozen=True)
 class ChangedInput:
     key: str
     line: str  # what to tell the user
-    stage: Stage  # the first result that it makes stale
+    result: Result  # the first one that it makes stale
+    is_trained: bool = True  # whether its stage has taken a step
+    is_over: bool = False  # whether its stage has ended, and so bears on no round under way
 
 
-def update_folder(
-    setup: Setup, method: Method, questions: Sequence[Question], mix: Sequence[Trajectory]
-) -> Setup:
+def update_folder(stages: Sequence[Examined]) -> Setup:
     """Sets aside what is stale, and records what the run is now made from."""
-    folder, recipe = setup.folder, setup.recipe
+    setup = replace(stages[0].setup, stages=[stage.setup for stage in stages])
+    folder = setup.folder
     folder.check_markers()
-    changes = changed_inputs(folder, setup.fingerprint, setup.written, method, questions)
+    changes = changed_inputs(stages)
     if migrations.is_outdated(folder):
         _migrate(setup)
     if not folder.has_results():
@@ -56,74 +65,110 @@ def update_folder(
     if changes:
         _apply(folder, changes)
 
-    write_record(folder, with_values(setup.written, {"accept_changes": False}), questions)
-    _record_fingerprint(setup, method, has_changed=bool(changes))
-    if mix:
-        with atomic(folder.path / "mix.jsonl") as partial:
-            partial.write_bytes(b"".join(trajectory_line(sample) + b"\n" for sample in mix))
+    whole = with_values(setup.whole, {"accept_changes": False})
+    write_record(folder, whole, stages[0].questions, setup.record.date)
+    _record_fingerprints(stages, changes)
+    for stage in stages:
+        reuse.keep(stage.setup)
+        if stage.mix:
+            with atomic(folder.mix(stage.setup.first_round)) as partial:
+                partial.write_bytes(b"".join(trajectory_line(one) + b"\n" for one in stage.mix))
 
-    # With every round written, a teacher (or its server) need not be there any more.
-    is_written = all(folder.trajectories(n + 1).exists() for n in range(recipe.rounds))
-    uses_teacher = setup.uses_teacher and not is_written
-    return replace(setup, record=folder.record(), uses_teacher=uses_teacher)
+    # With its rounds written, a stage's teacher (or its server) need not be there any more.
+    setups = [
+        replace(own, uses_teacher=False)
+        if all(folder.trajectories(round).exists() for round in own.rounds)
+        else own
+        for own in setup.stages
+    ]
+    return replace(setups[0], record=folder.record(), stages=setups)
 
 
-def changed_inputs(
-    folder: RunDir, new: Fingerprint, recipe: Recipe, method: Method, questions: Sequence[Question]
-) -> list[ChangedInput]:
+def changed_inputs(stages: Sequence[Examined]) -> list[ChangedInput]:
     """Writes nothing. Raises if the run has trained on something that has changed."""
+    folder, whole = stages[0].setup.folder, stages[0].setup.whole
     if not (folder.info() and folder.has_results()):
         return []
-    old = migrations.stored_fingerprint(folder)
-    old = migrations.with_named_loss(folder, old, recipe, method)
-    old = migrations.with_question_digest(folder, old, new, questions)
-    hard = '"cross_entropy"'
-    stays_soft = hard not in (old.get("loss.kind", hard), new["loss.kind"])
-
+    stored = migrations.stored_stages(folder)
+    under_way = folder.rounds_done() + 1
     changes = []
-    for key, line in differences(old, new):
-        stale = stage(key, recipe, method)
-        if stale is None or (key == "rounds" and recipe.rounds > int(old[key])):
-            continue
-        if key == "loss.kind" and stays_soft:  # one divergence reads the same targets as another
-            stale = "training"
-        if key == "data.path":
-            line = question_change(folder, questions) or line
-        changes.append(ChangedInput(key, line, stale))
+    for number, stage in enumerate(stages, 1):
+        setup = stage.setup
+        is_trained = folder.has_trained_in(setup.first_round)
+        if not (is_trained or (setup.first_round == under_way and under_way in stored)):
+            continue  # nothing has been made from it
+        old = stored[max(first for first in stored if first <= setup.first_round)]
+        for change in _differences(old, stage):
+            line = f"stage {number}, {change.line}" if len(stages) > 1 else change.line
+            is_over = setup.recipe.rounds < under_way
+            changes.append(ChangedInput(change.key, line, change.result, is_trained, is_over))
+    dropped = [first for first in stored if first > whole.rounds and folder.has_trained_in(first)]
+    if dropped:
+        line = f"rounds: {max(stored.items())[1]['rounds']} -> {whole.rounds}"
+        changes.append(ChangedInput("rounds", line, "training"))
 
-    if folder.has_trained() and not recipe.accept_changes:
-        refused = [change.line for change in changes if not _may_mend(folder, change)]
+    if not whole.accept_changes:
+        refused = [c.line for c in changes if c.is_trained and not _may_mend(folder, c)]
         if refused:
             raise UserError(_refusal(folder, refused))
     return changes
 
 
-def remaining_work(setup: Setup, method: Method) -> Setup | None:
+def _differences(old: Fingerprint, stage: Examined) -> Iterator[ChangedInput]:
+    setup, method = stage.setup, stage.method
+    folder, recipe, new = setup.folder, setup.written, setup.fingerprint
+    has_copy = setup.first_round == 1  # of the questions
+    old = migrations.with_named_loss(folder, old, recipe, method)
+    if has_copy:
+        old = migrations.with_question_digest(folder, old, new, stage.questions)
+    hard = '"cross_entropy"'
+    stays_soft = hard not in (old.get("loss.kind", hard), new["loss.kind"])
+    for key, line in differences(old, new):
+        stale = bears_on(key, recipe, method)
+        if stale is None or (key == "rounds" and not folder.has_trained_in(setup.first_round)):
+            continue
+        if key == "loss.kind" and stays_soft and not method.sets_target_k(recipe):
+            stale = "training"  # one divergence reads the same targets as another
+        if key == "data.path" and has_copy:
+            line = question_change(folder, stage.questions) or line
+        yield ChangedInput(key, line, stale)
+
+
+def remaining_work(setup: Setup) -> Setup | None:
     """What is left for `train` to do, or None. Stored scores are brought up to date first."""
-    folder, recipe = setup.folder, setup.recipe
-    with Grader(recipe.eval.grading_seconds, recipe.grader) as grader:
+    folder, whole = setup.folder, setup.whole
+    with Grader(whole.eval.grading_seconds, whole.grader) as grader:
         for benchmark in setup.benchmarks:
             update_scores(setup, benchmark, grader)
     record = folder.record()
     done = max(folder.rounds_done(), record.finished_rounds)
     unscored = _unscored(setup, done) if folder.has_trained() else []
-    if done < recipe.rounds:
-        _check_can_go_on(setup, done)
-        check_replay(setup, method, done)
-        return replace(setup, record=record, unscored=unscored)
+    setup = replace(setup, record=record, unscored=unscored)
+    end = ending(setup)
+    if end is None or (end.why and unscored and whole.eval.patience):  # the scores may undo it
+        _check_can_go_on(setup.at(done + 1), done)
+        check_replay(setup.at(done + 1), done)
+        folder.update_info(ended="")
+        return setup
 
-    if not folder.kept_student(recipe.rounds):
-        can_restore = folder.checkpoints() and folder.position().round == recipe.rounds
-        if not can_restore:
-            raise UserError(
-                f"{folder.path} has finished, but final/, the last student and the checkpoint are "
-                "all deleted. Restore one, or choose another output_dir."
-            )
-    if record.finished_rounds == recipe.rounds and folder.has_final() and not unscored:
-        final = folder.path / "final"
-        log.info("This run has finished: see %s. Raise `rounds` to extend it.", final)
+    _check_student(folder, end.final, "has finished")
+    is_published = (record.finished_rounds, record.student_round) == (end.last, end.final)
+    if is_published and folder.has_final() and record.ended == end.why and not unscored:
+        way_on = f"It ended early, since {end.why}." if end.why else "Raise `rounds` to extend it."
+        log.info("This run has finished: see %s. %s", folder.path / "final", way_on)
         return None
-    return replace(setup, record=record, unscored=unscored, finished=True, uses_teacher=False)
+    stages = [replace(stage, uses_teacher=False) for stage in setup.stages]
+    return replace(setup, finished=True, uses_teacher=False, stages=stages)
+
+
+def _check_student(folder: RunDir, round: int, state: str) -> None:
+    """It must be kept, or come back from the newest checkpoint."""
+    can_restore = folder.checkpoints() and folder.position().round == round
+    if not (folder.kept_student(round) or can_restore):
+        raise UserError(
+            f"{folder.path} {state}, but {folder.student(round)}, its copy in final/ and its "
+            "checkpoint are all deleted. Restore one, or choose another output_dir."
+        )
 
 
 def check_position(folder: RunDir, rounds: int) -> None:
@@ -157,8 +202,8 @@ def _may_mend(folder: RunDir, change: ChangedInput) -> bool:
         return False
     begins_from_weights = folder.record().restart == folder.rounds_done()
     mends = {
-        "diverged": change.stage == "training",
-        "filtered": change.stage == "samples",
+        "diverged": change.result == "training",
+        "filtered": change.result == "samples",
         # A checkpoint or an adapter that the fork kept fits only its own train.lora.
         "forked": begins_from_weights or not change.key.startswith("train.lora"),
     }
@@ -193,7 +238,7 @@ def _begin_again(folder: RunDir) -> None:
         log.info("No result is left, so the run starts again. Its old metrics are in %s.", aside)
         folder.update_info(wandb_id=new_wandb_id())
     folder.update_info(
-        finished_rounds=0, changes=[], scores={}, inputs={}, restart=0, warm_up_after=0, pause=None
+        **_UNTRAINED, scores={}, inputs={}, later_stages={}, restart=0, warm_up_after=0, pause=None
     )
 
 
@@ -206,11 +251,13 @@ def _train_again(folder: RunDir) -> None:
         log.info("No checkpoint is left, so the run trains again. Its results are in %s.", aside)
 
     def follows_training(row: Row) -> bool:
-        last_kept = 1 if "synthesis/seconds" in row else 0  # round 1's samples stay
+        last_kept = (
+            1 if row.keys() & {"synthesis/seconds", "synthesis/attempts"} else 0
+        )  # round 1's samples stay
         return row.get("round", 0) > last_kept
 
     drop_rows(folder.metrics, follows_training)
-    folder.update_info(finished_rounds=0, changes=[])
+    folder.update_info(**_UNTRAINED)
 
 
 def _apply(folder: RunDir, changes: Sequence[ChangedInput]) -> None:
@@ -218,7 +265,7 @@ def _apply(folder: RunDir, changes: Sequence[ChangedInput]) -> None:
     round = folder.rounds_done() + 1
     at = folder.position()
     is_training = at.round == round and at.total_steps > 0
-    samples_changed = any(change.stage == "samples" for change in changes)
+    samples_changed = any(change.result == "samples" and not change.is_over for change in changes)
 
     # Batches before the first stale one have been trained on. Later ones follow from that training.
     first_stale = 0
@@ -237,7 +284,9 @@ def _apply(folder: RunDir, changes: Sequence[ChangedInput]) -> None:
     listed = "".join(f"\n  {line}" for line in lines)
     if aside:
         log.info("Round %d starts again, and %s has its old results:%s", round, aside, listed)
-    if folder.has_trained():
+    lines = [change.line for change in changes if change.is_trained]
+    if lines:
+        listed = "".join(f"\n  {line}" for line in lines)
         steps = max(at.total_steps, folder.steps_done(round - 1) if round > 1 else 0)
         folder.update_info(changes=[*folder.record().changes, Change(round, steps, lines)])
         log.warning("From round %d on, the run has other inputs than before:%s", round, listed)
@@ -255,6 +304,7 @@ def _sample_files(folder: RunDir, round: int, first_batch: int) -> list[Path]:
     ]
     if first_batch == 0:
         files += folder.round(round).glob("*trajectories*")
+        files += [*folder.round(round).glob("*attempts*"), folder.no_question_mark(round)]
         files += [folder.round(round) / "calibration", targets_folder(folder.trajectories(round))]
     for file in files:
         if file.suffix == ".seconds":
@@ -262,54 +312,72 @@ def _sample_files(folder: RunDir, round: int, first_batch: int) -> list[Path]:
     return [file for file in files if file.suffix != ".drafts"]
 
 
-def _record_fingerprint(setup: Setup, method: Method, has_changed: bool) -> None:
-    folder, new = setup.folder, setup.fingerprint
+def _record_fingerprints(stages: Sequence[Examined], changes: Sequence[ChangedInput]) -> None:
+    found = stages[0].setup
+    folder = found.folder
     record = folder.record()
-    # A digest that this verb did not take stays, unless its key now names something else.
-    same = {key for key, value in new.items() if record.inputs.get(key) == value}
-    kept = {
-        name: value
-        for name, value in record.inputs.items()
-        if ":" in name and name.partition(":")[0] in same
-    }
-    found = setup.record
-    folder.update_info(inputs=kept | new, revisions=found.revisions, held_out=found.held_out)
+    stored = {1: record.inputs, **record.later_stages}
+    inputs, digests, before = {}, {}, ""
+    for stage in stages:
+        setup, new = stage.setup, stage.setup.fingerprint
+        old = stored.get(setup.first_round, {})
+        # A digest that this verb did not take stays, unless its key now names something else.
+        same = {key for key, value in new.items() if old.get(key) == value}
+        kept = {name: old[name] for name in old if ":" in name and name.partition(":")[0] in same}
+        inputs[setup.first_round] = kept | new
+        before = of_stage(before, new, setup.written, stage.method, _prompts(setup))
+        digests[setup.recipe.rounds] = before
+    folder.update_info(
+        inputs=inputs.pop(1),
+        later_stages=inputs,
+        stage_digests=digests,
+        extended_after=found.record.extended_after,
+        revisions=found.record.revisions,
+        held_out=found.record.held_out,
+    )
     if not folder.has_trained():
-        # A template may print the date on which the run began.
-        chats = [setup.chat("student"), *(part.chat("teacher") for part in setup.by_teacher())]
-        prompts = [chat.rendered_template() for chat in chats]
-        folder.update_info(first_round=of_first_round(new, setup.written, method, prompts))
-    elif has_changed:
+        first = of_first_round(found.fingerprint, found.written, stages[0].method, _prompts(found))
+        folder.update_info(first_round=first)
+    elif any(change.is_trained for change in changes):
         folder.update_info(first_round="")
-    if has_changed and record.pause:  # its message no longer holds
+    if changes and record.pause:  # its message no longer holds
         folder.update_info(pause=Pause(record.pause.step, record.pause.cause))
 
 
+def _prompts(setup: Setup) -> list[str]:
+    """A template may print the date on which the run began."""
+    chats = [setup.chat("student"), *(part.chat("teacher") for part in setup.by_teacher())]
+    return [chat.rendered_template() for chat in chats]
+
+
 def _check_can_go_on(setup: Setup, done: int) -> None:
-    folder, recipe, record = setup.folder, setup.recipe, setup.record
+    """`setup` is in the stage of the next round."""
+    folder, record = setup.folder, setup.record
     if done > folder.rounds_done():
         raise UserError(
             f"{folder.path} cannot be extended, since its rounds have been deleted. Start a new "
             f"run with student.model={folder.path / 'final'} and another output_dir."
         )
-    starts_afresh = record.optimiser_began == done and not folder.checkpoints()
-    needed = done if starts_afresh else record.restart
-    if needed and not folder.student(needed).is_dir():
-        student = folder.student(needed)
-        raise UserError(f"This fork began from {student}, and needs it. Restore it.")
-    if not starts_afresh:
-        check_position(folder, recipe.rounds)
+    began = max(setup.first_round - 1, record.optimiser_began)
+    starts_afresh = began == done and not (folder.checkpoints() and folder.position().round > done)
+    if began and starts_afresh:
+        _check_student(folder, began, "goes on with a new optimiser")
+        return
+    if began and record.restart and setup.recipe.train.lora and not folder.kept_student(began):
+        raise UserError(f"This fork's adapter adds to {folder.student(began)}. Restore it.")
+    check_position(folder, setup.recipe.rounds)
 
 
-def check_replay(setup: Setup, method: Method, done: int) -> None:
+def check_replay(setup: Setup, done: int) -> None:
     """Of the rounds that the one after `done` will train on again."""
     for round in range(max(1, done + 1 - setup.recipe.train.replay), done + 1):
-        _check_replayed(setup, method, round)
+        _check_replayed(setup, round)
 
 
-def _check_replayed(setup: Setup, method: Method, round: int) -> None:
+def _check_replayed(setup: Setup, round: int) -> None:
     """A fork or an accepted change may have given the run another loss since that round."""
     recipe, path = setup.recipe, setup.folder.trajectories(round)
+    method = find_method(recipe.method)
     reaches = f"train.replay reaches round {round}"
     if not path.exists():
         raise UserError(f"{reaches}, which has no trajectories. Lower it.")

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Literal
 
 from motab_train.config.hf_overrides import auto_class, read_config
+from motab_train.config.recipe import Stage
 from motab_train.distributed import stopping
 from motab_train.errors import Diverged, NothingToTrain
 from motab_train.reporting import summary
@@ -16,19 +17,21 @@ from motab_train.reporting.model_card import model_card
 from motab_train.reporting.report import write_report
 from motab_train.run.averaging import advance_teacher
 from motab_train.run.batches import Batches
+from motab_train.run.ending import Ending, ending
 from motab_train.run.evaluation import score_round
 from motab_train.run.run import Run
-from motab_train.run.sources import with_validation
 from motab_train.run.start import (
-    restore_last_student,
+    restore_student,
     resumed_trainer,
     save_student,
     score_past_rounds,
 )
 from motab_train.store.final import write_final
+from motab_train.store.reader import benchmark_name
 from motab_train.store.run_dir import Pause, Position, read_clock
 from motab_train.training.epochs import train_on
 from motab_train.training.trainer import Trainer
+from motab_train.utils.files import write_text
 
 log = logging.getLogger(__name__)
 
@@ -43,38 +46,48 @@ _WAYS_ON: dict[type, tuple[Literal["diverged", "filtered"], str]] = {
 
 
 def train(run: Run) -> None:
-    done = run.world.on_main(run.folder.rounds_done)
-    at = run.world.on_main(run.folder.position)
     score_past_rounds(run)
-    if run.finished:
-        restore_last_student(run)
-        _finish(run)
-        return
+    for stage in run.each_stage():
+        done = run.world.on_main(run.folder.rounds_done)
+        if done < stage.recipe.rounds and not _has_ended(run):
+            _train_stage(stage, done + 1)
+    _finish(run)
 
+
+def _train_stage(run: Run, first: int) -> None:
+    """From the round `first` on. A stage has a trainer, an optimiser and a schedule of its own."""
+    if len(run.stages) > 1:
+        summary.say_stage(run.rounds, run.written.method)
     times = _Times(run)
     with times.of("start_up"):
-        trainer, at = resumed_trainer(run, done + 1, at)
+        trainer, at = resumed_trainer(run, first)
     with closing(trainer), stopping.saving_on_signals(), _pausing_on_failure(run):
         if at.total_steps == 0:
             score_round(run, 0)
             _Times(run).log(0)
-        for round in range(done + 1, run.recipe.rounds + 1):
+        for round in range(first, run.rounds.stop):
             if at.round != round:
                 at = Position(round=round, total_steps=at.total_steps)
-            at = _train_round(run, trainer, at, times)
-    _finish(run)
+            advance_teacher(run, round)
+            batches = Batches(run, round)
+            if batches:
+                at = _train_round(run, trainer, batches, at, times)
+            else:
+                _mark_no_question(run, trainer, round)
+            if _has_ended(run):
+                return
 
 
-def _train_round(run: Run, trainer: Trainer, at: Position, times: "_Times") -> Position:
+def _train_round(
+    run: Run, trainer: Trainer, batches: Batches, at: Position, times: "_Times"
+) -> Position:
     """Synthesise, train, sync, evaluate. Most methods make a round's samples in one batch."""
     engines, metrics, round = run.engines, run.metrics, at.round
-    advance_teacher(run, round)
-    batches = Batches(run, round)
     while at.batch < len(batches):
         samples = batches.write(at.batch)
         engines.sleep()
         with times.of("training"):
-            at = train_on(trainer, samples, at, len(batches), run.folder, metrics)
+            at = train_on(trainer, samples, at, len(batches), run.folder, metrics, run.first_round)
         if at.batch < len(batches):
             metrics.log(round, {"batch": at.batch, **engines.sync(trainer)})
     batches.join()
@@ -101,26 +114,48 @@ def synthesize(run: Run) -> None:
         return
     run.engines.start(run, 1)
     with stopping.saving_on_signals():
-        log.info("The trajectories are in %s.", Batches(run, 1).write(0))
+        batches = Batches(run, 1)
+        if batches:
+            log.info("The trajectories are in %s.", batches.write(0))
+
+
+def _has_ended(run: Run) -> bool:
+    return run.world.on_main(lambda: ending(run)) is not None
+
+
+def _mark_no_question(run: Run, trainer: Trainer, round: int) -> None:
+    if round == 1:  # the run ends with its untrained student
+        run.engines.sleep()
+        save_student(run, trainer, 0)
+    mark = run.folder.no_question_mark(round)
+    run.world.on_main(lambda: write_text(mark, "synthesis.pass_rate left no question.\n"))
 
 
 def _finish(run: Run) -> None:
-    run.world.on_main(lambda: _publish_final(run))
-    _, validation = with_validation(run.recipe)
-    summary.say_best(run.metrics.rows, run.folder, run.recipe.rounds, validation)
+    end = run.world.on_main(lambda: ending(run))
+    assert end is not None
+    restore_student(run, end.final)
+    run.world.on_main(lambda: _publish_final(run, end))
+    if end.why:
+        log.info("The run ends here, since %s.", end.why)
+    validation = run.whole.eval.validation
+    summary.say_best(
+        run.metrics.rows, run.folder, end.final, validation and benchmark_name(validation)
+    )
     final, report = run.folder.path / "final", run.folder.path / "report.html"
     log.info("Done. The student is in %s, and the report in %s.", final, report)
 
 
-def _publish_final(run: Run) -> None:
-    """`final/` is the last student, with a model card."""
-    student = run.folder.kept_student(run.recipe.rounds)
+def _publish_final(run: Run, end: Ending) -> None:
+    student = run.folder.kept_student(end.final)
     assert student is not None
     loader = auto_class(read_config(str(student), run.recipe.trust_remote_code)).__name__
-    card = model_card(run.written, run.metrics.rows, loader)
-    write_final(run.folder, run.recipe.rounds, card)
+    stages = [Stage(stage.first_round, stage.written) for stage in run.each_stage()]
+    card = model_card(run.whole, run.metrics.rows, loader, end.final, stages)
+    write_final(run.folder, end.final, card)
+    final_round = None if end.final == end.last else end.final
     _update_report(run)  # which now says that the run has finished
-    run.folder.update_info(finished_rounds=run.recipe.rounds)
+    run.folder.update_info(finished_rounds=end.last, final_round=final_round, ended=end.why)
 
 
 def _update_report(run: Run) -> None:

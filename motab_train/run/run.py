@@ -1,6 +1,6 @@
 """A run under way: the one object that every phase is handed."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -21,10 +21,19 @@ if TYPE_CHECKING:  # these import torch
 class Run(Setup):
     """The recipe, folder and record of its `Setup`, and what each rank opens for itself."""
 
-    method: Method  # loaded once, so that editing its file does not reach a run that is under way
-    grader: Grader
+    # By name. Each is loaded once, so that editing its file does not reach a run that is under way.
+    methods: Mapping[str, Method]
+    graders: Mapping[str | None, Grader]
     metrics: Metrics
     engines: "Engines"  # borrowed: a study's next run gets the same ones
+
+    @property
+    def method(self) -> Method:
+        return self.methods[self.recipe.method]
+
+    @property
+    def grader(self) -> Grader:
+        return self.graders[self.recipe.grader]
 
     @property
     def world(self) -> "World":
@@ -34,15 +43,18 @@ class Run(Setup):
 @contextmanager
 def running(setup: Setup, engines: "Engines") -> Iterator[Run]:
     """Every rank must call this."""
-    recipe, world = setup.recipe, engines.world
+    world, seconds = engines.world, setup.whole.eval.grading_seconds
+    recipes = [stage.recipe for stage in setup.each_stage()]
     with ExitStack() as stack:
-        grader = stack.enter_context(Grader(recipe.eval.grading_seconds, recipe.grader))
-        world.each(grader.check)  # like the method, it is read now and not again
-        method = find_method(recipe.method)
+        graders = {}
+        for name in dict.fromkeys(recipe.grader for recipe in (setup.whole, *recipes)):
+            graders[name] = stack.enter_context(Grader(seconds, name))
+            world.each(graders[name].check)
+        methods = {recipe.method: find_method(recipe.method) for recipe in recipes}
         metrics = Metrics()
         if setup.verb.owns_run and world.is_main:
             metrics = stack.enter_context(_stored_metrics(setup))
-        yield Run(**vars(setup), method=method, grader=grader, metrics=metrics, engines=engines)
+        yield Run(**vars(setup), methods=methods, graders=graders, metrics=metrics, engines=engines)
 
 
 @contextmanager
@@ -55,7 +67,7 @@ def _stored_metrics(setup: Setup) -> Iterator[Metrics]:
         done = folder.rounds_done()
         steps = folder.steps_done(done) if done else 0
         rewind(folder.metrics, max(steps, folder.position().total_steps))
-    tracker = Tracker(setup.written, folder.path, setup.record.wandb_id)
+    tracker = Tracker(setup.whole, folder.path, setup.record.wandb_id)
     failed, preempted = True, False
     try:
         yield Metrics(folder.metrics, tracker)

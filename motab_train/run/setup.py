@@ -12,10 +12,12 @@ from motab_train.config.settings import Recipe
 from motab_train.data import Question
 from motab_train.engines.reference import PROBE_TEXT
 from motab_train.evaluation.scoring import Benchmark
+from motab_train.methods import Method
 from motab_train.planning import Plan
 from motab_train.store.digests import digest
 from motab_train.store.fingerprint import Fingerprint, of_replies
 from motab_train.store.run_dir import RunDir, RunInfo
+from motab_train.store.trajectory import Trajectory
 
 if TYPE_CHECKING:
     from motab_train.chat import Bridge, ChatModel
@@ -23,6 +25,10 @@ if TYPE_CHECKING:
 Role = Literal["student", "teacher"]
 Numbered = Sequence[tuple[int, Question]]  # each with its position among all that were read
 
+_OF_A_STAGE = (
+    "first_round", "written", "recipe", "plan", "uses_teacher", "questions", "scored_tokens",
+    "fingerprint", "plans", "routes",
+)  # fmt: skip
 _chats: dict[str, "ChatModel"] = {}  # a large tokenizer takes seconds to load
 
 
@@ -44,16 +50,22 @@ class Verb(Enum):
 @dataclass(frozen=True, kw_only=True)
 class Setup:
     verb: Verb
+    whole: Recipe  # as the user wrote it, with all its stages
+    folder: RunDir
+    record: RunInfo  # `run.json` as this start finds it
+    benchmarks: Sequence[Benchmark] = ()
+    grading: Fingerprint = field(default_factory=dict)  # of their grader, which is the whole run's
+    stages: Sequence["Setup"] = ()  # this one too; see `at`
+
+    # One stage's. Its last round is its recipe's `rounds`.
+    first_round: int = 1
     written: Recipe  # as the user named things
     recipe: Recipe  # with a path for each model, and for the built-in names
     plan: Plan
-    folder: RunDir
-    record: RunInfo  # `run.json` as this attempt begins
     uses_teacher: bool
-    questions: Numbered  # less those that are too long
+    questions: Numbered  # less those that are too long, or are in a benchmark
     # How many likely tokens a teacher must give: for entropies, and as soft targets.
     scored_tokens: tuple[int, int]
-    benchmarks: Sequence[Benchmark] = ()
     fingerprint: Fingerprint = field(default_factory=dict)
 
     # With several teachers. An entry is a name in `teachers`, or None for `teacher`.
@@ -62,11 +74,30 @@ class Setup:
     entry: str | None = None  # the one that `recipe.teacher` stands for
 
     # What is left to do.
-    finished: bool = False  # whether every round has been trained
+    finished: bool = False  # whether no round is left to train
     # The past rounds that lack a score, each with its student if that must answer again.
     unscored: Sequence[tuple[int, Path | None]] = ()
 
     turn_ends: Sequence[float] | None = None  # for `Turns`, from this round's survey
+
+    def at(self, round: int) -> Self:
+        """The run in the stage that has this round."""
+        stage = next((stage for stage in self.stages if round <= stage.recipe.rounds), self)
+        return replace(self, **{name: getattr(stage, name) for name in _OF_A_STAGE})
+
+    def each_stage(self) -> list[Self]:
+        return [self.at(stage.first_round) for stage in self.stages] or [self]
+
+    @property
+    def rounds(self) -> range:
+        """The stage's."""
+        return range(self.first_round, self.recipe.rounds + 1)
+
+    def method_round(self, round: int) -> int:
+        """`round`, counted from the stage in which this stage's method took over."""
+        earlier = [stage for stage in self.stages if stage.first_round < self.first_round]
+        others = [stage for stage in earlier if stage.recipe.method != self.recipe.method]
+        return round - (others[-1].recipe.rounds if others else 0)
 
     @property
     def entries(self) -> list[str | None]:
@@ -129,6 +160,16 @@ class Setup:
         """Of all that decides the two models' replies."""
         roles = "student", self.teacher_key
         return digest(*(of_replies(self.fingerprint, role) for role in roles))
+
+
+@dataclass(frozen=True)
+class Examined:
+    """A stage's setup, and what only rank 0 needs of it."""
+
+    setup: Setup
+    method: Method
+    questions: Sequence[Question]  # every one that was read
+    mix: Sequence[Trajectory]
 
 
 @cache

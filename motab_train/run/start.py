@@ -25,9 +25,14 @@ from motab_train.training.trainer import Trainer
 log = logging.getLogger(__name__)
 
 
-def resumed_trainer(run: Run, round: int, at: Position) -> tuple[Trainer, Position]:
+def resumed_trainer(run: Run, round: int) -> tuple[Trainer, Position]:
     """Loads everything and tries each part once, before hours are spent on synthesis."""
     engines = run.engines
+    at = run.world.on_main(run.folder.position)
+    began = _optimiser_began(run)
+    has_checkpoint = at.total_steps > 0 and at.round > began
+    if began and not has_checkpoint:
+        restore_student(run, began)
     trainer = new_trainer(run, _base_model(run))
     try:
         run.world.each(lambda: trainer.check_kernels(run.probe()))
@@ -40,14 +45,14 @@ def resumed_trainer(run: Run, round: int, at: Position) -> tuple[Trainer, Positi
         engines.sleep()
         trainer.rehearse(engines.probe)
         engines.sync(trainer)
-        _rehearse_synthesis(run.first_part(), round)
-        if at.total_steps:
+        _rehearse_synthesis(run, round)
+        if has_checkpoint:
             log.info("Resuming in round %d, after optimiser step %d.", round, at.total_steps)
             engines.sleep()
             _restore(run, trainer, at)
             engines.sync(trainer)
-        elif run.record.optimiser_began:
-            at = _begin_fork(run, trainer)
+        elif began:
+            at = _begin_afresh(run, trainer)
     except BaseException:
         trainer.close()
         raise
@@ -65,14 +70,15 @@ def score_past_rounds(run: Run) -> None:
         score_round(run, round, only_stored=student is None)
 
 
-def restore_last_student(run: Run) -> None:
-    last = run.recipe.rounds
-    if run.world.on_main(lambda: run.folder.kept_student(last)):
+def restore_student(run: Run, round: int) -> None:
+    """If it has been deleted. The newest checkpoint is then that round's; preflight checks it."""
+    if run.world.on_main(lambda: run.folder.kept_student(round)):
         return
-    log.info("The last student has been deleted, so it is made again from the checkpoint.")
+    log.info("Round %d's student has been deleted, so it is made again from the checkpoint.", round)
+    run = run.at(round)
     with closing(new_trainer(run, _base_model(run))) as trainer:
         _restore(run, trainer, run.folder.position())
-        save_student(run, trainer, last)
+        save_student(run, trainer, round)
 
 
 def save_student(run: Run, trainer: Trainer, round: int) -> None:
@@ -87,26 +93,41 @@ def new_trainer(run: Run, model: Path) -> Trainer:
     return Trainer(recipe, run.plan.dtype, run.world, run.plan.job.offload)
 
 
+def _optimiser_began(run: Run) -> int:
+    """The round after which Adam was new: at the start of the stage, or of a fork."""
+    return max(run.first_round - 1, run.record.optimiser_began)
+
+
+def _keeps_adapter(run: Run) -> bool:
+    """Whether one adapter on student.model goes through all of the run's stages."""
+    return bool(run.recipe.train.lora) and not run.record.restart
+
+
 def _base_model(run: Run) -> Path:
     """What the trainer loads, before any checkpoint or adapter."""
-    restart = run.record.restart
-    return run.folder.student(restart) if restart else Path(run.recipe.student.model)
+    began = 0 if _keeps_adapter(run) else _optimiser_began(run)
+    student = run.world.on_main(lambda: run.folder.kept_student(began)) if began else None
+    # Without LoRA, a checkpoint has every weight, so the stage's first student may be gone.
+    return student or Path(run.recipe.student.model)
 
 
-def _begin_fork(run: Run, trainer: Trainer) -> Position:
-    """Of a fork that has no checkpoint, of its parent's or its own."""
-    began = run.record.optimiser_began
-    log.info("This fork's optimiser starts afresh, after round %d.", began)
-    if began > run.record.restart:
+def _begin_afresh(run: Run, trainer: Trainer) -> Position:
+    """Of a later stage, or a fork, that has no checkpoint yet."""
+    began = _optimiser_began(run)
+    if began >= run.first_round:
+        log.info("This fork's optimiser starts afresh, after round %d.", began)
+    if _keeps_adapter(run):
+        student = run.world.on_main(lambda: run.folder.kept_student(began))
+        assert student is not None
         run.engines.sleep()
-        load_adapter(trainer, run.folder.student(began) / "adapter")
+        load_adapter(trainer, student / "adapter")
         run.engines.sync(trainer)
     return Position(round=began + 1, total_steps=run.folder.steps_done(began))
 
 
 def _restore(run: Run, trainer: Trainer, at: Position) -> None:
     """Adam counts its steps from where it began afresh."""
-    began = run.record.optimiser_began
+    began = _optimiser_began(run)
     before = run.folder.steps_done(began) if began else 0
     own = replace(at, total_steps=at.total_steps - before)
     load_checkpoint(trainer, run.folder.checkpoint(at.total_steps), own)
@@ -115,7 +136,8 @@ def _restore(run: Run, trainer: Trainer, at: Position) -> None:
 def _rehearse_synthesis(run: Run, round: int) -> None:
     """Meets synthesis's peak of memory now. The optimiser's state must be where it will stay."""
     try:
-        _load_fully(run, round)
+        for taught in run.by_teacher() or [run]:
+            _load_fully(taught, round)
     except (RuntimeError, RunError) as error:
         if "out of memory" not in str(error).lower():
             raise

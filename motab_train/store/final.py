@@ -19,7 +19,7 @@ _ADAPTER = ("adapter/adapter_config.json", "adapter/adapter_model.safetensors")
 
 def write_final(folder: RunDir, round: int, card: str) -> None:
     """Makes `final/` hold that round's student, and deletes nothing of the user's."""
-    if folder.has_final() and folder.record().finished_rounds == round:
+    if folder.has_final() and folder.record().student_round == round:
         _renew_card(folder, card)
     else:
         _replace_student(folder, round, card)

@@ -15,12 +15,12 @@ from motab_train.config.recipe import flatten, schema_key
 from motab_train.config.settings import Recipe
 from motab_train.data import Question
 from motab_train.methods import METHODS, Method
-from motab_train.methods.keys import grades, is_read
+from motab_train.methods.keys import grades, is_read, makes_attempts
 from motab_train.store.digests import code_digest, digest, settings_digest, weights_digest
 from motab_train.utils.secrets import redact
 
 Fingerprint = dict[str, str]
-Stage = Literal["samples", "training"]
+Result = Literal["samples", "training"]
 
 # These change how fast or where the work is done, or what is observed, but not what is learned.
 FREE_KEYS = (
@@ -33,7 +33,7 @@ FREE_KEYS = (
     "train.gradient_checkpointing", "train.attention", "train.liger", "train.save_steps",
     "train.keep_checkpoints", "train.offload", "teacher.gpus", "motab.min_backtrack_rate",
     "student.engine_args", "teacher.engine_args", "synthesis.sleep_between_turns",
-    "accept_changes", "eval.validation", "train.sequence_parallel", "data.overlap",
+    "accept_changes", "eval.validation", "train.sequence_parallel", "data.overlap", "stages",
 )  # fmt: skip
 # These engine arguments change the model itself.
 MODEL_KEYS = tuple(
@@ -106,17 +106,31 @@ def of_first_round(
     own = {
         key: value
         for key, value in part(fingerprint, "").items()
-        if not key.startswith("loss.kind") and stage(key, recipe, method) == "samples"
+        if not key.startswith("loss.kind") and bears_on(key, recipe, method) == "samples"
     }
     if not _depends_on_seed(recipe, method):
         del own["seed"]
+    return digest(own, *_windows_and_servers(recipe), not method.target_k(recipe), prompts)
+
+
+def of_stage(
+    before: str, fingerprint: Fingerprint, recipe: Recipe, method: Method, prompts: Sequence[str]
+) -> str:
+    """Equal for two runs with the same student at the stage's end. `before` is the last stage's."""
+    own = {
+        key: value for key, value in part(fingerprint, "").items() if bears_on(key, recipe, method)
+    }
+    stops_by = recipe.eval.model_dump() if recipe.eval.patience else None
+    return digest(before, own, *_windows_and_servers(recipe), stops_by, prompts)
+
+
+def _windows_and_servers(recipe: Recipe) -> tuple[object, object]:
+    """Free keys, under which the samples are alike, and yet not the very same."""
     windows = recipe.synthesis.first_window, recipe.synthesis.window_growth
-    teachers = recipe.teacher, *recipe.teachers.values()
-    servers = [(teacher.url, teacher.served_name) for teacher in teachers]
-    return digest(own, windows, servers, not method.target_k(recipe), prompts)
+    return windows, [(teacher.url, teacher.served_name) for teacher in recipe.all_teachers]
 
 
-def stage(name: str, recipe: Recipe, method: Method) -> Stage | None:
+def bears_on(name: str, recipe: Recipe, method: Method) -> Result | None:
     """The first result that an input bears on. Scores have a fingerprint of their own."""
     key = name.partition(":")[0]
     if key.startswith("eval.") or (key == "grader" and not grades(method, recipe)):
@@ -146,7 +160,9 @@ def _depends_on_seed(recipe: Recipe, method: Method) -> bool:
     """Whether the seed bears on the first round's samples."""
     if recipe.method not in METHODS:  # even a copy of ours may have another `write`
         return True
-    temperatures = [teacher.temperature for teacher in (recipe.teacher, *recipe.teachers.values())]
+    temperatures = [teacher.temperature for teacher in recipe.all_teachers]
+    if makes_attempts(method, recipe):
+        temperatures.append(recipe.student.temperature)
     return bool(recipe.data.sample or any(temperatures) or method.is_random(recipe))
 
 

@@ -24,7 +24,13 @@ from motab_train.evaluation.scoring import Benchmark, Item, QuestionFile
 from motab_train.methods import Method
 from motab_train.store.fingerprint import MODEL_KEYS, Fingerprint, differences, keys_of
 from motab_train.store.metrics import read_rows
-from motab_train.store.record import question_change, reads_alike, stored_questions, stored_recipe
+from motab_train.store.record import (
+    question_change,
+    reads_alike,
+    stored_first_stage,
+    stored_questions,
+    stored_recipe,
+)
 from motab_train.store.run_dir import RULES, RunDir, RunInfo, read_marker
 from motab_train.store.targets import Targets
 from motab_train.store.trajectory import Trajectory
@@ -155,7 +161,7 @@ def questions_as_begun(
     folder: RunDir, read: Callable[[], list[Question]], recipe: Recipe, source: Path
 ) -> list[Question]:
     """What `read` gives, unless only today's way of reading `source` makes that differ."""
-    stored = stored_recipe(folder)
+    stored = stored_first_stage(folder)
     if stored is None or not reads_alike(stored, recipe):
         return read()
     rules = folder.record().rules
@@ -194,6 +200,11 @@ def benchmarks_as_begun(folder: RunDir, recipe: Recipe) -> list[Benchmark]:
 def stored_fingerprint(folder: RunDir) -> Fingerprint:
     """Before 0.3 a run kept none, so its models and files are known by their names alone."""
     return folder.record().inputs or keys_of(stored_recipe_today(folder))
+
+
+def stored_stages(folder: RunDir) -> dict[int, Fingerprint]:
+    """Each stage's fingerprint, by its first round."""
+    return {1: stored_fingerprint(folder), **folder.record().later_stages}
 
 
 def with_question_digest(

@@ -54,7 +54,12 @@ class RunResult:
 
     def by_round(self, metric: str) -> dict[int, float]:
         """The last value in each round. Round 0 is before training."""
-        return by_round(self.round_metrics(), metric)
+        rows = self.round_metrics()
+        names = {name for row in rows for name in row}
+        if names and metric not in names:
+            hint = nearest(metric, names)
+            raise UserError(f"{self.path} has no metric '{metric}' so far. {hint}")
+        return by_round(rows, metric)
 
     def trajectories(self, round: int | None = None) -> Iterator[Trajectory]:
         """Those of one round, or of all, read as they are needed."""
@@ -89,7 +94,23 @@ class RunResult:
         """The entries of `eval.benchmarks`."""
         return list(cast(Sequence[str], self._recipe().get("eval.benchmarks", ())))
 
-    def revision_text(self) -> str:
+    def stages(self) -> dict[int, str]:
+        """Each stage's method, by its first round. Empty for a run of one stage."""
+        info = RunDir(self.path).info()
+        if not (info and info.later_stages):
+            return {}
+        inputs = {1: info.inputs, **info.later_stages}
+        return {round: json.loads(keys["method"]) for round, keys in inputs.items()}
+
+    def revision_text(self, round: int) -> str:
+        info = RunDir(self.path).info()
+        begun = (
+            [keys for first, keys in info.later_stages.items() if first <= round] if info else []
+        )
+        if begun:
+            return str(json.loads(begun[-1]["motab.revision_text"]))
+        if info and info.later_stages:
+            return str(json.loads(info.inputs["motab.revision_text"]))
         return self.settings().get("motab.revision_text", Recipe().motab.revision_text)
 
     def round_metrics(self) -> list[Row]:
@@ -131,7 +152,7 @@ class RunResult:
 
     def require_all_trajectories(self, round: int, found: int) -> None:
         """A finished file that was cut between two lines shows only in its count."""
-        written = self.by_round("synthesis/trajectories").get(round, 0)
+        written = by_round(self.round_metrics(), "synthesis/trajectories").get(round, 0)
         path = RunDir(self.path).trajectories(round)
         if path.exists() and found < written:
             raise UserError(
@@ -183,7 +204,8 @@ class RunResult:
         merged = RunDir(self.path).trajectories(round)
         if merged.exists():
             return [merged]
-        return sorted(part for part in merged.parent.glob("*.jsonl") if part.stat().st_size)
+        parts = set(merged.parent.glob("*.jsonl")) - set(merged.parent.glob("attempts*"))
+        return sorted(part for part in parts if part.stat().st_size)
 
 
 def by_round(rows: Rows, metric: str) -> dict[int, float]:

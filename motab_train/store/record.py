@@ -9,7 +9,7 @@ from pathlib import Path
 
 import msgspec
 
-from motab_train.config.recipe import SHIPPED, load_recipe, recipe_yaml
+from motab_train.config.recipe import SHIPPED, load_recipe, recipe_yaml, stages_of
 from motab_train.config.settings import Recipe
 from motab_train.data import Question, is_glob
 from motab_train.errors import UserError
@@ -17,7 +17,9 @@ from motab_train.store.run_dir import RULES, RunDir, RunInfo, new_wandb_id
 from motab_train.utils.files import atomic, remove, write_text
 
 
-def write_record(folder: RunDir, recipe: Recipe, questions: Sequence[Question]) -> None:
+def write_record(
+    folder: RunDir, recipe: Recipe, questions: Sequence[Question], date: str | None = None
+) -> None:
     """Writes `run.json`, `recipe.yaml` and `questions.jsonl`."""
     if folder.info() is None:
         for name in ("questions.jsonl", "recipe.yaml"):
@@ -26,7 +28,8 @@ def write_record(folder: RunDir, recipe: Recipe, questions: Sequence[Question]) 
                     f"{folder.path} is not a run, and its {name} would be overwritten. Choose "
                     "another output_dir."
                 )
-        folder.write_info(RunInfo(date=datetime.date.today().isoformat(), wandb_id=new_wandb_id()))
+        date = date or datetime.date.today().isoformat()
+        folder.write_info(RunInfo(date=date, wandb_id=new_wandb_id()))
     if not folder.has_results():
         folder.update_info(rules=RULES)
         copy_shipped_recipes(folder)
@@ -49,6 +52,12 @@ def stored_recipe(folder: RunDir) -> Recipe | None:
     return load_recipe(str(folder.path / "recipe.yaml"))
 
 
+def stored_first_stage(folder: RunDir) -> Recipe | None:
+    """`questions.jsonl` has its questions."""
+    stored = stored_recipe(folder)
+    return stored and stages_of(stored)[0].recipe
+
+
 def stored_questions(folder: RunDir) -> list[Question]:
     path = _questions_file(folder)
     try:
@@ -65,7 +74,7 @@ def reads_alike(one: Recipe, other: Recipe) -> bool:
 
 def reusable_questions(folder: RunDir, recipe: Recipe, path: str) -> list[Question] | None:
     """A hub data set is read once: it can be huge, and it can change under a run."""
-    stored = stored_recipe(folder)
+    stored = stored_first_stage(folder)
     kept_for = attrgetter("grader", "method", "teachers")  # these decide which columns
     if stored is None or not reads_alike(stored, recipe) or kept_for(stored) != kept_for(recipe):
         return None

@@ -46,10 +46,16 @@ class RunInfo(msgspec.Struct, frozen=True, kw_only=True):
     format: int = FORMAT
     date: str  # what chat templates are told, for the whole run
     wandb_id: str
-    finished_rounds: int = 0  # the round that `final/` holds
+    finished_rounds: int = 0  # how many it had trained when `final/` was written
+    final_round: int | None = None  # the round that `final/` holds, if not the last of those
+    ended: str = ""  # why it finished before its last round
     card: str = ""  # the digest of its model card as written, by which an edited one is known
     rules: int = 1  # how questions are read and benchmarks worded; see `RULES`
     inputs: dict[str, str] = {}  # the keys, and digests of the files, that the results rest on
+    # `inputs` are the first stage's. These are the other stages', by their first rounds.
+    later_stages: dict[int, dict[str, str]] = {}
+    extended_after: list[int] = []  # the rounds that were its last until `rounds` was raised
+    stage_digests: dict[int, str] = {}  # by a stage's last round: of all that decides its student
     scores: dict[str, tuple[str, str]] = {}  # for each benchmark: of its responses, and grading
     first_round: str = ""  # the digest of all that decides round 1's samples
     revisions: dict[str, str] = {}  # the hub's commit of each model and data set
@@ -61,6 +67,14 @@ class RunInfo(msgspec.Struct, frozen=True, kw_only=True):
     # fork went on with its parent's adapter, whose base stayed the same.
     warm_up_after: int = 0
     pause: Pause | None = None
+
+    @property
+    def student_round(self) -> int:
+        """The round that `final/` holds."""
+        return self.finished_rounds if self.final_round is None else self.final_round
+
+    def has_finished(self, rounds: int) -> bool:
+        return bool(self.ended) or self.finished_rounds >= rounds
 
     @property
     def optimiser_began(self) -> int:
@@ -115,6 +129,21 @@ class RunDir:
 
     def trajectories(self, round: int) -> Path:
         return self.round(round) / "trajectories.jsonl"
+
+    def attempts(self, round: int) -> Path:
+        return self.round(round) / "attempts.jsonl"
+
+    def no_question_mark(self, round: int) -> Path:
+        """Says that `synthesis.pass_rate` left the round no question, which ends the run."""
+        return self.round(round) / "no_question"
+
+    def reused(self, round: int) -> Path:
+        """The run's own links to a round of `synthesis.reuse`, which may then be deleted."""
+        return self.path / "reused" / self.round(round).name
+
+    def mix(self, first_round: int) -> Path:
+        """`train.mix` as samples, for the stage that begins with that round."""
+        return self.path / ("mix.jsonl" if first_round == 1 else f"mix_{first_round:02d}.jsonl")
 
     def student(self, round: int) -> Path:
         return self.round(round) / "student"
@@ -195,18 +224,29 @@ class RunDir:
                 read_clock(clock)
 
     def has_trained(self) -> bool:
-        return bool(self.checkpoints() or self.rounds_done() or self.has_final())
+        has_trained_final = self.has_final() and self.record().finished_rounds
+        return bool(self.checkpoints() or self.rounds_done() or has_trained_final)
+
+    def has_trained_in(self, round: int) -> bool:
+        """Whether that round, or a later one, has taken an optimiser step."""
+        if not self.has_trained():
+            return False
+        return (
+            max(self.position().round, self.rounds_done(), self.record().finished_rounds) >= round
+        )
 
     def has_final(self) -> bool:
         info = self.info()
-        return bool(info and info.finished_rounds and (self.path / "final").is_dir())
+        return bool(
+            info and (info.finished_rounds or info.ended) and (self.path / "final").is_dir()
+        )
 
     def kept_student(self, round: int) -> Path | None:
         """The student after a round, unless it has been deleted."""
         if self.student(round).is_dir():
             return self.student(round)
         info = self.info()
-        if info and info.finished_rounds == round and self.has_final():
+        if info and info.student_round == round and self.has_final():
             return self.path / "final"
         return None
 

@@ -20,6 +20,13 @@ class Targets:
     ids: np.ndarray  # int32 [mask.sum(), top_k]
     logprobs: np.ndarray  # float32 [mask.sum(), top_k], over the whole vocabulary
 
+    def of_twin(self, length: int, trained: int) -> "Targets":
+        """A twin of `length` tokens ends with the same `trained` ones as its sample."""
+        mask = np.zeros(length, bool)
+        mask[-trained:] = self.mask[-trained:]
+        first = len(self.ids) - int(mask.sum())
+        return Targets(mask, self.ids[first:], self.logprobs[first:])
+
 
 def targets_folder(trajectories: Path) -> Path:
     return trajectories.parent / "targets"
@@ -29,6 +36,14 @@ def has_every_target(trajectories: Path) -> bool:
     """Whether each trajectory that is trained on has its file."""
     trained = (sample for sample in read_trajectories(trajectories) if sample.loss_spans)
     return all(_file(trajectories, sample.id).exists() for sample in trained)
+
+
+def has_targets(trajectories: Path, k: int) -> bool:
+    """Whether it has them all, with k tokens each."""
+    first = next((sample for sample in read_trajectories(trajectories) if sample.loss_spans), None)
+    if first is None or not has_every_target(trajectories):
+        return first is None
+    return read_targets(trajectories, first.id, len(first.token_ids)).ids.shape[1] == k
 
 
 def write_targets(trajectories: Path, id: str, targets: Targets) -> None:

@@ -23,6 +23,14 @@ class StepRecord(msgspec.Struct, frozen=True, kw_only=True):
     revised: bool = False  # the student's own revision text follows this step
 
 
+class Twin(msgspec.Struct, frozen=True):
+    """The unstitched form of a stitched sample. Only the correction and its end are trained."""
+
+    token_ids: list[int]
+    loss_spans: list[tuple[int, int]]
+    text: str  # after the prompt
+
+
 class Trajectory(msgspec.Struct, frozen=True, kw_only=True):
     format: int = FORMAT
     id: str
@@ -47,13 +55,24 @@ class Trajectory(msgspec.Struct, frozen=True, kw_only=True):
     after_breach: str | None = None  # the rest of an answer that was graded wrong
     correction: str | None = None
     finished: bool
+    correct: bool | None = None  # the verdict on the sample's final answer, if it can be graded
+    twin: Twin | None = None
     filtered: str | None = None  # why `loss_spans` is empty
     tokens: dict[str, int] = {}  # what the trajectory cost, by model and kind of work
     extra: dict[str, Any] = {}
 
     @property
     def trained_tokens(self) -> int:
+        """Without those of its twin."""
         return sum(end - start for start, end in self.loss_spans)
+
+    def forms(self) -> list["Trajectory"]:
+        """What is trained on: itself and any twin, or nothing if it was filtered out."""
+        if not self.loss_spans:
+            return []
+        if self.twin is None:
+            return [self]
+        return [self, msgspec.structs.replace(self, **msgspec.structs.asdict(self.twin), twin=None)]
 
     @property
     def breached_by_value(self) -> bool:
@@ -71,7 +90,10 @@ _decoder = msgspec.json.Decoder(Trajectory)
 
 
 def trajectory_line(trajectory: Trajectory) -> bytes:
-    line = msgspec.json.encode(trajectory)
+    return escaped_line(msgspec.json.encode(trajectory))
+
+
+def escaped_line(line: bytes) -> bytes:
     for separator in "\x85\u2028\u2029":  # legal in JSON, but `str.splitlines` breaks at them
         line = line.replace(separator.encode(), b"\\u%04x" % ord(separator))
     return line

@@ -9,15 +9,14 @@ from motab_train.config.settings import Recipe
 from motab_train.config.study import Study
 from motab_train.errors import UserError
 from motab_train.evaluation.scoring import QuestionFile
-from motab_train.methods import find_method
-from motab_train.planning import Machine, make_plan
+from motab_train.planning import Machine
 from motab_train.run import resume
-from motab_train.run.checks import check_folder, check_keys
-from motab_train.run.preflight import check_fit, examine
+from motab_train.run.checks import check_folder
+from motab_train.run.placing import check_fit, place_on
+from motab_train.run.preflight import examine
 from motab_train.run.resources import this_machine
 from motab_train.run.setup import Setup, Verb
-from motab_train.run.sources import count_questions, count_responses, locate, located
-from motab_train.store.fingerprint import part
+from motab_train.run.sources import count_questions, count_responses, locate
 from motab_train.store.migrations import recipe_as_begun, study_as_begun
 from motab_train.store.reader import benchmark_name
 from motab_train.store.run_dir import RunDir
@@ -75,7 +74,7 @@ def dry_run(study: Study, machine: Machine | None) -> str:
                 seconds = _seconds(recipe, machine)
                 folder = RunDir(Path(recipe.output_dir))
                 info = folder.info()
-                if info and info.finished_rounds >= recipe.rounds:
+                if info and info.has_finished(recipe.rounds):
                     lines.append(f"{folder.path}  finished")
                 elif seconds is None:
                     unknown = True
@@ -92,32 +91,27 @@ def dry_run(study: Study, machine: Machine | None) -> str:
 
 
 def _seconds(recipe: Recipe, machine: Machine | None) -> float | None:
-    if machine is None:
-        here, plan = check_fit(recipe, Verb.TRAIN)
-    else:
-        method = find_method(recipe.method)
-        check_keys(method, recipe)
-        here = located(recipe, teacher=method.needs_teacher, questions=False)
-        plan = make_plan(here, machine, teacher=method.needs_teacher)
-        if not plan.fits:
-            raise UserError("\n".join(plan.problems))
-    if not plan.job.machine.cuda:
+    stages = check_fit(recipe, Verb.TRAIN) if machine is None else place_on(recipe, machine)
+    problems = [problem for placed in stages for problem in placed.plan.problems]
+    if problems:
+        raise UserError("\n".join(problems))
+    if not stages[0].plan.job.machine.cuda:
         return None
-    return plan.seconds(count_questions(here), count_responses(here))
+    responses = count_responses(stages[0].recipe)
+    each = [placed.plan.seconds(count_questions(placed.recipe), responses) for placed in stages]
+    return None if None in each else sum(filter(None, each))
 
 
 def _check_run(recipe: Recipe, weights: bool) -> Setup:
     check_folder(RunDir(Path(recipe.output_dir)), Verb.TRAIN)
-    here, plan = check_fit(recipe, Verb.TRAIN)
-    method = find_method(recipe.method)
-    setup, questions, _ = examine(recipe, here, plan, Verb.TRAIN, method, weights)
+    stages = examine(recipe, check_fit(recipe, Verb.TRAIN), Verb.TRAIN, weights)
     try:
-        resume.changed_inputs(setup.folder, setup.fingerprint, setup.written, method, questions)
+        resume.changed_inputs(stages)
     except UserError as error:
         raise UserError(
             f"{error}\n  - give the arm a new name, to run it beside the old one"
         ) from None
-    return setup
+    return stages[0].setup
 
 
 def _check_benchmarks(study: Study) -> None:
@@ -183,8 +177,8 @@ def _grading(setup: Setup, name: str) -> list[object]:
     """A user's grader judges only their own files, and may read any of a row's columns."""
     grading: list[object] = [setup.recipe.eval.grading_seconds]
     for benchmark in setup.benchmarks:
-        if benchmark.name == name and setup.recipe.grader and isinstance(benchmark, QuestionFile):
-            grading += [part(setup.fingerprint, "grader"), [item.row for item in benchmark.items]]
+        if benchmark.name == name and setup.whole.grader and isinstance(benchmark, QuestionFile):
+            grading += [setup.grading, [item.row for item in benchmark.items]]
     return grading
 
 

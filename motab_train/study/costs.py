@@ -33,7 +33,7 @@ _FILE = ".speed.json"
 _COSTLESS = (
     "output_dir", "trust_remote_code", "accept_changes", "wandb.", "eval.", "teacher.url",
     "teacher.served_name", "teacher.api_key_env", "teacher.retry_seconds",
-    "train.keep_checkpoints", "motab.min_backtrack_rate", "data.overlap",
+    "train.keep_checkpoints", "motab.min_backtrack_rate", "data.overlap", "stages",
 )  # fmt: skip
 # These decide how far past a breach the teacher reads.
 _WINDOW_KEYS = (

@@ -30,7 +30,10 @@ class FinishedRun:
         self.path = path
         self.rows = result.round_metrics()
         settings = result.settings()
-        self.rounds = int(settings["rounds"])
+        record = RunDir(path).info()
+        ended_early = record is not None and bool(record.ended)
+        self.rounds = record.finished_rounds if record and ended_early else int(settings["rounds"])
+        self._final = record.final_round if record and record.final_round else self.rounds
         self._benchmarks = [benchmark_name(entry) for entry in result.benchmarks()]
         self._validation = benchmark_name(settings.get("eval.validation", ""))
         self.edited_keys = costs.edited_keys(RunDir(path))
@@ -38,12 +41,12 @@ class FinishedRun:
         self._graded: dict[Path, _Graded] = {}
 
     def metric(self, name: str, round: int | None) -> float | None:
-        """In `round`, or else in the run's last. No earlier value stands in for it."""
-        return by_round(self.rows, name).get(self.rounds if round is None else round)
+        """In `round`, or else in that of `final/`. No earlier value stands in for it."""
+        return by_round(self.rows, name).get(self._final if round is None else round)
 
     def graded(self, benchmark: str, round: int | None = None) -> _Graded | None:
         """None if the answers have been deleted."""
-        path = self._files.get(benchmark, {}).get(self.rounds if round is None else round)
+        path = self._files.get(benchmark, {}).get(self._final if round is None else round)
         if path is None:
             return None
         if path not in self._graded:

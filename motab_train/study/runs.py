@@ -8,13 +8,15 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from motab_train.config.recipe import stages_of
 from motab_train.config.settings import Recipe
 from motab_train.config.study import Study, plain
 from motab_train.engines.environment import defer_garbage_collection, set_rank_environment
 from motab_train.errors import Diverged, NothingToTrain, UserError
 from motab_train.run.checks import check_folder
 from motab_train.run.launch import logged, run_on
-from motab_train.run.preflight import check_fit, place, prepare
+from motab_train.run.placing import check_fit, place
+from motab_train.run.preflight import prepare
 from motab_train.run.resources import keep_rank, this_machine
 from motab_train.run.run import Run
 from motab_train.run.setup import Setup, Verb
@@ -25,7 +27,7 @@ from motab_train.study import costs, tuning
 from motab_train.study.checks import check_study, compared_benchmarks
 from motab_train.study.comparison import ArmRuns, write_comparison
 from motab_train.study.presentation import comparison_text
-from motab_train.study.sharing import share_results
+from motab_train.study.sharing import share_results, share_stages
 from motab_train.study.supervisor import Progress
 from motab_train.utils.console import is_main_rank
 
@@ -48,8 +50,7 @@ def work(study: Study) -> None:
             check_study(study)
         if this_machine().cuda:
             arm = schedule.progress.arm or next(iter(study.arms))
-            _, plan = place(study.first_run(arm), Verb.TRAIN)
-            if not keep_rank(plan.job):
+            if not keep_rank(place(study.first_run(arm), Verb.TRAIN)[0].plan.job):
                 return  # this rank's GPU is the teacher's
 
         # torch must not be imported before the environment is set.
@@ -136,13 +137,15 @@ class Schedule:
                 check_folder(folder, Verb.TRAIN)
                 recipe = recipe_as_begun(recipe)
                 with self._as_launched():
-                    located, plan = check_fit(recipe, Verb.TRAIN)
+                    placed = check_fit(recipe, Verb.TRAIN)
                 stack.enter_context(folder.locked())
                 self._check_code(recipe)
                 before = folder.info()
                 costs.keep_earlier_settings(folder)
-                setup = prepare(recipe, located, plan, Verb.TRAIN)
-                _record_extension(folder, before, recipe)
+                setup = prepare(recipe, placed, Verb.TRAIN)
+                if setup and share_stages(setup, self.study.folder):
+                    setup = prepare(recipe, placed, Verb.TRAIN)
+                _record_extension(folder, before)
             except UserError as error:
                 self.fail(folder.path, str(error))
                 return
@@ -150,7 +153,7 @@ class Schedule:
                 return
 
             failure = _standing_failure(folder)
-            same_ranks = plan.job.ranks == engines.world.size
+            same_ranks = setup.plan.job.ranks == engines.world.size
             if failure:
                 self.fail(folder.path, failure)
             elif not engines.can_serve(setup):
@@ -167,7 +170,9 @@ class Schedule:
 
     def _check_code(self, recipe: Recipe) -> None:
         """An edit in the middle of a study would give an arm's seeds two versions."""
-        for name in filter(None, (recipe.method, recipe.grader, recipe.loss.kind)):
+        recipes = [recipe, *(stage.recipe for stage in stages_of(recipe))]
+        names = [name for one in recipes for name in (one.method, one.grader, one.loss.kind)]
+        for name in filter(None, names):
             now = code_digest(name)
             if self.progress.code.setdefault(name, now) != now:
                 raise UserError(f"{name} was edited while the study ran. Put it back.")
@@ -221,13 +226,14 @@ def _notes_on_changes(folder: RunDir) -> list[str]:
     return notes
 
 
-def _record_extension(folder: RunDir, before: RunInfo | None, recipe: Recipe) -> None:
-    """An extended run had the shorter schedule at first, unlike one that is added to the study."""
-    rounds = int(before.inputs.get("rounds", recipe.rounds)) if before else recipe.rounds
-    if rounds < recipe.rounds and folder.has_trained():
-        what = [f"rounds: {rounds} -> {recipe.rounds}"]
-        change = Change(folder.rounds_done() + 1, folder.position().total_steps, what)
-        folder.update_info(changes=[*folder.record().changes, change])
+def _record_extension(folder: RunDir, before: RunInfo | None) -> None:
+    """An extended run has a stage more than one that is added to the study."""
+    record = folder.record()
+    for last in record.extended_after:
+        if before and last not in before.extended_after:
+            what = [f"rounds was raised from {last}, which added a stage"]
+            change = Change(last + 1, folder.position().total_steps, what)
+            folder.update_info(changes=[*folder.record().changes, change])
 
 
 def _standing_failure(folder: RunDir) -> str:

@@ -12,6 +12,7 @@ from motab_train.config.settings import Recipe
 from motab_train.engines.backend import Backend, Sampling, Scores
 from motab_train.errors import RunError
 from motab_train.methods.protocols import ScoredStep, Step
+from motab_train.synthesis.attempts import Attempt
 from motab_train.synthesis.drafts import Replies, request_key
 from motab_train.synthesis.soft_targets import END, Rows
 
@@ -49,8 +50,14 @@ class ModelClient:
         seed: str,
         tokens: Counter[str],
         replies: Replies | None = None,
+        attempt: Attempt | None = None,
     ) -> None:
-        """`tokens` counts the trajectory's work. `replies` are its drafts, and gain each reply."""
+        """`tokens` counts the trajectory's work. `replies` are its drafts, and gain each reply.
+
+        `attempt` is an answer that the model has written already, and does not write again.
+        """
+        self._attempt = attempt
+        self._attempt_read = -1  # where the last request that it answered began
         self.model = model
         self.prompt = prompt
         self._replies = {} if replies is None else replies
@@ -74,6 +81,9 @@ class ModelClient:
         temperature: float | None = None,
     ) -> tuple[list[int], int | None]:
         """New tokens after `response`, and the token that ended the turn if one did."""
+        written = self._from_attempt(response, max_tokens)
+        if written:
+            return written
         model = self.model
         ids = [*self.prompt.ids, *response]
         sampling = Sampling(
@@ -96,6 +106,20 @@ class ModelClient:
             tokens = [*result.ids[:-1], END] if ended else result.ids
             self._new_targets.append(Rows.of(tokens, result.targets))
         return (result.ids[:-1], result.ids[-1]) if ended else (result.ids, None)
+
+    def _from_attempt(
+        self, response: Sequence[int], max_tokens: int
+    ) -> tuple[list[int], int | None] | None:
+        """None once the response has left the attempt, or if a method asks for a second answer."""
+        attempt, start = self._attempt, len(response)
+        if attempt is None or start <= self._attempt_read:
+            return None
+        ids = attempt.token_ids[start : start + max_tokens]
+        end = attempt.end if len(ids) < max_tokens else None
+        if attempt.token_ids[:start] != list(response) or not (ids or end is not None):
+            return None
+        self._attempt_read = start
+        return ids, end
 
     async def score(
         self,

@@ -11,6 +11,7 @@ from motab_train.engines.backend import TopTokens
 from motab_train.errors import RunError
 from motab_train.methods.protocols import Sample, ScoredStep, Step, token_ids
 from motab_train.store.targets import Targets
+from motab_train.store.trajectory import Trajectory
 
 END = -1  # stands for whichever token ends the turn
 _ENTRY = np.dtype([("id", "<i4"), ("logprob", "<f4")])
@@ -65,6 +66,15 @@ class Placement:
         self.trained = trained.copy()
         self.top = np.zeros((len(response), k), _ENTRY)
         self.known = np.zeros(len(response), bool)  # whether a position has its row
+
+    @classmethod
+    def of(cls, trajectory: Trajectory, k: int) -> "Placement":
+        prompt = trajectory.prompt_length
+        ids = trajectory.token_ids[prompt:]
+        trained = np.zeros(len(trajectory.token_ids), bool)
+        for start, end in trajectory.loss_spans:
+            trained[start:end] = True
+        return cls([*ids[:-1], END] if trajectory.finished else ids, trained[prompt:], k)
 
     def place_sample(self, sample: Sample, written: Sequence[Written], revision: list[int]) -> None:
         """Each token gets the row of the context in which the teacher scored or wrote it."""

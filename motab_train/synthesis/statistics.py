@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from motab_train.config.settings import Recipe
 from motab_train.store.trajectory import Trajectory
 
+_GRADING_FAILURES = ("timeout", "bad_gold", "error")
+
 
 def summarize(
     trajectories: Iterable[Trajectory], recipe: Recipe, seconds: float
@@ -38,11 +40,13 @@ def summarize(
         "ungraded": tokens.pop("ungraded", 0),
         "teacher_tool_calls": tokens.pop("teacher_tool_calls", 0),
         "teacher_context_cuts": tokens.pop("teacher_context_cuts", 0),
-        "grading_failures": tokens.pop("grading_timeout", 0) + tokens.pop("grading_bad_gold", 0),
+        "grading_failures": sum(tokens.pop(f"grading_{cause}", 0) for cause in _GRADING_FAILURES),
     }
+    monitored = counts["all"] - tokens.pop("unasked", 0)
     ratios = {
-        "backtrack_rate": (counts["breaches"], counts["all"]),
-        "value_breach_rate": (counts["by_value"], counts["all"]),
+        "accuracy": (counts["correct"], counts["graded"]),
+        "backtrack_rate": (counts["breaches"], max(1, monitored)),
+        "value_breach_rate": (counts["by_value"], max(1, monitored)),
         "accepted_revisions": (counts["accepted"], counts["all"]),
         "self_revision_rate": (counts["revised"], counts["all"]),
         "finished_rate": (counts["finished"], counts["all"]),
@@ -83,7 +87,9 @@ def _counts(trajectory: Trajectory, revision_mark: str) -> dict[str, int]:
         "all": 1,
         "finished": trajectory.finished,
         "length": len(trajectory.token_ids),
-        "trained": trajectory.trained_tokens,
+        "trained": sum(form.trained_tokens for form in trajectory.forms()),
+        "graded": trajectory.correct is not None,
+        "correct": bool(trajectory.correct),
         "steps": len(steps),
         "teacher_steps": sum(step.author == "teacher" for step in steps),
         "by_value": trajectory.breached_by_value,

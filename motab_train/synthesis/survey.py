@@ -8,7 +8,13 @@ from functools import cache, partial
 
 from motab_train.config.settings import Recipe
 from motab_train.methods import Method, Passage, Sample, ScoredStep, Step, Task
-from motab_train.methods.attempt import Attempt, backtrack_point, boundary, own_revision, threshold
+from motab_train.methods.monitoring import (
+    Monitored,
+    backtrack_point,
+    boundary,
+    own_revision,
+    threshold,
+)
 from motab_train.methods.protocols import PAPER, Decisions
 from motab_train.store.trajectory import Trajectory
 
@@ -31,16 +37,14 @@ async def _survey(task: Task, decisions: Decisions) -> Sample:
     else:
         scored = await task.teacher.score(await task.student.write())
         sample = Sample(scored.steps, scored.end)
-    if task.gradable:
-        right = await task.is_correct(sample)
-        sample.extra["correct"] = right and sample.end is not None
-        sample.extra["forced"] = settings.breach_on_wrong and not right and bool(sample.steps)
+    if settings.breach_on_wrong and task.gradable:
+        sample.extra["forced"] = bool(sample.steps) and not await task.is_correct(sample)
     return sample
 
 
 async def _score_around_revisions(task: Task, decisions: Decisions) -> Sample:
     """Scores what follows each revision twice, since only a boundary says if it was needed."""
-    attempt = Attempt(task.recipe, decisions)
+    monitored = Monitored(task.recipe, decisions)
     windows = task.student.windows()
     text = task.recipe.motab.revision_text
     if_needless = []
@@ -52,19 +56,19 @@ async def _score_around_revisions(task: Task, decisions: Decisions) -> Sample:
         passages = [passage async for passage in windows]
         steps = [step for passage in passages for step in passage.steps]
         whole = Passage(steps, over=True, end=passages[-1].end)
-        scored = await task.teacher.score(whole, after=attempt.standing())
+        scored = await task.teacher.score(whole, after=monitored.standing())
         for step, following in zip(scored.steps, [*scored.steps[1:], None], strict=False):
-            attempt.add(step)
+            monitored.add(step)
             if not (following and may_revise(following)):
                 continue
-            revision = await own_revision(task, attempt, windows)
+            revision = await own_revision(task, monitored, windows)
             if revision:
                 if_needless.append((following.value, following.entropy))
-                attempt.withdraw(revision)
-                windows.resume(after=attempt.steps)
+                monitored.withdraw(revision)
+                windows.resume(after=monitored.steps)
                 break
         else:
-            return Sample(attempt.steps, scored.end, extra={"if_needless": if_needless})
+            return Sample(monitored.steps, scored.end, extra={"if_needless": if_needless})
 
 
 @dataclass(frozen=True)
@@ -115,6 +119,7 @@ def traces(method: Method, recipe: Recipe, trajectories: Iterable[Trajectory]) -
     Under a variant's own boundary, which must rise with gamma0, a step's value becomes the gamma0
     above which it is unsafe, and its entropy 0.
     """
+    trajectories = [one for one in trajectories if "unasked" not in one.tokens]
     own_boundary = (method.decisions or PAPER).boundary
     if own_boundary is None:
         return [_trace(trajectory) for trajectory in trajectories]
@@ -158,7 +163,7 @@ def _trace(trajectory: Trajectory) -> Trace:
     return Trace(
         values=[step.value or 0.0 for step in steps],
         entropies=[step.entropy or 0.0 for step in steps],
-        correct=extra.get("correct"),
+        correct=extra.get("correct", trajectory.correct and trajectory.finished),
         revisions=dict(zip(revised, map(tuple, if_needless), strict=True)),
         forced=extra.get("forced", False),
     )

@@ -17,6 +17,7 @@ from motab_train.methods.protocols import (
 from motab_train.store.targets import Targets
 from motab_train.store.trajectory import Trajectory
 from motab_train.synthesis.client import ModelClient
+from motab_train.synthesis.contexts import stretches
 from motab_train.synthesis.soft_targets import END, Placement, Rows, Written
 from motab_train.synthesis.student import StudentView
 
@@ -73,16 +74,29 @@ class TeacherView:
 
     async def soft_targets(self, sample: Sample, trajectory: Trajectory) -> Targets:
         """The teacher's distribution for each trained token of a finished sample."""
-        prompt = trajectory.prompt_length
-        ids = trajectory.token_ids[prompt:]
-        trained = np.zeros(len(trajectory.token_ids), bool)
-        for start, end in trajectory.loss_spans:
-            trained[start:end] = True
-        response = [*ids[:-1], END] if trajectory.finished else ids
-        placement = Placement(response, trained[prompt:], self.client.model.target_k)
+        placement = Placement.of(trajectory, self.client.model.target_k)
         revision = self.student.encode(self.recipe.motab.revision_text)
         placement.place_sample(sample, self._written, revision)
+        ids = trajectory.token_ids[trajectory.prompt_length :]
         await self._score_missing(placement, sample, ids, trajectory.finished)
+        return self._targets(placement, trajectory.prompt_length)
+
+    async def stored_targets(self, trajectory: Trajectory) -> Targets:
+        """As `soft_targets`, for a sample that was written without them."""
+        placement = Placement.of(trajectory, self.client.model.target_k)
+        has_target = np.zeros_like(placement.trained)
+        for start, passage, after in stretches(trajectory, self.student.model.chat):
+            has_target[start : start + len(passage.ids) + (passage.end is not None)] = True
+            scored = await self.score(passage, after, top_k=1)
+            for step in scored.steps:
+                assert isinstance(step.targets, Rows)
+                is_last = step is scored.steps[-1] and scored.end is not None
+                placement.place(start, [*step.ids, END] if is_last else step.ids, step.targets)
+                start += len(step.ids)
+        placement.trained &= has_target  # the rest is revision text
+        return self._targets(placement, trajectory.prompt_length)
+
+    def _targets(self, placement: Placement, prompt: int) -> Targets:
         unread = len(placement.missing())
         if unread:
             self.client.count("unread", unread)

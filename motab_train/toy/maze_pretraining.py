@@ -14,6 +14,7 @@ from motab_train.errors import RunError
 from motab_train.toy import maze, pretraining
 from motab_train.toy.task import DELIMITER
 from motab_train.toy.tokenizer import build_tokenizer
+from motab_train.utils.console import progress
 
 logger = logging.getLogger(__name__)
 
@@ -68,7 +69,8 @@ def build_model(name: str, folder: Path) -> None:
     tokenizer = build_tokenizer(maze.PHRASES)
     rng = Random(0)
     policy, width, enough = _COURSES[name]
-    with pretraining.own_threads_and_seed():
+    bar = progress(f"Pretraining the maze's {name}", None, unit="step")
+    with pretraining.own_threads_and_seed(), bar:
         model = pretraining.random_model(2, width, tokenizer)
         average = AveragedModel(model, multi_avg_fn=get_ema_multi_avg_fn(pretraining.AVERAGE_DECAY))
         optimisers = pretraining.optimisers_for(model)
@@ -80,10 +82,11 @@ def build_model(name: str, folder: Path) -> None:
                 optimiser.step()
                 optimiser.zero_grad()
             average.update_parameters(model)
+            bar.update()
             if step % pretraining.CHECK_EVERY == 0:
                 with torch.no_grad():
                     left = float(_divergence(average, *validation))
-                logger.debug("Step %d: %.3f nats a move.", step, left)
+                bar.set_postfix_str(f"{left:.3f} nats a move, to reach {enough}")
                 if left <= enough:
                     logger.info("The maze's %s learned its moves in %d steps.", name, step)
                     pretraining.save(average.module, tokenizer, folder)

@@ -14,7 +14,6 @@ from safetensors.torch import save_file
 from torch.nn.functional import cross_entropy, rms_norm
 from torch.nn.utils.rnn import pad_sequence
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
-from tqdm import tqdm
 from transformers import PreTrainedTokenizerFast, Qwen3Config, Qwen3ForCausalLM
 from transformers.modeling_outputs import CausalLMOutputWithPast
 
@@ -29,6 +28,7 @@ from motab_train.toy.task import (
     teacher_lesson,
 )
 from motab_train.toy.tokenizer import POSITIONS, build_tokenizer
+from motab_train.utils.console import progress
 
 logger = logging.getLogger(__name__)
 
@@ -200,7 +200,7 @@ def _pretrain(name: str, tokenizer: PreTrainedTokenizerFast) -> Qwen3ForCausalLM
     probe = _SlipProbe(course.width, tokenizer)
     optimisers = optimisers_for(model, probe)
 
-    with tqdm(desc=f"Pretraining the toy {name}", unit="step", disable=None) as progress:
+    with progress(f"Pretraining the toy {name}", None, unit="step") as bar:
         for step in range(1, MOST_STEPS + 1):
             batch = encode(list(islice(lessons, _BATCH_SIZE)), tokenizer)
             # A revision moves the later steps away from the question. Random gaps make a model
@@ -214,10 +214,10 @@ def _pretrain(name: str, tokenizer: PreTrainedTokenizerFast) -> Qwen3ForCausalLM
                 optimiser.step()
                 optimiser.zero_grad()
             average.update_parameters(model)
-            progress.update()
+            bar.update()
             if step % CHECK_EVERY == 0:
                 mastered = _mastery(average, validation)
-                progress.set_postfix_str(f"{mastered:.0%} mastered, of {_MASTERY_TARGET:.0%}")
+                bar.set_postfix_str(f"{mastered:.0%} mastered, of {_MASTERY_TARGET:.0%}")
                 if mastered >= _MASTERY_TARGET:
                     logger.info("The toy %s mastered its lessons in %d steps.", name, step)
                     return average.module

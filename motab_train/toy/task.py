@@ -13,7 +13,7 @@ The answer is \boxed{5}.
 
 import operator
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from random import Random
@@ -111,6 +111,11 @@ def problems(split: Split, seed: int = 0) -> Iterator[Problem]:
         if problem.split == split and problem not in seen:
             seen.add(problem)
             yield problem
+
+
+def with_feedback(response: str, row: Mapping[str, str]) -> tuple[bool, str]:
+    """A grader. Its feedback is each step's right result, which the student can read as a hint."""
+    return response.rstrip().endswith(f"{CLOSING}{row['answer']}}}."), row["solution"]
 
 
 class Role(IntEnum):

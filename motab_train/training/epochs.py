@@ -36,10 +36,17 @@ _WEIGHT_FACTOR = 100
 
 
 def train_on(
-    trainer: Trainer, path: Path, at: Position, batches: int, run: RunDir, metrics: Metrics
+    trainer: Trainer,
+    path: Path,
+    at: Position,
+    batches: int,
+    run: RunDir,
+    metrics: Metrics,
+    first_round: int = 1,
 ) -> Position:
     """Trains on the samples in `path`, which are batch `at.batch` of the round's `batches`.
 
+    The schedule spans the stage, from `first_round` to the last of the trainer's recipe.
     Returns the position of the round's next batch, with a checkpoint saved there.
     """
     recipe, world = trainer.recipe, trainer.world
@@ -49,12 +56,13 @@ def train_on(
         world.on_main(lambda: _report_empty_batch(samples, at, batches, run))
     if recipe.train.mix.path:
         lines, mixed_in_round = world.on_main(lambda: take_mixed(new_samples, recipe, run, at))
-        world.each(lambda: add_mixed(samples, run, lines))
+        world.each(lambda: add_mixed(samples, run.mix(first_round), lines))
 
     after = at
     if new_samples:
         world.each(lambda: add_replayed(samples, recipe, run, at, batches))
-        after = _take_steps(trainer, samples, at, batches, run, metrics)
+        stage = range(first_round, recipe.rounds + 1)
+        after = _take_steps(trainer, samples, at, batches, run, metrics, stage)
 
     is_last_batch = at.batch + 1 == batches
     if recipe.train.mix.path and is_last_batch:
@@ -66,18 +74,25 @@ def train_on(
 
 
 def _take_steps(
-    trainer: Trainer, samples: SampleFile, at: Position, batches: int, run: RunDir, metrics: Metrics
+    trainer: Trainer,
+    samples: SampleFile,
+    at: Position,
+    batches: int,
+    run: RunDir,
+    metrics: Metrics,
+    stage: range,
 ) -> Position:
     """The health check comes before every checkpoint, so ruined weights are never saved."""
     recipe = trainer.recipe
     health = _HealthCheck(trainer, samples)
     steps = _plan_steps(samples, recipe, at, batches)
     record = trainer.world.on_main(run.info)
-    fresh_at = record.warm_up_after / recipe.rounds if record else 0
+    before_fork = record.warm_up_after + 1 - stage.start if record else 0  # rounds of this stage
+    fresh_at = max(0, before_fork) / len(stage)
     saved = at
     with progress(f"Round {at.round} training", len(steps), at.step, "step") as bar:
         for packs in steps[at.step :]:
-            done = _fraction_done(at, len(steps), batches, recipe.rounds)
+            done = _fraction_done(at, len(steps), batches, stage)
             row = trainer.step(samples, packs, learning_rate(done, recipe.train, fresh_at))
             if row is None:  # the run was asked to stop
                 if at != saved:
@@ -116,15 +131,15 @@ def _plan_steps(
     return steps_for_tokens(packs, samples.trained, budget, size, seed)
 
 
-def _fraction_done(at: Position, steps: int, batches: int, rounds: int) -> float:
+def _fraction_done(at: Position, steps: int, batches: int, stage: range) -> float:
     """At the step's middle, so that the first rate is above 0 and the last above the floor."""
     of_batch = (at.step + 0.5) / steps
     of_round = (at.batch + of_batch) / batches
-    return (at.round - 1 + of_round) / rounds
+    return (at.round - stage.start + of_round) / len(stage)
 
 
 def learning_rate(done: float, settings: TrainSettings, fresh_at: float = 0) -> float:
-    """A linear warm-up and a cosine decay, at the fraction `done` of the whole run.
+    """A linear warm-up and a cosine decay, at the fraction `done` of the stage.
 
     An optimiser that a fork began at the fraction `fresh_at` warms up to that curve, for as long.
     """

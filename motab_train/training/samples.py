@@ -33,6 +33,7 @@ class SampleFile:
         self.lengths = array("q")
         self.trained = array("q")  # how many of its tokens are trained on
         self._offsets = array("q")
+        self._forms = array("b")  # its index in `Trajectory.forms`
         self._origins: list[_Origin] = []
         self.add(path)
 
@@ -50,39 +51,46 @@ class SampleFile:
                 if not copies:
                     continue
                 sample = parse_trajectory(line, f"{path}, line {number},")
-                length = len(sample.token_ids)
-                spans_fit = all(0 < start < stop <= length for start, stop in sample.loss_spans)
-                if length > self._max_length or not spans_fit:
-                    raise UserError(
-                        f"{path}, line {number}: the sample is longer than max_length, or its "
-                        "loss_spans lie outside it."
-                    )
                 if not sample.loss_spans:
                     self.filtered[sample.filtered or "empty loss_spans"] += 1
-                    continue
-                for _ in range(copies):
-                    self.lengths.append(length)
-                    self.trained.append(sample.trained_tokens)
-                    self._offsets.append(offset)
-                    self._origins.append(origin)
+                for index, form in enumerate(sample.forms()):
+                    self._check(form, f"{path}, line {number}")
+                    for _ in range(copies):
+                        self.lengths.append(len(form.token_ids))
+                        self.trained.append(form.trained_tokens)
+                        self._offsets.append(offset)
+                        self._forms.append(index)
+                        self._origins.append(origin)
+
+    def _check(self, sample: Trajectory, where: str) -> None:
+        length = len(sample.token_ids)
+        spans_fit = all(0 < start < stop <= length for start, stop in sample.loss_spans)
+        if length > self._max_length or not spans_fit:
+            raise UserError(
+                f"{where}: the sample is longer than max_length, or its loss_spans lie outside it."
+            )
 
     def read(self, indices: Sequence[int]) -> list[Trajectory]:
-        samples = []
-        for index in indices:
-            path = self._origins[index].path
-            with path.open("rb") as file:
-                file.seek(self._offsets[index])
-                samples.append(parse_trajectory(file.readline(), str(path)))
-        return samples
+        return [self._record(index).forms()[self._forms[index]] for index in indices]
 
     def batch(self, indices: Sequence[int], loss: str, device: torch.device) -> "Batch":
         """These samples as tensors, with any soft targets that the loss of this name needs."""
-        samples = self.read(indices)
-        targets = [
-            self._origins[index].targets(sample, loss)
-            for index, sample in zip(indices, samples, strict=True)
-        ]
+        samples, targets = [], []
+        for index in indices:
+            record = self._record(index)
+            sample = record.forms()[self._forms[index]]
+            own = self._origins[index].targets(record, loss)
+            if own and sample is not record:
+                own = own.of_twin(len(sample.token_ids), sample.trained_tokens)
+            samples.append(sample)
+            targets.append(own)
         return Batch.of_samples(samples, device, targets)
+
+    def _record(self, index: int) -> Trajectory:
+        path = self._origins[index].path
+        with path.open("rb") as file:
+            file.seek(self._offsets[index])
+            return parse_trajectory(file.readline(), str(path))
 
 
 @dataclass(frozen=True)
@@ -219,9 +227,9 @@ def take_mixed(new_samples: int, recipe: Recipe, run: RunDir, at: Position) -> t
     return lines, taken_after
 
 
-def add_mixed(samples: SampleFile, run: RunDir, lines: range) -> None:
+def add_mixed(samples: SampleFile, mix: Path, lines: range) -> None:
     """Adds these lines of the user's file, which begins again after its last."""
-    path = _existing(run.path / "mix.jsonl", "train.mix")
+    path = _existing(mix, "train.mix")
     with path.open("rb") as file:
         size = sum(1 for _ in file)
 

@@ -94,7 +94,7 @@ def chatter_to(path: Path) -> Iterator[None]:
                     os.dup2(stream.fileno(), descriptor)
 
 
-def progress(description: str, total: int, done: int = 0, unit: str = "it") -> "tqdm":
+def progress(description: str, total: int | None, done: int = 0, unit: str = "it") -> "tqdm":
     """A bar on the real terminal, which only the main rank draws."""
     from tqdm import tqdm
 

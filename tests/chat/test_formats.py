@@ -308,10 +308,10 @@ BLOCKS = (
 
 
 @pytest.mark.parametrize(("system", "close"), [("Use [THINK] and [/THINK].", "[/THINK]"), ("", "")])
-def test_reasoning_in_content_blocks_is_learned_or_reported(tmp_path, caplog, system, close):
+def test_reasoning_in_content_blocks_is_learned_or_reported(tmp_path, system, close):
     chat = load("mistral", tmp_path, template=BLOCKS.replace("{{ system }}", system))
     assert chat.format.reasoning_close == close
-    assert ("taken not to think" in caplog.text) == (not close)
+    assert ("does not ask for it" in chat.unmarked_reasoning) == (not close)
 
 
 def test_reasoning_that_the_template_has_closed_is_not_opened_again(tmp_path):

@@ -5,9 +5,10 @@ import torch
 from safetensors.torch import save_file
 
 from family_tokenizers import DATE, FAMILIES, load, published
-from motab_train.chat.end_of_turn import warn_of_unlearned_end
+from motab_train.chat.end_of_turn import check_end_is_learned
 from motab_train.chat.replies import reply_ids
 from motab_train.config.settings import CustomFormat
+from motab_train.errors import UserError
 
 REASONED = "<think>\nSo it is.\n</think>\n\nFour."
 
@@ -55,22 +56,21 @@ def test_a_reply_that_spells_the_end_of_turn_goes_on(chats):
 
 
 @pytest.mark.parametrize("name", ["lm_head.weight", "model.embed_tokens.weight"])
-def test_an_end_of_turn_that_was_never_learned_is_reported(name, tmp_path, caplog):
+def test_an_end_of_turn_that_was_never_learned_is_refused(name, tmp_path):
     chat = load("qwen2.5", tmp_path)
     generator = torch.Generator().manual_seed(0)
     learned = torch.randn(chat.embedding_size, 16, generator=generator)
     save_file({name: learned}, tmp_path / "model.safetensors")
-    warn_of_unlearned_end(chat, tmp_path)
-    assert not caplog.text
+    check_end_is_learned(chat, tmp_path)
 
     rows = learned.clone()
     rows[:30] = rows[chat.end_of_turn] + 1e-3 * torch.randn(30, 16, generator=generator)
     save_file({"model.embed_tokens.weight": learned, name: rows}, tmp_path / "model.safetensors")
-    warn_of_unlearned_end(chat, tmp_path)
-    assert "never learned <|im_end|>" in caplog.text and "30 other tokens" in caplog.text
-    assert "student.format.end_of_turn='<|endoftext|>'" in caplog.text
+    with pytest.raises(UserError) as refusal:
+        check_end_is_learned(chat, tmp_path)
+    said = str(refusal.value)
+    assert "never learned <|im_end|>" in said and "30 other tokens" in said
+    assert "student.format.end_of_turn='<|endoftext|>'" in said
 
-    caplog.clear()
     mended = load("qwen2.5", tmp_path, CustomFormat(end_of_turn="<|endoftext|>"))
-    warn_of_unlearned_end(mended, tmp_path)
-    assert not caplog.text
+    check_end_is_learned(mended, tmp_path)

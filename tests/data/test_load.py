@@ -135,7 +135,7 @@ def test_asking_for_too_many_is_reported(load, caplog):
 def test_prompts_are_filled_in_one_pass():
     question = Question("7", r"{answer} \1 {question}", "{solution}", "s")
     template = r"{question}|{answer}|{solution}|\boxed{} {0}"
-    assert fill_prompt(template, question, privileged=True) == (
+    assert fill_prompt(template, question, hints={}) == (
         r"{answer} \1 {question}|{solution}|s|\boxed{} {0}"
     )
 
@@ -147,7 +147,7 @@ def test_only_a_privileged_prompt_reveals_the_answer():
 
 def test_a_missing_field_names_the_question():
     with pytest.raises(UserError, match=r"question '7'.*has no solution"):
-        fill_prompt("{question} {solution}", Question("7", "q", "a"), privileged=True)
+        fill_prompt("{question} {solution}", Question("7", "q", "a"), hints={})
 
 
 @pytest.mark.parametrize("name", ["aime24.jsonl", "math500.jsonl"])

@@ -11,14 +11,12 @@ import pytest
 
 from motab_train.config.recipe import from_overrides
 from motab_train.config.settings import Recipe
-from motab_train.data import Question
 from motab_train.errors import UserError
 from motab_train.evaluation import benchmarks, ifeval
 from motab_train.evaluation.benchmarks import (
     MATHS_REQUEST,
     load_benchmark,
     load_benchmarks,
-    overlap,
 )
 from motab_train.evaluation.scoring import paper_average
 from motab_train.grading.grader import Grader
@@ -180,11 +178,6 @@ def test_bad_golds_are_reported_on_loading(write, gpqa, caplog):
     loaded = load_benchmarks(Recipe(eval={"benchmarks": [path, gpqa]}))
     assert [benchmark.name for benchmark in loaded] == ["rows", "gpqa_diamond"]
     assert "1 of 5 gold answers" in caplog.text and "question odd" in caplog.text
-
-
-def test_overlap_ignores_space_and_case(write):
-    questions = [Question("a", " what is\n2+1? "), Question("b", "What is 2 - 1?")]
-    assert overlap(questions, load_benchmark(f"aime24={write(SUMS)}", Recipe())) == ["a"]
 
 
 @pytest.mark.usefixtures("no_cached_checker")

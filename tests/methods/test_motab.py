@@ -9,7 +9,7 @@ from motab_train.config.recipe import load_recipe
 from motab_train.data import Question
 from motab_train.engines.backend import Scores
 from motab_train.errors import RunError
-from motab_train.methods.attempt import backtrack_point
+from motab_train.methods.monitoring import backtrack_point
 
 GREEDY = ("student.temperature=0", "teacher.temperature=0")
 GPT2 = "openai-community/gpt2"

@@ -11,7 +11,7 @@ from motab_train.planning import Machine, make_plan
 from motab_train.planning.disk import download_bytes, run_bytes
 from motab_train.planning.memory import host_bytes
 from motab_train.planning.models import KNOWN, model_shape
-from motab_train.planning.plan import plans
+from motab_train.planning.plan import by_teacher
 from motab_train.planning.timing import round_seconds, surveyed_turn_ends
 
 GIB, STUDENT, TEACHER = 2**30, 4_022_468_096, 32_762_123_264
@@ -156,7 +156,7 @@ def seconds(result, phase, trajectories=4000):
 def test_two_teachers_need_the_memory_of_the_larger_and_the_disk_of_both(awake):
     fixed = f"synthesis.sleep_between_turns={awake}", "train.offload=none"
     recipe = load_recipe("qwen3_4b_limo", [SMALL, *SECOND, *fixed])
-    both, larger = plans(recipe, Machine(8, 1, 80 * GIB, True), True), plan(8, 80, *fixed)
+    both, larger = by_teacher(make_plan(recipe, Machine(8, 1, 80 * GIB, True))), plan(8, 80, *fixed)
     assert list(both) == [None, "code"] and both[None].fits
     assert both[None].student_kv_bytes == both["code"].student_kv_bytes == larger.student_kv_bytes
     assert both["code"].teacher_kv_bytes == pytest.approx(larger.teacher_kv_bytes, rel=0.01)

@@ -15,7 +15,8 @@ import support
 import warm
 from motab_train.config.recipe import load_recipe
 from motab_train.methods import find_method, motab
-from motab_train.run.preflight import check_fit, prepare
+from motab_train.run.placing import check_fit
+from motab_train.run.preflight import prepare
 from motab_train.run.setup import Verb
 from motab_train.store.fingerprint import keys_of, of_first_round
 from motab_train.store.run_dir import Position
@@ -148,7 +149,7 @@ def test_other_weights_in_the_teachers_folder(tiny, tmp_path):
 def test_a_hub_model_stays_at_its_revision_when_main_moves(tmp_path, monkeypatch):
     def set_up(folder):
         recipe = load_recipe("recipe.yaml", [*models, f"output_dir={folder}"])
-        return prepare(recipe, *check_fit(recipe, Verb.TRAIN), Verb.TRAIN)
+        return prepare(recipe, check_fit(recipe, Verb.TRAIN), Verb.TRAIN)
 
     def teacher(setup):
         return (Path(setup.recipe.teacher.model) / "model.safetensors").read_bytes()

@@ -44,13 +44,20 @@ def assert_same(found, expected):
 @pytest.mark.parametrize("name", RECORDED)
 def test_a_recipe_gives_the_same_samples_losses_and_fingerprint(tiny, tmp_path, name):
     expected = RECORDED[name]
-    tiny(expected["keys"] | copy_models(tmp_path))
+    then = {"motab.self_revisions": 0}  # that release's defaults
+    if name == "opd":
+        then["loss.kind"] = "renormalised_reverse_kl"
+    tiny(then | expected["keys"] | copy_models(tmp_path))
     assert_same(outcome(tmp_path / "run"), expected)
     info = json.loads((tmp_path / "run/run.json").read_bytes())
     fingerprint = dict(expected["fingerprint"])
     # The grading's digest moves with the grader's VERSION, so that stored scores are graded again.
     for benchmark, (responses, _) in fingerprint.pop("scores").items():
         assert info["scores"][benchmark][0] == responses
+    if name == "opd":  # `cross_entropy` stood for that loss
+        fingerprint["inputs"] |= {"loss.kind": '"renormalised_reverse_kl"'}
+    if "opd" in name:  # it shares no first round, and now says which of its keys its loss reads
+        del fingerprint["first_round"]
     assert {key: info[key] for key in fingerprint} == fingerprint
 
 

@@ -33,7 +33,7 @@ def resume(run, *overrides, questions=QUESTIONS):
     run.update_info(inputs=take_fingerprint(load_recipe("toy"), {}, {"data.path": QUESTIONS}))
     new = take_fingerprint(recipe, {}, {"data.path": questions})
     return [
-        change.stage for change in changed_inputs(run, new, recipe, METHODS["motab"], questions)
+        change.result for change in changed_inputs(run, new, recipe, METHODS["motab"], questions)
     ]
 
 

@@ -1,4 +1,4 @@
-// Fills the page from the data of content.py.
+// Fills the page from the data of report.py.
 
 const data = JSON.parse(byId("data").textContent);
 const onlyRun = data.runs.length === 1 ? data.runs[0].name : null;
@@ -21,8 +21,9 @@ function runCard(run, index) {
   return html(
     "div",
     "card",
-    html("div", "notes", name, badge("teacher", run.method), state),
+    html("div", "notes", name, badge("teacher", [...new Set(run.stages.map(({ method }) => method))].join(" → ") || run.method), state),
     html("dl", "", facts),
+    run.stages.length > 0 && html("p", "muted stages", `Stages: ${run.stages.map(({ round, method }) => `${method} from round ${round}`).join(", ")}.`),
     run.best && html("p", "muted best", run.best),
     run.changes.map(change),
     run.unfinished.map((round) => html("p", "muted", `Round ${round}'s synthesis has not ended, so its trajectories are not here.`)),
@@ -34,6 +35,15 @@ function showProgress() {
   const rows = data.table.map((cells) => cells.slice(named ? 0 : 1));
   fill(byId("rounds"), rows.length > 1 && table(rows, "numbers"));
   fill(byId("progress-charts"), figures(data.progress, "No metrics have been logged yet."));
+}
+
+function showFlips() {
+  const title = ({ run, source, round }) => `${onlyRun ? "" : `${run}, `}${source}, round ${round}`;
+  const named = ([kind, questions]) => questions.length > 0 && [html("h3", "", kind), html("ul", "", questions.map((text) => html("li", "prose", text)))];
+  const entry = (flip) =>
+    html("details", "", html("summary", "", `${title(flip)}: of ${flip.questions} questions, ${flip.gained} became right and ${flip.lost} wrong`), Object.entries(flip.examples).map(named));
+  const lead = "A question is right if most of its answers are. A training sample is judged with any correction. Open a line for the first questions.";
+  fill(byId("flips"), data.flips.length > 0 && [html("h3", "", "From round to round"), html("p", "lead", lead), data.flips.map(entry)]);
 }
 
 function showDynamics() {
@@ -74,6 +84,7 @@ byId("title").textContent = data.runs.map((run) => run.name).join(" · ");
 document.title = `${byId("title").textContent}: motab-train report`;
 fill(byId("runs"), data.runs.map(runCard));
 showProgress();
+showFlips();
 showDynamics();
 fill(byId("exposure-runs"), data.runs.map(exposure));
 startViewer([...data.samples, ...data.answers]);

@@ -23,7 +23,7 @@ def backtrack_point(values: Sequence[float]) -> int:
     return min(range(2, len(values) + 1), key=lambda k: values[k - 1] - values[k - 2], default=1)
 
 
-class Attempt:
+class Monitored:
     """Steps are numbered from 1 as they are recorded, so withdrawn ones count.
 
     A step *stands* unless the student has withdrawn it by a revision of its own.
@@ -109,24 +109,24 @@ class Attempt:
         return [number for number, step in enumerate(self.steps, 1) if not step.withdrawn]
 
 
-async def own_revision(task: Task, attempt: Attempt, windows: Windows) -> tuple[int, ...]:
+async def own_revision(task: Task, monitored: Monitored, windows: Windows) -> tuple[int, ...]:
     """The tokens with which the student takes back its last step, if it does and still may."""
     settings = task.recipe.motab
-    if attempt.revisions >= settings.self_revisions:
+    if monitored.revisions >= settings.self_revisions:
         return ()
-    revision = await windows.spells(settings.revision_text, after=attempt.steps)
+    revision = await windows.spells(settings.revision_text, after=monitored.steps)
     if not revision:
         return ()
     # With its close withdrawn, the student would be answering while the teacher still reasons.
-    remaining = attempt.standing(before=attempt.backtrack())
-    is_closed = task.student.before_close(token_ids(attempt.steps)) is not None
+    remaining = monitored.standing(before=monitored.backtrack())
+    is_closed = task.student.before_close(token_ids(monitored.steps)) is not None
     stays_closed = task.student.before_close(token_ids(remaining)) is not None
     return revision if is_closed == stays_closed else ()
 
 
-async def is_needless_revision(task: Task, attempt: Attempt, windows: Windows) -> bool:
+async def is_needless_revision(task: Task, monitored: Monitored, windows: Windows) -> bool:
     """Whether the last step, a breach, itself begins with the revision text."""
     settings = task.recipe.motab
     if not settings.self_revisions:
         return False
-    return bool(await windows.spells(settings.revision_text, after=attempt.steps[:-1]))
+    return bool(await windows.spells(settings.revision_text, after=monitored.steps[:-1]))
