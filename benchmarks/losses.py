@@ -95,7 +95,7 @@ def step_memory(folder: str, tokens: int, shape: list[int], *overrides: str) -> 
         samples, targets = _samples(tokens, vocabulary)
         path.write_bytes(msgspec.json.Encoder().encode_lines(samples))
         for sample, own in zip(samples, targets, strict=True):
-            write_targets(path, sample.id, own)
+            write_targets(path, "own", sample, own)
 
     world.on_main(write)
     recipe = from_overrides([f"student.model={folder}", f"max_length={tokens}", *overrides])

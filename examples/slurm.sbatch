@@ -20,10 +20,14 @@ if [ -n "${SLURM_ARRAY_TASK_ID:-}" ]; then
     set -- "${@//%a/$SLURM_ARRAY_TASK_ID}"
 fi
 # Under --exclusive the job holds all of a node's GPUs, but srun gives only those asked for.
-gpus=${RANKS_PER_NODE:-${SLURM_GPUS_PER_NODE:-${SLURM_GPUS_ON_NODE:?give sbatch --gpus-per-node}}}
+gres=$(scontrol show job "$SLURM_JOB_ID" | sed -nE 's/.*TresPerNode=[^ ]*gpu[^ ,]*[:=]([0-9]+).*/\1/p')
+asked=${SLURM_GPUS_PER_NODE:-$gres}
+gpus=${RANKS_PER_NODE:-${asked:-${SLURM_GPUS_ON_NODE:?give sbatch --gpus-per-node}}}
 ranks_per_node=${gpus##*:}  # as in a100:8
 main=${MAIN_ADDRESS:-$(scontrol show hostnames "$SLURM_JOB_NODELIST" | head -n 1)}
 export TORCH_ELASTIC_SHUTDOWN_TIMEOUT=540  # how long the ranks may take to save
+# vLLM does not write its compile cache atomically, so jobs that start together each need their own.
+export VLLM_CACHE_ROOT=${VLLM_CACHE_ROOT:-${XDG_CACHE_HOME:-$HOME/.cache}/vllm}/job_$job
 
 # Slurm runs a copy of this script, so the installed package says where things are.
 places=$(python - "$@" <<'PYTHON'

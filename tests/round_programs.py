@@ -114,7 +114,7 @@ def the_recipe_chooses_the_loss(world, model, folder):
     rows = [0, 1, 2] * 10
     carried = Targets(stored.mask | True, stored.ids[rows], stored.logprobs[rows])
     extra = soft_targets.as_extra(carried.ids[2:], carried.logprobs[2:])
-    write_targets(path, sample.id, stored)
+    write_targets(path, "own", sample, stored)
     for setting, own_extra, targets, kind in (
         ("method=sft", {}, None, None),
         ("method=opd", {}, stored, "renormalised_reverse_kl"),

@@ -22,8 +22,8 @@ class Server:
         self.port = support.free_port()
         self.model, self.log, self.url = model, log, f"http://127.0.0.1:{self.port}/v1"
 
-    def start(self, *overrides, plain=False):
-        env = support.environment(VLLM_API_KEY=KEY)
+    def start(self, *overrides, plain=False, key=KEY, **variables):
+        env = support.environment(VLLM_API_KEY=key, **variables)
         command = [*support.program(), "serve", "--recipe", "toy", "--port", str(self.port)]
         command += [f"teacher.model={self.model}", *overrides]
         if plain:

@@ -49,7 +49,7 @@ def like_the_plain_loop(world, model, folder, *overrides, kind="cross_entropy", 
     path.write_bytes(msgspec.json.Encoder().encode_lines(SAMPLES))
     for sample, own in zip(SAMPLES, targets, strict=True):
         if own:
-            write_targets(path, sample.id, own)
+            write_targets(path, "own", sample, own)
     settings = [f"student.model={model}", "max_length=64", "train.weight_decay=0"]
     settings += [f"loss.kind={kind}", f"loss.beta={soft_targets.BETA}"]
     recipe = from_overrides([*settings, "loss.cross_entropy_weight=0.25", *overrides])

@@ -13,7 +13,8 @@ import support
 
 pytestmark = pytest.mark.slow
 STAND_INS = {
-    "scontrol": 'echo "scontrol $*" >>calls; [ "$1" != show ] || printf "node1\\nnode2\\n"',
+    "scontrol": '[ "$2" != job ] || exec echo "  TresPerNode=$GRES"; echo "scontrol $*" >>calls; '
+    '[ "$1" != show ] || printf "node1\\nnode2\\n"',
     "scancel": 'echo "scancel $*" >>calls; kill -TERM "$(cat launcher)"',
     "srun": 'while [ "$1" != bash ]; do shift; done; SLURM_NODEID=0 exec "$@"',
     "accelerate": 'printf "%s\\n" "$@" >arguments; echo $$ >launcher; eval "$ATTEMPT"',
@@ -72,6 +73,14 @@ def test_a_requeued_job_is_requeued_again_only_if_it_ran_out_of_time_with_new_wo
     done, calls = submit(tmp_path, attempt, SLURM_RESTART_COUNT="1")
     assert (done.returncode, "scontrol requeue 70" in calls) == (status, requeued), done.stderr
     assert ("longer --time" in done.stderr) == (status == 1)
+
+
+@pytest.mark.parametrize("gres", ["gres/gpu:2", "gres:gpu:a100:2", "gres/gpu=2"])
+def test_gres_sets_the_ranks_and_each_task_has_its_own_compile_cache(tmp_path, gres):
+    array = dict(SLURM_ARRAY_JOB_ID="70", SLURM_ARRAY_TASK_ID="3", VLLM_CACHE_ROOT="/cache")
+    done, _ = submit(tmp_path, "echo $VLLM_CACHE_ROOT", GRES=gres, **array)
+    after = dict(itertools.pairwise((tmp_path / "arguments").read_text().splitlines()))
+    assert after["--num_processes"] == "4" and done.stdout == "/cache/job_70_3\n"
 
 
 def test_a_studys_progress_is_looked_for_in_its_folder(tmp_path):

@@ -36,6 +36,6 @@ def _all_but_weights(written: Recipe) -> list[tuple[str, bool]]:
         model_folder(name, weights=False)
     recipe_questions(recipe, built_in_name(written.data.path))
     if recipe.train.mix.path:
-        count = len(read_conversations(recipe.train.mix.path, recipe.data.encoding))
+        count = len(read_conversations(recipe.train.mix.path, recipe.data.encoding)[0])
         log.info("Conversations: %s from %s.", f"{count:,}", recipe.train.mix.path)
     return models

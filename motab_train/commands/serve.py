@@ -1,6 +1,7 @@
 """`motab-train serve`: vLLM's own server for a recipe's teacher, with the fused scorer inside."""
 
 import asyncio
+import logging
 import os
 import signal
 import socket
@@ -20,9 +21,12 @@ from motab_train.engines.environment import (
 )
 from motab_train.errors import UserError
 from motab_train.planning import Machine, make_plan
+from motab_train.planning.models import model_shape
 from motab_train.run.resources import this_machine
 from motab_train.run.sources import located
 from motab_train.utils.hub import model_folder
+
+log = logging.getLogger(__name__)
 
 
 def served_spec(written: Recipe) -> EngineSpec:
@@ -34,7 +38,7 @@ def served_spec(written: Recipe) -> EngineSpec:
     import torch
 
     recipe = located(written.taught_by(None), teacher=True, questions=False)
-    gpus = recipe.teacher.tensor_parallel_size or torch.cuda.device_count() or 1
+    gpus = recipe.teacher.tensor_parallel_size or _dividing(recipe, torch.cuda.device_count() or 1)
     teacher = recipe.teacher.model_copy(update={"url": None, "gpus": gpus})
     here = this_machine(gpus)
     machine = Machine(gpus + 1, 1, here.memory, here.cuda, here.host_memory)
@@ -53,6 +57,15 @@ def served_spec(written: Recipe) -> EngineSpec:
     )
 
 
+def _dividing(recipe: Recipe, gpus: int) -> int:
+    """As many of the GPUs as the teacher's heads can be split over."""
+    shape = model_shape(recipe.teacher_model, "teacher.model", recipe.teacher.engine_args)
+    used = max(count for count in range(1, gpus + 1) if shape.splits_over(count))
+    if used < gpus:
+        log.info("The teacher's heads do not split over %d GPUs, so it uses %d.", gpus, used)
+    return used
+
+
 def serve(spec: EngineSpec, name: str, host: str, port: int) -> None:
     """Returns after SIGINT or SIGTERM."""
     check_host(host)
@@ -60,7 +73,7 @@ def serve(spec: EngineSpec, name: str, host: str, port: int) -> None:
     with _bind(host, port) as listener, suppress(KeyboardInterrupt):
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # until the server takes over
         set_rank_environment()
-        # Nothing else here would notice a tensor-parallel worker that has failed.
+        # Nothing else here would notice a tensor-parallel worker that hangs.
         os.environ.setdefault("VLLM_EXECUTE_MODEL_TIMEOUT_SECONDS", "600")
         os.environ.update(teacher_environment(os.environ, None, "served"))
         # vLLM spawns its engine and workers, and each first runs what the main module's spec names.

@@ -29,6 +29,17 @@ _OPTION_LINE = re.compile(r"^[ \t]*\(?([A-Z])[).:][ \t]*(.*)$", re.MULTILINE)
 _INDEX = re.compile(r"(-?[0-9]{1,9})(?:\.0)?")
 _LETTER = re.compile(r"(?:option |choice )?\(?([a-z])(?:[).:]\s*(.*))?", re.IGNORECASE | re.DOTALL)
 _FORMS = "data.answer_form (from_0, from_1 or text)"
+_A_LETTER = r"(?:(?i:options?|choices?|answers?) )?(?:\([A-Ha-h]\)|[A-H])"
+_NAMES_LETTERS = re.compile(
+    rf"(?i:both |either |neither |only |all of )?{_A_LETTER}"
+    rf"(?:(?:,? (?i:and|or|nor|&)|,) {_A_LETTER})+(?i: only| both| are \w+)?\.?"
+)
+_POINTS = re.compile(
+    r"(?i:^(?:all|none|both|neither|any|either)(?: \w+){0,2} (?:the )?"
+    r"(?:above|preceding|previous|foregoing|others?|listed)\b"
+    r"|^(?:all|none|both|neither) of (?:these|them)\b)|"
+    rf"^(?:{_NAMES_LETTERS.pattern})$"
+)
 _UNLIKELY = 0.05
 _READ_AS = {"text": "text, not as an index", "from_1": "a position counted from 1"}
 
@@ -204,11 +215,21 @@ def shuffled_options(texts: Sequence[Cell], question: str) -> tuple[Options, str
         if isinstance(wrong, list):
             texts = [texts[0], *wrong]
     order = [number for number, text in enumerate(texts) if as_text(text)]
-    random.Random(question).shuffle(order)
+    order = _shuffled(order, [as_text(text) or "" for text in texts], question)
     options = Options.of([texts[number] for number in order])
     if 0 not in order:
         return options, None
     return options, options.letters[order.index(0)]
+
+
+def _shuffled(order: list[int], texts: Sequence[str], seed: str) -> list[int]:
+    """An option that points at others goes last. If it names their letters, they stay in order."""
+    pointing = [number for number in order if _POINTS.search(texts[number].strip())]
+    rest = [number for number in order if number not in pointing]
+    if not any(_NAMES_LETTERS.fullmatch(texts[number].strip()) for number in pointing):
+        random.Random(seed).shuffle(rest)
+    # "None of the above" may cover "All of the above", and not the other way round.
+    return rest + sorted(pointing, key=lambda number: texts[number].lower().startswith("n"))
 
 
 def listed_options(question: str) -> dict[str, str]:

@@ -63,19 +63,22 @@ def split_turns(turns: Turns) -> tuple[History, str | None]:
         return (), None
     last = max(index for index, role in enumerate(roles) if role == "user")
     late_system = [turn for turn in turns[last:] if role_of(turn) == "system"]
-    return _history(turns[:last] + late_system), _text_of(turns[last])
+    return _history(turns[:last] + late_system), text_of(turns[last])
 
 
-def reply_text(turns: Turns) -> str | None:
-    """The assistant's last turn, if it is the last of all, after its reasoning in <think>."""
-    last = turns[-1]
-    if role_of(last) != "assistant":
-        return None
-    text = _text_of(last)
-    reasoning = as_text(_first(last, _REASONING_KEYS))
-    if text and reasoning:
-        return f"<think>\n{reasoning.strip()}\n</think>\n\n{text}"
-    return text
+def reasoning_of(turn: Row) -> str:
+    """What a message keeps apart from its text: in a field, or in typed parts of its content."""
+    content = _first(turn, _CONTENT_KEYS)
+    parts = [part for part in content if _is_reasoning(part)] if isinstance(content, list) else []
+    found = [_first(part, (*_REASONING_KEYS, *_CONTENT_KEYS)) for part in parts]
+    texts = map(content_text, found or [_first(turn, _REASONING_KEYS)])
+    return "\n\n".join(text.strip() for text in texts if text)
+
+
+def _is_reasoning(part: Cell) -> bool:
+    if not isinstance(part, dict):
+        return False
+    return str(part.get("type")).startswith(("think", "reasoning")) or part.get("thought") is True
 
 
 def earlier_turns(column: str, value: Cell) -> History:
@@ -113,6 +116,8 @@ def content_text(content: Cell) -> str | None:
     parts = content if isinstance(content, list) else [content]
     texts = []
     for part in parts:
+        if _is_reasoning(part):
+            continue
         if isinstance(part, dict) and str(part.get("type") or "text").endswith("text"):
             part = _first(part, ("text", "value", "content"))
         if not isinstance(part, str):
@@ -145,11 +150,11 @@ def role_of(turn: Row) -> str:
 
 
 def _history(turns: Turns) -> History:
-    pairs = ((role_of(turn), _text_of(turn)) for turn in turns)
+    pairs = ((role_of(turn), text_of(turn)) for turn in turns)
     return tuple((role, text or "") for role, text in pairs if text or role != "system")
 
 
-def _text_of(turn: Row) -> str | None:
+def text_of(turn: Row) -> str | None:
     return content_text(_first(turn, _CONTENT_KEYS))
 
 

@@ -7,8 +7,8 @@ import os
 import random
 import re
 import sys
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from itertools import islice
 
 from motab_train.config.settings import DataSettings, Recipe
@@ -22,7 +22,8 @@ from motab_train.data.columns import (
     no_column,
     require_named,
 )
-from motab_train.data.parse import ConversationParser, RowParser
+from motab_train.data.conversations import ConversationParser, Reply
+from motab_train.data.parse import RowParser
 from motab_train.data.question import History, Question, fill_prompt, with_final_letters
 from motab_train.data.rows import BadRow, Source
 from motab_train.data.sources import is_glob, read_rows
@@ -77,14 +78,15 @@ def read_held_out(data: DataSettings, whole_rows: bool) -> list[Question]:
     return questions
 
 
-def read_conversations(path: str, encoding: str | None) -> list[tuple[Question, str]]:
-    """Each with its reply, whose reasoning, if it has any, is between <think> and </think>.
+def read_conversations(path: str, encoding: str | None) -> tuple[list[Reply], Counter[str]]:
+    """The replies that are to be trained, and how many rows have none, by cause.
 
     `encoding` is `data.encoding`, which applies here only to a file that is not Unicode.
     """
     parser = ConversationParser(DataSettings(path=path, encoding=encoding))
-    questions = _Reading(parser, encoding_is_hint=True).questions()
-    return [(replace(question, solution=None), question.solution or "") for question in questions]
+    reading = _Reading(parser, encoding_is_hint=True)
+    reading.questions()
+    return parser.replies, parser.skipped + Counter({"cannot be read": reading.skipped_rows})
 
 
 def print_questions(data: DataSettings, seed: int = 0, *, name: str | None = None) -> None:
@@ -144,7 +146,7 @@ class _Reading:
         # A file can be mended, but one bad row must not make a published data set unusable.
         self._skips_bad_rows = not os.path.isfile(path) or data.path.endswith(".parquet")
         self._unseen_paths = [name for name in self._named if name not in data.ignore_columns]
-        self._skipped_rows = 0
+        self.skipped_rows = 0
         self._example_row: Row = {}
         self._usable_rows = 0
         self._unmatched_values: dict[str, None] = {}
@@ -159,8 +161,7 @@ class _Reading:
             questions = _draw_sample(stream, data.sample, seed) if data.sample else list(stream)
             self._settle_letters(rows)
             questions = with_final_letters(questions, self._parser.letters)
-            # Among conversations a question may well come with several replies, and no answer.
-            if questions and not isinstance(self._parser, ConversationParser):
+            if questions and self._parser.holds_questions:
                 for warning in self._warnings_of_all(questions):
                     self._source.warn(warning)
         finally:
@@ -204,7 +205,7 @@ class _Reading:
                 if not self._skips_bad_rows:
                     raise
                 self._parser.warnings.add(location, f"is skipped, because {fault.cause}")
-                self._skipped_rows += 1
+                self.skipped_rows += 1
                 continue
             self._usable_rows += 1
             yield question
@@ -229,10 +230,10 @@ class _Reading:
             cause = f"No row of {data.path} with a question matches data.where={data.where}."
             examples = listed(self._unmatched_values)
             raise UserError(f"{cause} Use values that occur, such as: {examples}.")
-        rows = self._skipped_rows + self._usable_rows
-        if self._skipped_rows > _MOST_SKIPPED * rows:
+        rows = self.skipped_rows + self._usable_rows
+        if self.skipped_rows > _MOST_SKIPPED * rows:
             raise UserError(
-                f"{data.path}: {self._skipped_rows:,} of {rows:,} rows cannot be asked, for the "
+                f"{data.path}: {self.skipped_rows:,} of {rows:,} rows cannot be asked, for the "
                 "causes above. Check data.question_column, or choose the rest with data.where."
             )
 

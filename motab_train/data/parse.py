@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 
 from motab_train.config.settings import DataSettings
 from motab_train.data import dialogue
@@ -28,10 +27,8 @@ from motab_train.data.cells import (
     root_column,
 )
 from motab_train.data.columns import (
-    QUESTION_COLUMNS,
     Columns,
     choose_columns,
-    find_all,
     is_wrong_option,
     listed,
     may_belong,
@@ -44,7 +41,6 @@ from motab_train.data.rows import BadRow, Warnings
 from motab_train.errors import UserError
 
 _NO_ANSWER = "notfound"  # NuminaMath's word for one that it could not extract
-_REPLY_COLUMNS = ("completion", "response", "output", "chosen")
 
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _PLACEHOLDER = r"<\|?(?:image|img|video|audio|vision)[ _]?\w{0,5}\|?>"
@@ -66,6 +62,8 @@ _TEMPLATED = re.compile(
 class RowParser:
     """JSON rows need not share their keys, so columns are chosen for each set of keys."""
 
+    holds_questions = True  # among conversations a question may repeat, and needs no answer
+
     def __init__(
         self, data: DataSettings, teacher_prompts: Iterable[str] = (), whole_rows: bool = False
     ) -> None:
@@ -80,9 +78,9 @@ class RowParser:
 
     def parse(self, location: str, position: int, row: Row) -> Question | None:
         """None when the question is empty."""
-        return self._question(location, position, restored(row))
+        return self.question_of(location, position, restored(row))
 
-    def _question(self, location: str, position: int, row: Row) -> Question | None:
+    def question_of(self, location: str, position: int, row: Row) -> Question | None:
         columns = self._columns_of(location, tuple(row))
         try:
             history, text, inner_options = self._asked(location, columns, row)
@@ -154,7 +152,8 @@ class RowParser:
         if turns is not None:
             history, text = dialogue.split_turns(turns)
             is_dialogue = plain_name(columns.question) in dialogue.CHAT_COLUMNS
-            if text and dialogue.role_of(turns[-1]) == "assistant" and not is_dialogue:
+            has_opening = text and dialogue.role_of(turns[-1]) == "assistant" and not is_dialogue
+            if has_opening and self.holds_questions:
                 self.warnings.add(location, "ends with the assistant's opening, which is dropped")
         elif isinstance(value, dict) and "stem" in value:
             text = as_text(value["stem"])
@@ -281,44 +280,6 @@ class RowParser:
             for path in paths:
                 if path not in read and not self._prompts.shows(column):
                     self.warnings.add(location, _left_out(path))
-
-
-class ConversationParser(RowParser):
-    """For rows that end with the assistant's reply, which it leaves in `Question.solution`."""
-
-    def parse(self, location: str, position: int, row: Row) -> Question | None:
-        chat = find_all(row, dialogue.CHAT_COLUMNS)[:1]
-        asking = find_all(row, QUESTION_COLUMNS)
-        if chat:
-            # Beside a dialogue, `prompt` is only its first message, and `answer` is no reply.
-            replies = find_all(row, _REPLY_COLUMNS)
-            hidden = {*replies, *asking} - set(chat)
-        else:
-            replies = find_all(row, (*_REPLY_COLUMNS, "solution", "answer"))
-            hidden = set(replies)
-        request = {column: value for column, value in row.items() if column not in hidden}
-        question = self._question(location, position, request)
-        if question is None:
-            return None
-
-        for column in (*chat, *replies, *asking[:1]):
-            value = cell_at(row, column)
-            turns = dialogue.as_turns(column, value)
-            if turns:
-                reply = dialogue.reply_text(turns)
-            elif column in replies:
-                reply = dialogue.content_text(value)
-            else:
-                continue
-            if reply:
-                return replace(question, solution=reply)
-        raise BadRow("it does not end with the assistant's reply", "Add one.", location)
-
-    def select(self, columns: list[str]) -> list[str]:
-        return columns
-
-    def select_in_shard(self, columns: list[str]) -> list[str]:
-        return columns
 
 
 def _options_in_cell(location: str, column: str, value: Cell) -> Options | None:

@@ -123,7 +123,9 @@ Control = Describe | Check | SetAwake | ResetCache | Switch
 class Description(msgspec.Struct, frozen=True):
     context: int
     probe: list[int]  # PROBE_TEXT in the server's tokens
-    model: str  # a digest of its weights and dtype
+    model: str  # a digest of all that decides its answers
+    weights: str | None = None  # their digest, as in a run's fingerprint
+    capacity: int | None = None  # the tokens that its KV cache holds
 
 
 class Batch(msgspec.Struct, frozen=True):

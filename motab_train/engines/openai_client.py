@@ -88,7 +88,7 @@ class OpenAIClient:
         # These are for noticing a server that has come back with another model.
         self._checking = asyncio.Lock()
         self._probe: Sequence[int] = ()
-        self._first_scores: np.ndarray | None = None
+        self.first_scores: np.ndarray | None = None
         self._open_requests = 0
         self._idle_since = math.inf
         self._failures_at_last_check = 0
@@ -111,7 +111,7 @@ class OpenAIClient:
         self.context = context - 1  # a scoring request also samples one token
         await self._check_raw_logprobs(probe, top_k, target_k)
         if can_score:
-            self._first_scores = await self._send(lambda: self._token_scores(probe))
+            self.first_scores = await self._send(lambda: self._token_scores(probe))
         self._probe = probe
 
     async def generate(self, ids: Sequence[int], sampling: Sampling) -> Generation:
@@ -186,9 +186,9 @@ class OpenAIClient:
                 await served_context(self._connection, self._name)
             except RunError as error:
                 raise other_model(self._url, error) from None
-            if self._first_scores is not None:
+            if self.first_scores is not None:
                 scores = await self._token_scores(self._probe)
-                drift = np.abs(scores - self._first_scores).mean()
+                drift = np.abs(scores - self.first_scores).mean()
                 if not drift < _MAX_DRIFT:
                     raise other_model(self._url, f"its scores have moved by {drift:.2g} nats")
             self._failures_at_last_check = failures

@@ -1,7 +1,6 @@
 """A teacher behind a URL: `motab-train serve`, or else a plain vLLM server."""
 
 import asyncio
-import logging
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,7 +16,6 @@ from motab_train.engines.connection import Connection, Refusal, TransientError
 from motab_train.engines.openai_client import OpenAIClient, other_model, served_context
 from motab_train.errors import RunError, UserError
 
-log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _BATCH_TOKENS = 2**17  # under the 1 MB to which gateways often limit a body
@@ -28,7 +26,8 @@ class RemoteTeacher:
     """A `Backend` that finds out which kind of server it has. Call `connect` first."""
 
     context: int
-    capacity: int | None = None  # other runs share the cache
+    capacity: int | None = None  # a plain server reads no prefix from its cache
+    weights: str | None = None  # their digest, if the server gives it
 
     def __init__(self, settings: TeacherSettings, model: str) -> None:
         self._name = settings.served_name or model
@@ -53,19 +52,23 @@ class RemoteTeacher:
                 self._client = plain
             elif description.probe == list(probe):
                 self._client = _ServeClient(connection, description)
+                self.capacity, self.weights = description.capacity, description.weights
             else:
                 raise RunError(f"{connection.url} does not use the tokenizer of teacher.model.")
         except RunError as error:
             raise UserError(f"teacher.url: {error}") from None
         self.context = self._client.context
-        if top_k and description is None:
-            log.warning(
-                "%s is a plain vLLM server. For every window it reads the whole trajectory again "
-                "and returns %d entries a token, which is many times slower than "
-                "`motab-train serve`.",
-                connection.url,
-                max(top_k, target_k) + 1,
-            )
+
+    @property
+    def is_plain(self) -> bool:
+        return isinstance(self._client, OpenAIClient)
+
+    async def probe_scores(self, probe: Sequence[int]) -> list[float] | None:
+        """Each token's log-probability. None from a server that cannot score a prompt."""
+        if isinstance(self._client, OpenAIClient):
+            return None if self._client.first_scores is None else self._client.first_scores.tolist()
+        ids = probe[: self.context]
+        return (await self.score(ids, range(1, len(ids) + 1), top_k=1)).logprobs
 
     async def close(self) -> None:
         if isinstance(self._client, _ServeClient):

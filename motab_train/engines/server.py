@@ -6,8 +6,10 @@ import logging
 import math
 import socket
 from collections.abc import AsyncIterator, Awaitable
+from pathlib import Path
 
 import msgspec
+import psutil
 from fastapi import FastAPI, Request, Response
 from fastapi.responses import JSONResponse, StreamingResponse
 from starlette.datastructures import Headers
@@ -40,7 +42,7 @@ from motab_train.engines.environment import resume_garbage_collection
 from motab_train.engines.reference import PROBE_TEXT, check_scorer
 from motab_train.engines.worker import Result, limit_cache_hits
 from motab_train.errors import RunError
-from motab_train.store.digests import digest, weights_digest
+from motab_train.store.digests import digest, settings_digest, weights_digest
 
 log = logging.getLogger(__name__)
 
@@ -52,12 +54,18 @@ async def run(spec: EngineSpec, name: str, listener: socket.socket, key: str) ->
     """Loads the model, checks its scorer, and serves until a signal."""
     set_ulimit()
     engine = _ServedEngine(spec, name)
+    shared_files: set[Path] = set()
     try:
         await engine.start()
         probe = engine.llm.get_tokenizer().encode(PROBE_TEXT, add_special_tokens=False)
         gap = await check_scorer(engine, probe)
-        model = digest(weights_digest(spec.model), spec.dtype)
-        app = await _application(engine, calls.Description(engine.context, probe, model), key)
+        weights = weights_digest(spec.model)
+        settings = settings_digest(spec.model), spec.arguments, spec.dtype, engine.context
+        capacity = engine.llm.vllm_config.cache_config.kv_cache_size_tokens
+        model = digest(weights, *settings)
+        description = calls.Description(engine.context, probe, model, weights, capacity)
+        app = await _application(engine, description, key)
+        shared_files = _shared_memory_of_workers()
 
         host, port = listener.getsockname()[:2]
         listener.listen()
@@ -72,9 +80,22 @@ async def run(spec: EngineSpec, name: str, listener: socket.socket, key: str) ->
         shutdown = await serve_http(app, listener, host=host, port=port, access_log=False)
     finally:
         engine.llm.shutdown()
+        for file in shared_files:  # a worker that has failed leaves its own
+            file.unlink(missing_ok=True)
     await shutdown
     if shutdown.__name__ == "dummy_shutdown":  # the server has ended without a signal
         raise RunError("vLLM's engine has died. Its own account is above.")
+
+
+def _shared_memory_of_workers() -> set[Path]:
+    """The files in /dev/shm that this server's processes have made."""
+    server = psutil.Process()
+    paths = {part.path for child in server.children(recursive=True) for part in child.memory_maps()}
+    files = [Path(path) for path in paths if path.startswith("/dev/shm/")]
+    # By name, since a driver may map one that it shares with every program on the machine.
+    return {
+        file for file in files if file.name.startswith(("psm_", "nccl-")) or "cpushm" in file.name
+    }
 
 
 def served_arguments(spec: EngineSpec, name: str, cuda: bool) -> EngineArgs:
@@ -110,6 +131,8 @@ class _ServedEngine(BaseEngine):
             "install_scorer", args=(self.spec.scoring_backend,)
         )
         self.scoring_backend = backends[0]
+        if self.spec.tensor_parallel_size > 1:
+            await self.llm.collective_rpc("end_on_failure")
         await self.llm.get_supported_tasks()  # it is kept, so that no later request waits for it
 
     async def answer(self, call: calls.Call) -> Generation | Scores:

@@ -4,6 +4,8 @@ A request asks for scores or soft targets in its `extra_args`. Our hooks in the 
 them out and keep them under the request's key, until the engine calls `take_results`.
 """
 
+import os
+import traceback
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -67,6 +69,22 @@ class WorkerExtension:
         self.motab_scorer = _Scorer(self.model_runner, backend)
         self.motab_sampler = _Sampler(self.model_runner, self.motab_scorer.backend)
         return self.motab_scorer.backend
+
+    def end_on_failure(self) -> None:
+        """vLLM keeps a worker that has raised, and the others then wait for it without end."""
+
+        def or_exit(step: Callable[..., object]) -> Callable[..., object]:
+            def guarded(*args: object, **kwargs: object) -> object:
+                try:
+                    return step(*args, **kwargs)
+                except Exception:
+                    traceback.print_exc()
+                    os._exit(1)
+
+            return guarded
+
+        for name in ("execute_model", "sample_tokens"):
+            setattr(self, name, or_exit(getattr(self, name)))
 
     def take_results(self, keys: list[str]) -> list[Result | None]:
         return [self.motab_scorer.take(key) or self.motab_sampler.take(key) for key in keys]

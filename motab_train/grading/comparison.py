@@ -8,7 +8,7 @@ from functools import cache
 from itertools import permutations
 from typing import Literal, NamedTuple
 
-from motab_train.grading import words
+from motab_train.grading import equations, words
 from motab_train.grading.answers import chosen_letters, gold_answer, opening_letters, read_answer
 from motab_train.grading.notation import (
     Unit,
@@ -256,6 +256,13 @@ class _Values:
     def match(self, gold: str, answer: Answer) -> bool:
         if len(str(answer)) > _LONGEST_ANSWER:
             return gold == str(answer)
+        if answer.left and len(answer.values) == 1 and "=" not in str(answer):
+            [(value, after)] = answer.values
+            equation = Answer(((f"{answer.left} = {value}", after),))
+            if "=" in gold and self.match(gold, equation):
+                return True
+            if equations.relates_variables(answer.left, f"{value} {after}"):
+                return False
         whole = as_latex(_without_label(str(answer)))
         # Where either side has a second reading, the first and then the last of each is tried.
         is_ambiguous = len(readings(f"{gold} {answer}")) > 1
@@ -311,7 +318,9 @@ class _Values:
     def _same(self, gold: _Item, given: _Item) -> bool:
         results = [given.latex]
         if "=" not in gold.latex and not _RELATION.search(gold.latex + given.latex):
-            last_side = _split(given.latex, "=")[-1]
+            *left_sides, last_side = _split(given.latex, "=")
+            if left_sides and not self._offers(left_sides[0], last_side, given.words):
+                return False
             results = _split(last_side, r"\\approx")[-2:]
         for result in filter(None, results):
             right, its_unit = _Item(result, given.words, given.before).value_and_unit()
@@ -330,6 +339,16 @@ class _Values:
             if any(self._equal(*pair) for pair in pairs):
                 return True
         return False
+
+    def _offers(self, left: str, right: str, words: str) -> bool:
+        """An equation is its right side if its left is a name, or a sum that works out to it."""
+        if equations.relates_variables(left, f"{right} {words}"):
+            return False
+        if equations.is_arithmetic(left) and equations.is_arithmetic(right):
+            return self._equal(right, f"({left})") or bool(
+                "." in right and self._ask(right, left, "1")
+            )
+        return True
 
     def _equal(self, gold: str, given: str) -> bool:
         if gold == given:

@@ -114,6 +114,8 @@ class Answer(NamedTuple):
     before: str = ""
     restated: bool = False
     """Whether a plain "or" joins them, as in "90 minutes, or 1.5 hours"."""
+    left: str = ""
+    """The mathematics before an equals sign that stands before the first value."""
 
     def __str__(self) -> str:
         return ", ".join(value.removeprefix("$") for value, _ in self.values)
@@ -156,7 +158,8 @@ def answer_at(text: str, chosen: Mention, joints: str = "oe&,=") -> Answer:
     values = [(found[n].value, SENTENCE_END.split(gaps[n])[0]) for n in range(first, last + 1)]
     before = SENTENCE_END.split(text[: found[first].start][-LONGEST:])[-1]
     restated = all(re.search(r"\bor\W*$", gap) for gap in gaps[first:last])
-    return Answer(tuple(values), before, restated and "either" not in before)
+    left = found[first - 1].value if first and re.fullmatch(_JOINTS["="], gaps[first - 1]) else ""
+    return Answer(tuple(values), before, restated and "either" not in before, left)
 
 
 def _joined_with(position: int, gaps: list[str], joints: str) -> tuple[int, int]:

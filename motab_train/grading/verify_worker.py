@@ -106,6 +106,17 @@ def _as_set(reading: Basic, is_union: bool) -> Basic:
     return Intersection(*sets)
 
 
+def _equal_for_positive_radicands(a: Basic, b: Basic) -> bool:
+    """A benchmark's variables under a root are positive: sqrt(m) / sqrt(k) is sqrt(m / k)."""
+    from sympy import Dummy, Expr, Pow, simplify
+
+    if not (isinstance(a, Expr) and isinstance(b, Expr)):
+        return False
+    roots = [power for power in a.atoms(Pow) | b.atoms(Pow) if power.exp.is_integer is False]
+    positive = {symbol: Dummy(positive=True) for root in roots for symbol in root.base.free_symbols}
+    return bool(positive) and simplify((a - b).subs(positive)) == 0
+
+
 def _serve(seconds: float) -> None:
     from latex2sympy2_extended.latex2sympy2 import ConversionConfig
     from math_verify import LatexExtractionConfig, grader, parse, parser, verify
@@ -140,6 +151,8 @@ def _serve(seconds: float) -> None:
             return True
         with suppress(Exception):  # As math-verify does with whatever sympy raises.
             a, b = (side[0] for side in sides)
+            if _equal_for_positive_radicands(a, b):
+                return True
             if len(a.free_symbols | b.free_symbols) == 1:
                 sets = _as_set(a, "or" in gold), _as_set(b, "or" in answer)
                 return sets != (a, b) and bool(verify(*sets, timeout_seconds=None))

@@ -16,6 +16,7 @@ from motab_train.run.reused_round import ReusedRound
 from motab_train.run.run import Run
 from motab_train.run.setup import Numbered
 from motab_train.run.synthesis import write_trajectories
+from motab_train.store import migrations
 from motab_train.store.metrics import Row
 from motab_train.store.record import reads_alike
 from motab_train.store.trajectory import Trajectory, read_trajectories
@@ -200,11 +201,30 @@ def _questions_of(run: Run, round: int) -> Numbered:
 def _batched(run: Run, round: int, jobs: Sequence[Assignment]) -> list[list[Assignment]]:
     questions = [list(own) for _, own in groupby(jobs, key=lambda job: job.position)]
     size = run.method.batch_questions(run.recipe) or max(1, len(questions))
+    if size >= len(questions):
+        return [list(jobs)] if jobs else []
     # A file sorted by topic must not give one topic a step. Reused samples keep their order.
-    if size < len(questions) and not run.recipe.synthesis.reuse:
+    if not run.recipe.synthesis.reuse:
         random.Random(f"{run.recipe.seed}/batches/{round}").shuffle(questions)
-    starts = range(0, len(questions), size)
-    return [list(chain.from_iterable(questions[start : start + size])) for start in starts]
+    return [
+        list(chain.from_iterable(part[start : start + size]))
+        for part in _by_teacher_in_turn(run, round, questions)
+        for start in range(0, len(part), size)
+    ]
+
+
+def _by_teacher_in_turn(
+    run: Run, round: int, questions: list[list[Assignment]]
+) -> list[list[list[Assignment]]]:
+    """So that a round loads each teacher once. The next round begins with the last of them."""
+    if migrations.mixes_teachers(run.record):
+        return [questions]
+    entries = list(dict.fromkeys(run.routes.get(jobs[0].position) for jobs in questions))
+    entries.sort(key=lambda entry: entry or "", reverse=round % 2 == 0)
+    return [
+        [jobs for jobs in questions if run.routes.get(jobs[0].position) == entry]
+        for entry in entries
+    ]
 
 
 def _lines(path: Path) -> Iterator[bytes]:

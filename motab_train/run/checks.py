@@ -223,7 +223,7 @@ def check_answers(method: Method, recipe: Recipe, questions: Sequence[Question])
     if bare and needed:
         raise UserError(
             f"This recipe grades its samples, but {len(bare):,} questions have no answer: "
-            f"{some_ids(bare)}. Set data.answer_column or grader, or remove those questions."
+            f"{_some(bare)}. Set data.answer_column or grader, or remove those questions."
         )
     if bare and wanted:
         log.warning("%d questions have no answer for motab.breach_on_wrong to check.", len(bare))
@@ -287,7 +287,7 @@ def fitting_questions(setup: Setup) -> Numbered:
         is_most = len(long) > len(fitting) and not migrations.began_before_0_4(setup.folder)
         if is_most or not fitting:
             raise UserError(f"{problem}. Raise max_length, or leave out the long questions.")
-        log.warning("%s, and are skipped: %s.", problem, some_ids(long))
+        log.warning("%s, and are skipped: %s.", problem, _some(long))
     return fitting
 
 
@@ -301,7 +301,7 @@ def check_benchmarks_fit(setup: Setup, benchmarks: Sequence[Benchmark]) -> None:
         if long:
             raise UserError(
                 f"{len(long):,} question(s) of {benchmark.name} leave no space for an answer in "
-                f"{longest:,} tokens, and would count as wrong: {some_ids(long)}. Raise max_length "
+                f"{longest:,} tokens, and would count as wrong: {_some(long)}. Raise max_length "
                 "or eval.max_tokens, or take them out."
             )
 
@@ -319,5 +319,5 @@ def check_reasoning(setup: Setup) -> None:
             )
 
 
-def some_ids(ids: Sequence[str]) -> str:
+def _some(ids: Sequence[str]) -> str:
     return ", ".join(ids[:5]) + (", ..." if len(ids) > 5 else "")

@@ -1,6 +1,7 @@
 """Putting a recipe's stages on a machine. It needs only the models' configs, and writes nothing."""
 
 import logging
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from motab_train.run.setup import Verb
 from motab_train.run.sources import located, named_models
 from motab_train.store.migrations import stored_stages
 from motab_train.store.run_dir import RunDir
+from motab_train.utils.hub import pinned
 from motab_train.utils.machine import check_sharing
 
 log = logging.getLogger(__name__)
@@ -52,7 +54,8 @@ def check_fit(written: Recipe, verb: Verb) -> list[Placed]:
             said.update(lines)
         for key, (model, is_local) in named_models(placed.recipe, placed.uses_teacher).items():
             if is_local:
-                check_access(model, key)
+                with _at_the_runs_commits(written):
+                    check_access(model, key)
     return stages
 
 
@@ -69,7 +72,9 @@ def place(written: Recipe, verb: Verb) -> list[Placed]:
         demands.append(Demand(replace(stage, recipe=recipe), method, teacher))
     teachers = [one for d in demands if d.teacher for one in d.stage.recipe.all_teachers]
     machine = this_machine(max((teacher.gpus or 0 for teacher in teachers), default=0))
-    return _placed(stages, demands, plan_stages(demands, machine, training=verb is Verb.TRAIN))
+    with _at_the_runs_commits(written):
+        plans = plan_stages(demands, machine, training=verb is Verb.TRAIN)
+    return _placed(stages, demands, plans)
 
 
 def place_on(written: Recipe, machine: Machine) -> list[Placed]:
@@ -82,7 +87,14 @@ def place_on(written: Recipe, machine: Machine) -> list[Placed]:
         teacher = _uses_teacher(stage, method)
         recipe = located(stage.recipe, teacher=teacher, questions=False)
         demands.append(Demand(replace(stage, recipe=recipe), method, teacher))
-    return _placed(stages, demands, plan_stages(demands, machine))
+    with _at_the_runs_commits(written):
+        return _placed(stages, demands, plan_stages(demands, machine))
+
+
+def _at_the_runs_commits(recipe: Recipe) -> AbstractContextManager[None]:
+    folder = _folder(recipe)
+    info = folder.info()
+    return pinned(dict(info.revisions) if info and folder.has_results() else {})
 
 
 def _placed(stages: list[Stage], demands: list[Demand], plans: list[Plan]) -> list[Placed]:

@@ -18,7 +18,7 @@ from motab_train.evaluation.scoring import Benchmark
 from motab_train.methods import METHODS, Method, find_method
 from motab_train.methods.keys import grades
 from motab_train.planning.plan import by_teacher
-from motab_train.run import checks, resume, reuse
+from motab_train.run import checks, resume, reuse, served
 from motab_train.run.mix import mixed_samples
 from motab_train.run.overlap import HeldOut
 from motab_train.run.placing import Placed, extensions
@@ -38,7 +38,9 @@ log = logging.getLogger(__name__)
 def prepare(written: Recipe, placed: Sequence[Placed], verb: Verb) -> Setup | None:
     """Call with the folder locked. None means that the run has already finished."""
     stages = examine(written, placed, verb)
-    setup = resume.update_folder(stages) if verb.owns_run else stages[0].setup
+    setup = stages[0].setup
+    if verb.owns_run:
+        setup = resume.update_folder([served.identified(stage) for stage in stages])
     if verb is Verb.TRAIN:
         remaining = resume.remaining_work(setup)
         if remaining is None:

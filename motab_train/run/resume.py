@@ -5,8 +5,9 @@ Then the change is refused, or with `accept_changes` recorded. No later phase co
 """
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 
 from motab_train.config.recipe import with_values
@@ -102,6 +103,7 @@ def changed_inputs(stages: Sequence[Examined]) -> list[ChangedInput]:
             line = f"stage {number}, {change.line}" if len(stages) > 1 else change.line
             is_over = setup.recipe.rounds < under_way
             changes.append(ChangedInput(change.key, line, change.result, is_trained, is_over))
+    changes += _swapped_servers(stages, stored)
     dropped = [first for first in stored if first > whole.rounds and folder.has_trained_in(first)]
     if dropped:
         line = f"rounds: {max(stored.items())[1]['rounds']} -> {whole.rounds}"
@@ -112,6 +114,21 @@ def changed_inputs(stages: Sequence[Examined]) -> list[ChangedInput]:
         if refused:
             raise UserError(_refusal(folder, refused))
     return changes
+
+
+def _swapped_servers(
+    stages: Sequence[Examined], stored: Mapping[int, Fingerprint]
+) -> Iterator[ChangedInput]:
+    """A finished stage's server is not asked, so the next stage with it answers for it."""
+    for earlier, stage in pairwise(stages):
+        before, setup = earlier.setup, stage.setup
+        is_next = setup.first_round == setup.folder.rounds_done() + 1
+        has_same_teachers = before.written.all_teachers == setup.written.all_teachers
+        if is_next and has_same_teachers and setup.first_round not in stored:
+            old = stored.get(before.first_round, {})
+            for key, line in differences(old, setup.fingerprint):
+                if f"{key}:scores" in old and f"{key}:scores" not in before.fingerprint:
+                    yield ChangedInput(key, line, "samples")
 
 
 def _differences(old: Fingerprint, stage: Examined) -> Iterator[ChangedInput]:

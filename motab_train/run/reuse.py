@@ -13,7 +13,7 @@ from motab_train.run.overlap import HeldOut
 from motab_train.run.setup import Setup
 from motab_train.store.fingerprint import Fingerprint
 from motab_train.store.run_dir import RunDir
-from motab_train.store.targets import has_targets, targets_folder
+from motab_train.store.targets import StoredTargets, targets_folder
 from motab_train.store.trajectory import Trajectory, read_trajectories
 from motab_train.utils.files import atomic, hard_link, retire
 
@@ -32,7 +32,8 @@ def source_date(recipes: Sequence[Recipe]) -> str | None:
 
 def lacks_targets(stage: Stage, method: Method) -> bool:
     k = method.target_k(stage.recipe)
-    return bool(k) and not all(has_targets(_source(stage.recipe, n), k) for n in stage.rounds)
+    stored = (StoredTargets(_source(stage.recipe, round)) for round in stage.rounds)
+    return bool(k) and not all(targets.are_whole(k) for targets in stored)
 
 
 def examine(setup: Setup, method: Method, held_out: HeldOut) -> Fingerprint:

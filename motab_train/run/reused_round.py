@@ -10,7 +10,7 @@ from motab_train.run.attempts import with_attempts
 from motab_train.run.reuse import stored_file
 from motab_train.run.run import Run
 from motab_train.run.synthesis import score_stored
-from motab_train.store.targets import has_targets, targets_folder
+from motab_train.store.targets import StoredTargets, targets_folder
 from motab_train.store.trajectory import Trajectory, parse_trajectory
 from motab_train.synthesis.writer import Assignment
 from motab_train.utils.files import atomic, hard_link
@@ -23,7 +23,9 @@ class ReusedRound:
         self._file = stored_file(run.folder, round)
         self._offsets: dict[str, int] = {}
         self._target_k = k = run.method.target_k(run.recipe)
-        self.lacks_targets = run.world.on_main(lambda: bool(k) and not has_targets(self._file, k))
+        self.lacks_targets = run.world.on_main(
+            lambda: bool(k) and not StoredTargets(self._file).are_whole(k)
+        )
         self.jobs = run.world.each(self._index)
 
     def copy(self, path: Path, jobs: Sequence[Assignment]) -> None:

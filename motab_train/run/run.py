@@ -1,8 +1,9 @@
 """A run under way: the one object that every phase is handed."""
 
+import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from motab_train.errors import Interrupted
@@ -26,6 +27,8 @@ class Run(Setup):
     graders: Mapping[str | None, Grader]
     metrics: Metrics
     engines: "Engines"  # borrowed: a study's next run gets the same ones
+    # Of this rank, in this start of the run.
+    start_id: str = field(default_factory=lambda: uuid.uuid4().hex[:12])
 
     @property
     def method(self) -> Method:

@@ -120,7 +120,7 @@ def _writer(run: Run, path: Path, method: Method, round: int, purpose: str) -> t
         bridge = run.bridge()
         if purpose == "synthesis" and method.target_k(recipe):
             teacher = replace(teacher, target_k=method.target_k(recipe))
-            keep_targets = partial(write_targets, path)
+            keep_targets = partial(write_targets, path, run.start_id)
     writer = Writer(
         recipe,
         method,

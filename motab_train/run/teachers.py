@@ -10,10 +10,11 @@ import numpy as np
 from motab_train.distributed import stopping
 from motab_train.distributed.world import World
 from motab_train.engines.backend import EngineSpec
-from motab_train.engines.reference import PROBE_TEXT, probe_offsets
+from motab_train.engines.reference import probe_offsets
 from motab_train.engines.remote import RemoteTeacher
 from motab_train.engines.teacher_process import TeacherClient, TeacherProcess
 from motab_train.errors import RunError
+from motab_train.run.served import connected
 from motab_train.run.setup import Setup
 
 log = logging.getLogger(__name__)
@@ -132,13 +133,17 @@ class ServedTeacher:
     def __init__(self, setup: Setup, world: World, loop: asyncio.Runner) -> None:
         self.loop = loop
         self.ranks = world.size
-        recipe, chat = setup.recipe, setup.chat("teacher")
-        self.backend = RemoteTeacher(recipe.teacher, setup.written.teacher_model)
-        probe = chat.encode(PROBE_TEXT)
-        top_k, target_k = setup.scored_tokens
-        vocabulary = len(chat.vocabulary.pieces)
-        world.each(lambda: loop.run(self.backend.connect(probe, top_k, target_k, vocabulary)))
+        recipe = setup.recipe
+        self.backend = world.each(lambda: loop.run(connected(setup)))
         log.info("The teacher at %s is ready.", recipe.teacher.url)
+        if self.backend.is_plain and setup.scored_tokens[0]:
+            log.warning(
+                "%s is a plain vLLM server. For every window it reads the whole trajectory again "
+                "and returns %d entries a token, which is many times slower than "
+                "`motab-train serve`.",
+                recipe.teacher.url,
+                max(setup.scored_tokens) + 1,
+            )
         if self.backend.context + 1 < recipe.max_length:
             log.warning(
                 "The server's context is %d tokens, less than max_length, so longer trajectories "

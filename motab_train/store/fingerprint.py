@@ -45,6 +45,7 @@ MODEL_KEYS = tuple(
 _PARTS = {
     "weights": "the weights have",
     "settings": "the config, tokenizer or template has",
+    "scores": "what its server computes has",
     "code": "the code has",
     "rows": "the content has",
 }

@@ -33,7 +33,7 @@ from motab_train.store.record import (
 )
 from motab_train.store.run_dir import RULES, RunDir, RunInfo, read_marker
 from motab_train.store.targets import Targets
-from motab_train.store.trajectory import Trajectory
+from motab_train.store.trajectory import Trajectory, read_trajectories
 
 log = logging.getLogger(__name__)
 
@@ -157,6 +157,11 @@ def lowers_alpha(record: RunInfo) -> bool:
     return record.rules > 1
 
 
+def mixes_teachers(record: RunInfo) -> bool:
+    """Up to 0.3, a batch of questions could have several teachers."""
+    return record.rules <= 3
+
+
 def questions_as_begun(
     folder: RunDir, read: Callable[[], list[Question]], recipe: Recipe, source: Path
 ) -> list[Question]:
@@ -186,6 +191,17 @@ def questions_as_begun(
         log.warning(_KEPT, source)
         return kept
     return questions
+
+
+def mix_as_begun(folder: RunDir, recipe: Recipe) -> list[Trajectory]:
+    """Up to 0.3, `train.mix` was read otherwise, and in the file's order. Empty for a later run."""
+    if not (began_before_0_4(folder) and folder.has_trained() and folder.mix(1).exists()):
+        return []
+    stored = stored_first_stage(folder)
+    if stored is None or stored.train.mix.path != recipe.train.mix.path:
+        return []
+    log.info("The run keeps train.mix as it first read it, in %s.", folder.mix(1))
+    return list(read_trajectories(folder.mix(1)))
 
 
 def benchmarks_as_begun(folder: RunDir, recipe: Recipe) -> list[Benchmark]:

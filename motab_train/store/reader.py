@@ -15,6 +15,7 @@ from motab_train.errors import UserError, nearest
 from motab_train.evaluation.benchmarks import name_of
 from motab_train.store.metrics import Row, read_rows
 from motab_train.store.run_dir import RunDir
+from motab_train.store.targets import StoredTargets, Targets
 from motab_train.store.trajectory import Trajectory, parse_trajectory, read_trajectories
 from motab_train.utils.secrets import redact
 
@@ -72,6 +73,11 @@ class RunResult:
             raise UserError(f"{self.path} has rounds 1 to {last}, and no round {round}.")
         files = [folder.trajectories(number) for number in rounds if round in (None, number)]
         return itertools.chain.from_iterable(map(read_trajectories, files))
+
+    def soft_targets(self, round: int) -> Iterator[tuple[Trajectory, Targets]]:
+        """Each of a round's trajectories that is trained on, with the teacher's distributions."""
+        stored = StoredTargets(RunDir(self.path).trajectories(round))
+        return ((one, stored.read(one)) for one in self.trajectories(round) if one.loss_spans)
 
     def responses(self, benchmark: str, round: int | None = None) -> list[Answer]:
         """The graded answers of one round, by default the last. Round 0 is before training."""

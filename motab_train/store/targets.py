@@ -1,5 +1,14 @@
-"""Soft targets: a file for each trajectory, in `targets/` beside the file of trajectories."""
+"""Soft targets, in `targets/` beside the file of trajectories. docs/reference.md has the format.
 
+Each process appends to a file of its own, and never to one of an earlier start. So a kill can tear
+only a file's last record, whose trajectory was not yet written.
+"""
+
+import hashlib
+import os
+import struct
+import threading
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,8 +17,10 @@ from safetensors import SafetensorError
 from safetensors.numpy import load, save
 
 from motab_train.errors import UserError
-from motab_train.store.trajectory import read_trajectories
-from motab_train.utils.files import atomic
+from motab_train.store.trajectory import Trajectory, read_trajectories
+
+_HEADER = struct.Struct("<16sQ")  # a record's key, and the length of the tensors that follow
+_appending = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -32,39 +43,76 @@ def targets_folder(trajectories: Path) -> Path:
     return trajectories.parent / "targets"
 
 
-def has_every_target(trajectories: Path) -> bool:
-    """Whether each trajectory that is trained on has its file."""
-    trained = (sample for sample in read_trajectories(trajectories) if sample.loss_spans)
-    return all(_file(trajectories, sample.id).exists() for sample in trained)
+def write_targets(trajectories: Path, writer: str, sample: Trajectory, targets: Targets) -> None:
+    """`writer` names this process's file. The record is on the disk when this returns."""
+    tensors = save(vars(targets))
+    folder = targets_folder(trajectories)
+    folder.mkdir(parents=True, exist_ok=True)
+    with _appending, (folder / f"{writer}.targets").open("ab") as file:
+        file.write(_HEADER.pack(_key(sample), len(tensors)) + tensors)
+        file.flush()
+        os.fsync(file.fileno())
 
 
-def has_targets(trajectories: Path, k: int) -> bool:
-    """Whether it has them all, with k tokens each."""
-    first = next((sample for sample in read_trajectories(trajectories) if sample.loss_spans), None)
-    if first is None or not has_every_target(trajectories):
-        return first is None
-    return read_targets(trajectories, first.id, len(first.token_ids)).ids.shape[1] == k
+class StoredTargets:
+    """An index of a round's soft targets, as they are when it is made."""
+
+    def __init__(self, trajectories: Path) -> None:
+        self._trajectories = trajectories
+        self._folder = targets_folder(trajectories)
+        self._places = {
+            key: (path, start, size)
+            for path in sorted(self._folder.glob("*.targets"))
+            for key, start, size in _records(path)
+        }
+
+    def are_whole(self, k: int | None = None) -> bool:
+        """Whether each sample that is trained on has its own, with k tokens if that is given."""
+        for sample in read_trajectories(self._trajectories):
+            if not sample.loss_spans:
+                continue
+            if not (_key(sample) in self._places or self._own_file(sample).exists()):
+                return False
+            if k and self.read(sample).ids.shape[1] != k:
+                return False
+            k = None  # a round's have one width
+        return True
+
+    def read(self, sample: Trajectory) -> Targets:
+        path, start, size = self._places.get(_key(sample), (self._own_file(sample), 0, -1))
+        try:
+            with path.open("rb") as file:
+                file.seek(start)
+                targets = Targets(**load(file.read(size)))
+        except (FileNotFoundError, SafetensorError, TypeError) as error:
+            cause = "they are missing" if isinstance(error, FileNotFoundError) else error
+            raise UserError(
+                f"This loss needs soft targets, and those of {sample.id} in {self._folder} cannot "
+                f"be read ({cause}). Restore them. Samples for cross-entropy have none."
+            ) from None
+        if len(targets.mask) != len(sample.token_ids) or len(targets.ids) != targets.mask.sum():
+            raise UserError(f"{path} does not belong to the trajectory {sample.id}.")
+        return targets
+
+    def _own_file(self, sample: Trajectory) -> Path:
+        """Up to 0.3, each sample had one."""
+        return self._folder / f"{sample.id}.safetensors"
 
 
-def write_targets(trajectories: Path, id: str, targets: Targets) -> None:
-    with atomic(_file(trajectories, id)) as partial:
-        partial.write_bytes(save(vars(targets)))
+def _key(sample: Trajectory) -> bytes:
+    """With its tokens, since a trajectory that a kill interrupted may come out otherwise."""
+    tokens = np.asarray(sample.token_ids, "<i4").tobytes()
+    return hashlib.sha256(sample.id.encode() + b"\0" + tokens).digest()[:16]
 
 
-def read_targets(trajectories: Path, id: str, length: int) -> Targets:
-    """`length` is the number of the trajectory's token ids."""
-    path = _file(trajectories, id)
-    try:
-        targets = Targets(**load(path.read_bytes()))
-    except (FileNotFoundError, SafetensorError, TypeError) as error:
-        raise UserError(
-            f"This loss needs soft targets, and {path} cannot be read ({error}). Restore it. "
-            "Samples that were written for cross-entropy have none."
-        ) from None
-    if len(targets.mask) != length or len(targets.ids) != targets.mask.sum():
-        raise UserError(f"{path} does not belong to the trajectory {id} of {trajectories}.")
-    return targets
-
-
-def _file(trajectories: Path, id: str) -> Path:
-    return targets_folder(trajectories) / f"{id}.safetensors"
+def _records(path: Path) -> Iterator[tuple[bytes, int, int]]:
+    """Each whole record's key, and where its tensors are."""
+    end = path.stat().st_size
+    with path.open("rb", buffering=0) as file:
+        while len(header := file.read(_HEADER.size)) == _HEADER.size:
+            key, size = _HEADER.unpack(header)
+            start = file.tell()
+            if start + size > end:
+                return
+            yield key, start, size
+            file.seek(start + size)

@@ -7,7 +7,7 @@ from motab_train.methods import find_method
 from motab_train.run.setup import Setup
 from motab_train.store.metrics import Row, read_rows, write_rows
 from motab_train.store.run_dir import RunDir
-from motab_train.store.targets import has_every_target, targets_folder
+from motab_train.store.targets import StoredTargets, targets_folder
 from motab_train.study.costs import worked_alike
 from motab_train.utils.files import hard_link, remove
 
@@ -104,7 +104,7 @@ def _share_samples(setup: Setup, other: RunDir) -> None:
     method = find_method(setup.recipe.method)
     if method.batch_questions(setup.recipe) is not None:  # it trains between its batches
         return
-    if method.target_k(setup.recipe) and not has_every_target(samples):
+    if method.target_k(setup.recipe) and not StoredTargets(samples).are_whole():
         return  # they are large, so a user may delete those of a finished run
     if worked_alike(other, setup.whole, with_teacher=True):
         clocks = samples.parent.glob(".*.seconds")

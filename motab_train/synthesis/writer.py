@@ -84,7 +84,7 @@ class Writer:
     grader: Grader
     purpose: str = "synthesis"  # keeps the seeds of a calibration apart from its round's
     teacher_name: str | None = None
-    keep_targets: Callable[[str, Targets], None] | None = None  # given each trajectory's id
+    keep_targets: Callable[[Trajectory, Targets], None] | None = None
     method_round: int = 1
 
     async def __call__(self, assignment: Assignment, replies: Replies | None = None) -> bytes:
@@ -130,7 +130,7 @@ class Writer:
         trajectory = self._record(assignment, sample, student, teacher, {})
         if self.keep_targets and teacher and trajectory.loss_spans:
             targets = await teacher.soft_targets(sample, trajectory)
-            await asyncio.to_thread(self.keep_targets, assignment.id, targets)
+            await asyncio.to_thread(self.keep_targets, trajectory, targets)
         correct = await grading.observed(trajectory)
         return trajectory_line(replace(trajectory, correct=correct, tokens=dict(tokens)))
 
@@ -165,7 +165,7 @@ class Writer:
         assert teacher and self.keep_targets
         if stored.loss_spans:
             targets = await teacher.stored_targets(stored)
-            await asyncio.to_thread(self.keep_targets, stored.id, targets)
+            await asyncio.to_thread(self.keep_targets, stored, targets)
         return trajectory_line(replace(stored, tokens=dict(tokens)))
 
     def _seed(self, assignment: Assignment) -> str:

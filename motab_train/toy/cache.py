@@ -9,7 +9,7 @@ from itertools import islice
 from pathlib import Path
 
 from motab_train.errors import UserError, nearest
-from motab_train.toy import maze, word_problems
+from motab_train.toy import doors, maze, word_problems
 from motab_train.toy.task import Split, numbered, problems
 from motab_train.utils.files import atomic
 
@@ -25,9 +25,10 @@ _ENTRIES = {
     "toy:two_tasks": "two_tasks.jsonl",
     "toy:maze_teacher": "maze_teacher",
     "toy:maze_student": "maze_student",
+    **{f"toy:doors_{model}": f"doors_{model}" for model in doors.MODELS},
     **{
         f"toy:{task}_{split}": f"{task}_{split}.jsonl"
-        for task in ("maze", "words")
+        for task in ("maze", "words", "doors")
         for split in ("train", "validation", "test")
     },
 }
@@ -71,7 +72,7 @@ def resolve(name: str) -> str:
 
 def build(name: str, path: Path) -> None:
     task, _, part = name.removeprefix("toy:").rpartition("_")
-    if part not in ("teacher", "student"):
+    if part not in ("teacher", "student", "searcher"):
         lines = [json.dumps(row) + "\n" for row in _rows(task, part)]
         path.write_text("".join(lines), encoding="utf-8")
         return
@@ -80,12 +81,14 @@ def build(name: str, path: Path) -> None:
     if task == "maze":
         maze_pretraining.build_model(part, path)
     else:
-        pretraining.build_model(part, path)
+        pretraining.build_model(name.removeprefix("toy:"), path)
 
 
 def _rows(task: str, split: str) -> Iterator[_Row]:
     if task == "maze":
         yield from maze.rows(split)
+    elif task == "doors":
+        yield from doors.rows(split)
     elif task == "words":
         yield from word_problems.rows(split)
     elif task == "two":

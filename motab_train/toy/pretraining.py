@@ -1,8 +1,8 @@
-"""Trains the toy teacher and student from random weights."""
+"""Trains the models of the chains and of the doors from random weights."""
 
 import logging
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
@@ -18,10 +18,10 @@ from transformers import PreTrainedTokenizerFast, Qwen3Config, Qwen3ForCausalLM
 from transformers.modeling_outputs import CausalLMOutputWithPast
 
 from motab_train.errors import RunError
+from motab_train.toy import doors
 from motab_train.toy.task import (
     DELIMITER,
     Lesson,
-    Problem,
     Role,
     problems,
     student_lesson,
@@ -32,7 +32,6 @@ from motab_train.utils.console import progress
 
 logger = logging.getLogger(__name__)
 
-_BATCH_SIZE = 16
 _MUON_RATE = 0.02
 _MOMENTUM = 0.9
 _ADAM_RATE = 0.01
@@ -51,13 +50,14 @@ _MASTERY_TARGET = 0.98
 class _Course:
     layers: int
     width: int
-    lesson: Callable[[Problem, Random], Lesson]
-    has_slips: bool
+    has_slips: bool = False
+    batch_size: int = 16
 
 
 _COURSES = {
-    "teacher": _Course(layers=3, width=128, lesson=teacher_lesson, has_slips=True),
-    "student": _Course(layers=2, width=64, lesson=student_lesson, has_slips=False),
+    "teacher": _Course(layers=3, width=128, has_slips=True),
+    "student": _Course(layers=2, width=64),
+    **{f"doors_{name}": _Course(layers=2, width=96, batch_size=64) for name in doors.MODELS},
 }
 
 
@@ -189,10 +189,17 @@ def optimisers_for(model: Qwen3ForCausalLM, *heads: torch.nn.Module) -> list[tor
     return [_Muon(matrices, _MUON_RATE), torch.optim.Adam(others, _ADAM_RATE, (0.9, 0.95))]
 
 
+def _lessons(name: str, rng: Random) -> Iterator[Lesson]:
+    if name.startswith("doors_"):
+        return doors.lessons(name.removeprefix("doors_"))
+    lesson = teacher_lesson if name == "teacher" else student_lesson
+    return (lesson(problem, rng) for problem in problems("pretraining"))
+
+
 def _pretrain(name: str, tokenizer: PreTrainedTokenizerFast) -> Qwen3ForCausalLM:
     course = _COURSES[name]
     rng = Random(0)
-    lessons = (course.lesson(problem, rng) for problem in problems("pretraining"))
+    lessons = _lessons(name, rng)
     validation = encode(list(islice(lessons, _VALIDATION_LESSONS)), tokenizer)
     model = random_model(course.layers, course.width, tokenizer)
     # Averaging does the work of a decaying rate, without having to know the last step in advance.
@@ -202,7 +209,7 @@ def _pretrain(name: str, tokenizer: PreTrainedTokenizerFast) -> Qwen3ForCausalLM
 
     with progress(f"Pretraining the toy {name}", None, unit="step") as bar:
         for step in range(1, MOST_STEPS + 1):
-            batch = encode(list(islice(lessons, _BATCH_SIZE)), tokenizer)
+            batch = encode(list(islice(lessons, course.batch_size)), tokenizer)
             # A revision moves the later steps away from the question. Random gaps make a model
             # find each operation by its number, since counting positions would fail there.
             output = _forward(model, batch, gap=rng.randrange(_LONGEST_GAP))
@@ -241,7 +248,7 @@ def own_threads_and_seed() -> Iterator[None]:
 
 
 def build_model(name: str, folder: Path) -> None:
-    tokenizer = build_tokenizer()
+    tokenizer = build_tokenizer(doors.PHRASES) if name.startswith("doors_") else build_tokenizer()
     with own_threads_and_seed():
         model = _pretrain(name, tokenizer)
     save(model, tokenizer, folder)

@@ -5,6 +5,7 @@ from array import array
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Self
 
@@ -15,7 +16,7 @@ from motab_train.config.settings import Recipe
 from motab_train.errors import UserError
 from motab_train.store.migrations import targets_in_extra
 from motab_train.store.run_dir import Position, RunDir
-from motab_train.store.targets import Targets, read_targets
+from motab_train.store.targets import StoredTargets, Targets
 from motab_train.store.trajectory import Trajectory, parse_trajectory
 from motab_train.utils.files import write_text
 
@@ -108,7 +109,11 @@ class _Origin:
             return in_extra
         if loss == "cross_entropy":
             return None
-        return read_targets(self.path, sample.id, len(sample.token_ids))
+        return self._stored.read(sample)
+
+    @cached_property
+    def _stored(self) -> StoredTargets:
+        return StoredTargets(self.path)
 
 
 @dataclass(frozen=True)

@@ -216,7 +216,8 @@ def model_config(name: str, known_names: Collection[str]) -> Path:
     from huggingface_hub import errors, hf_hub_download
 
     try:
-        return Path(hf_hub_download(name, "config.json"))
+        commit = _pinned[-1].get(f"models/{name}") if _pinned else None
+        return Path(hf_hub_download(name, "config.json", revision=commit))
     except errors.RemoteEntryNotFoundError:
         message = f"'{name}' has no config.json. Name a model in the transformers format."
         raise UserError(message) from None

@@ -25,6 +25,7 @@ from motab_train.data import (
     require_columns,
     require_gradable,
 )
+from motab_train.data.conversations import Reply
 from motab_train.errors import UserError
 
 
@@ -227,12 +228,28 @@ SO = turn("assistant", "So.")
 )
 def test_conversations(write, row, kind, caplog):
     asked = Question("0", "Why?", history=(("user", "Hi"), ("assistant", "Hello")))
-    assert read_conversations(write(row, kind=kind), None) == [(asked, "So.")] and not caplog.text
+    assert read_conversations(write(row, kind=kind), None) == ([Reply(asked, "So.")], {})
+    assert not caplog.text
+
+
+def test_an_option_that_points_at_others_keeps_its_meaning(write):
+    def read(right, *wrong):
+        rows = [
+            {"question": f"Which, {n}?", "correct_answer": right, "incorrect_answers": wrong}
+            for n in range(9)
+        ]
+        questions = load_questions(DataSettings(path=write(*rows)))
+        return {(q.question.partition("\n\n")[2], q.answer) for q in questions}
+
+    assert read("Both A and B", "4", "6", "9") == {("(A) 4\n(B) 6\n(C) 9\n(D) Both A and B", "D")}
+    found = read("All of the above", "None of these", "Tin", "Zinc")
+    assert len(found) == 2 and {answer for _, answer in found} == {"C"}
+    assert len(read("All metals", "A vitamin", "Both hands")) > 2
 
 
 def test_a_conversation_keeps_its_reasoning_and_needs_a_reply(write):
-    [(_, reply)] = read_conversations(write({"messages": [ASK, SO | {"thinking": "Hm."}]}), None)
-    assert reply == "<think>\nHm.\n</think>\n\nSo."
+    [reply], _ = read_conversations(write({"messages": [ASK, SO | {"thinking": "Hm."}]}), None)
+    assert (reply.reasoning, reply.text) == ("Hm.", "So.")
     with pytest.raises(UserError, match="line 1: it does not end with the assistant's reply"):
         read_conversations(write({"messages": [*EARLIER, ASK], "answer": "4"}), None)
 
@@ -241,7 +258,7 @@ def test_a_conversation_keeps_its_reasoning_and_needs_a_reply(write):
 def test_data_encoding_applies_to_conversations_that_are_not_unicode(tmp_path, saved_as):
     path = tmp_path / "mix.csv.gz"
     path.write_bytes(gzip.compress("prompt,completion\nWhere?,Café\n".encode(saved_as)))
-    assert read_conversations(str(path), "cp1252") == [(Question("0", "Where?"), "Café")]
+    assert read_conversations(str(path), "cp1252")[0] == [Reply(Question("0", "Where?"), "Café")]
 
 
 def test_yaml_merge_keys(tmp_path):

@@ -1,9 +1,12 @@
 """`motab-train serve` on loopback, through the real command."""
 
 import asyncio
+import contextlib
 import math
 import shutil
+import signal
 import socket
+from pathlib import Path
 
 import httpx
 import msgspec
@@ -13,6 +16,7 @@ import pytest
 import kills
 import oracle
 import support
+import warm
 from motab_train.commands import serve
 from motab_train.commands.cli import main
 from motab_train.engines.backend import Sampling
@@ -202,3 +206,90 @@ def test_another_model_under_the_same_name_is_noticed(server, tmp_path):
     finally:
         if hasattr(replacement, "process"):
             replacement.kill()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("plain", [False, True])
+def test_a_run_knows_its_server_by_what_it_computes(tiny, tmp_path, plain):
+    served = shutil.copytree(warm.TINY / "teacher", tmp_path / "served")
+    server = Server(str(served), tmp_path / "log")
+    keys = {"teacher.url": server.url, "teacher.model": served, "student.temperature": 1}
+    keys |= {"teacher.prompt": "{question}{attempt}", "loss.kind": "jsd"}
+    keys |= {"stages": "[{rounds: 1, method: sft}, {rounds: 1, method: opd}]"}
+    try:
+        server.start("max_length=48", "student.model=" + str(served), plain=plain, key="")
+        tiny(keys | {"train.keep_checkpoints": 9, "synthesis.pass_rate": "[0, 1]"})
+        server.kill()
+        shutil.copy(warm.TINY / "student/model.safetensors", served)
+        server.start("max_length=48", "student.model=" + str(served), plain=plain, key="")
+        keys |= {"synthesis.pass_rate": "[0, 1]"}
+        longer = keys | {"stages": keys["stages"][:-1] + ", {rounds: 1, method: opd}]"}
+        assert "teacher.model: " in tiny(longer, status=2)
+        shutil.rmtree(tmp_path / "run/round_02")  # as if it had stopped in that round
+        assert "stage 2, teacher.model: " in tiny(keys, status=2)
+    finally:
+        server.kill()
+
+
+@pytest.mark.long
+def test_a_small_cache_is_not_read_again_and_again(toy_student, toy_teacher, tmp_path):
+    server = Server(toy_teacher, tmp_path / "log")
+    keys = [f"teacher.url={server.url}", f"teacher.model={toy_teacher}", "motab.gamma0=0"]
+    keys += ["data.limit=256", "synthesis.max_in_flight=256", "synthesis.first_window=8"]
+    try:
+        server.start("teacher.kv_cache_gib=0.004")
+        support.run(
+            "synthesize", "--recipe=toy", *keys, f"output_dir={tmp_path}/run", VLLM_API_KEY=KEY
+        )
+    finally:
+        server.kill()
+    [row] = support.lines(tmp_path / "run/metrics.jsonl")
+    ample = support.synthesize(support.toy_recipe(*keys[2:]), support.toy_questions(256))
+    least = sum(t.tokens["teacher_prefill"] for t in ample)
+    print(f"read {row['synthesis/teacher_prefill_tokens'] / least:.2f}x an ample cache's tokens")
+    assert row["synthesis/teacher_prefill_tokens"] <= 1.1 * least
+
+
+@pytest.mark.long
+def test_a_failed_worker_ends_the_server_and_leaves_no_shared_memory(toy_teacher, tmp_path):
+    before = set(Path("/dev/shm").iterdir())
+    server = Server(toy_teacher, tmp_path / "log")
+    planted = f"{support.ROOT}/tests/planted:{support.environment()['PYTHONPATH']}"
+
+    async def ask():
+        async with server.teacher(retry_seconds=0) as teacher:
+            family = server.process.children(recursive=True)
+            max(family, key=lambda process: process.pid).send_signal(signal.SIGUSR2)
+            await asyncio.sleep(1)
+            with pytest.raises(RunError):
+                await asyncio.wait_for(teacher.score([1, 2, 3], [1, 3], 20), 30)
+            return family
+
+    try:
+        server.start("teacher.tensor_parallel_size=2", PYTHONPATH=planted)
+        family = asyncio.run(ask())
+        assert server.process.wait(20) == 1 and "out of memory" in server.log.read_text()
+        kills.assert_gone(family, 5)
+    finally:
+        server.kill()
+    assert not {path for path in Path("/dev/shm").iterdir() if is_unused(path)} - before
+
+
+def is_unused(path):
+    """Another test's processes may have files there too."""
+    for process in psutil.process_iter():
+        with contextlib.suppress(psutil.Error):
+            if any(part.path == str(path) for part in process.memory_maps()):
+                return False
+    return path.exists()
+
+
+@pytest.mark.parametrize(("gpus", "used"), [(3, 2), (5, 4), (6, 4), (7, 4), (8, 8)])
+def test_serve_uses_as_many_gpus_as_divide_the_heads(gpus, used, monkeypatch):
+    from motab_train.config.recipe import load_recipe
+    from motab_train.planning import Machine
+
+    monkeypatch.setattr("torch.cuda.device_count", lambda: gpus)
+    monkeypatch.setattr(serve, "this_machine", lambda _: Machine(gpus, 1, 80 * 2**30, True))
+    monkeypatch.setattr(serve, "model_folder", str)
+    assert serve.served_spec(load_recipe("qwen3_4b_limo")).tensor_parallel_size == used

@@ -8,7 +8,7 @@ import pytest
 import oracle
 import support
 import warm
-from motab_train.store.targets import read_targets
+from motab_train.store.targets import StoredTargets
 from motab_train.store.trajectory import parse_trajectory, read_trajectories
 from motab_train.synthesis.soft_targets import END, Placement, Rows
 
@@ -76,7 +76,7 @@ def test_opds_own_loss_reads_the_soft_targets(tiny, tmp_path):
     tiny({"method": "opd"})
     path = tmp_path / "run/round_01/trajectories.jsonl"
     for t in read_trajectories(path):
-        targets = read_targets(path, t.id, len(t.token_ids))
+        targets = StoredTargets(path).read(t)
         rows = oracle.logprobs(str(warm.TINY / "teacher"), t.token_ids)[t.prompt_length - 1 : -1]
         assert not t.extra and (targets.ids[:, 0] == rows.argmax(-1).numpy()).all()
         assert targets.logprobs == pytest.approx(rows.topk(32).values.numpy(), abs=2e-3)

@@ -2,6 +2,7 @@ import json
 import logging
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import msgspec
 import numpy as np
@@ -235,7 +236,9 @@ def test_soft_targets_are_said_to_be_left_out(tmp_path, caplog, monkeypatch):
     monkeypatch.setattr(logging.getLogger("motab_train"), "propagate", True)
     run = make_run(tmp_path, [sample()], [sample()])
     targets = Targets(np.ones(7, bool), np.zeros((7, 1), np.int32), np.zeros((7, 1), np.float32))
-    write_targets(run / "round_02/trajectories.jsonl", "0-0", targets)
+    write_targets(
+        run / "round_02/trajectories.jsonl", "own", SimpleNamespace(id="0-0", token_ids=[]), targets
+    )
     export_samples(run, "tokens", tmp_path / "out.parquet")
     assert "The soft targets of 1 of 2 samples are left out" in caplog.text
 

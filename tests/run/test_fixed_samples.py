@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 import torch
-from safetensors.numpy import load_file
 
 import motab_train
 import oracle
@@ -58,12 +57,10 @@ def test_missing_targets_are_those_that_the_run_would_have_stored(tiny, tmp_path
     keys |= {"loss.kind": "forward_kl"}
     tiny(keys | {"output_dir": "soft"})
     tiny(keys | {"synthesis.reuse": "hard"})
-    files = sorted((tmp_path / "soft/round_01/targets").iterdir())
-    assert files
-    for file in files:
-        expected, found = load_file(file), load_file(tmp_path / "run/round_01/targets" / file.name)
-        assert (found["mask"] == expected["mask"]).all()
-        np.testing.assert_allclose(found["logprobs"], expected["logprobs"], atol=1e-4)
+    both = (motab_train.open_run(tmp_path / name).soft_targets(1) for name in ("soft", "run"))
+    for (_, expected), (_, found) in zip(*both, strict=True):
+        assert (found.mask == expected.mask).all() and found.mask.any()
+        np.testing.assert_allclose(found.logprobs, expected.logprobs, atol=1e-4)
     assert losses(tmp_path / "run") == pytest.approx(losses(tmp_path / "soft"), rel=1e-3)
 
 

@@ -7,6 +7,7 @@ import shutil
 import pytest
 import torch
 
+import kills
 import motab_train
 import support
 import warm
@@ -169,3 +170,33 @@ def test_arms_that_begin_alike_share_their_first_stage(tiny, warm_process, tmp_p
     assert alone == shared
     assert main(["report", str(tmp_path / "study")]) == 0
     assert "on/seed_1" in (tmp_path / "study/report.html").read_text()
+
+
+@pytest.mark.long
+def test_all_of_it_on_two_ranks_with_kills(tmp_path, toy_student, toy_teacher):
+    """Attempts with feedback, twins, soft targets and LoRA; then a stage of reused samples."""
+    first = "{rounds: 1, synthesis.pass_rate: [0, 0], motab.stitch: both, loss.kind: jsd}"
+    keys = ["train.lora.rank=4", "grader=motab_train.toy.task:with_feedback"]
+    keys += [f"stages=[{first}, {{rounds: 1, synthesis.reuse: {tmp_path}/other, loss.kind: jsd}}]"]
+    keys += ['teacher.prompt="{question}\\nHint: {feedback}"', "teacher.model=self"]
+    support.run(*support.small(tmp_path / "other", *keys[:2], *keys[3:]), ranks=2)
+    support.run(*support.small(tmp_path / "whole", *keys), ranks=2)
+    folder = tmp_path / "run"
+    for pattern in (
+        "round_01/attempts.rank*",
+        "round_01/targets/*",
+        "round_01/done",
+        "round_02/targets/*",
+    ):
+        job = kills.Job(folder, 2, *keys)
+        job.wait_for(kills._exists(pattern))
+        family = job.members()
+        family["rank"][0].kill()
+        job.wait_until_gone(family["everything"])
+    shutil.rmtree(tmp_path / "other")
+    support.run(*support.small(folder, *keys), ranks=2)
+    assert same(folder / "final", tmp_path / "whole/final")
+    ours, theirs = (
+        [row["train/loss"] for row in steps(tmp_path / n, 1, 2)] for n in ("run", "whole")
+    )
+    assert ours == pytest.approx(theirs, rel=1e-4)

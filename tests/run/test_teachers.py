@@ -1,6 +1,7 @@
 """Several teachers."""
 
 import json
+from types import SimpleNamespace
 
 import pytest
 
@@ -8,7 +9,7 @@ import kills
 import oracle
 import support
 import warm
-from motab_train.store.targets import read_targets
+from motab_train.store.targets import StoredTargets
 
 pytestmark = pytest.mark.slow
 ODD = {"teachers.odd.where.kind": "[1, 3]", "teachers.odd.temperature": 0}
@@ -24,6 +25,7 @@ def with_kinds(folder):
     ("keys", "message"),
     [
         ({"teachers.odd.where.kind": 7}, "matches no question"),
+        ({"teachers.odd.where.kind": "[1, 33]"}, "lists '33', which no question has"),
         ({"teachers.odd.where.knd": 1}, "teachers.odd.where"),
         (ODD | {"teachers.more.model": "self", "teachers.more.where.kind": 3}, "teachers.more"),
     ],
@@ -54,7 +56,7 @@ def test_each_question_has_its_teachers_scores_targets_and_boundary(tiny, tmp_pa
         model = warm.TINY / ("student" if t["teacher"] else "teacher")
         if any(step["start"] for step in t["steps"]):
             oracle.assert_scores_match(model, t)
-        targets = read_targets(path, t["id"], len(t["token_ids"]))
+        targets = StoredTargets(path).read(SimpleNamespace(**t))
         expected = oracle.logprobs(model, t["token_ids"])[:-1][targets.mask[1:]].topk(20).values
         assert targets.logprobs == pytest.approx(expected.numpy(), abs=5e-3)
 
@@ -114,4 +116,5 @@ def test_calibrate_and_a_method_of_several_batches(tiny, tmp_path):
     samples = support.lines(tmp_path / "run/round_01/trajectories.jsonl")
     taught = sorted((t["id"], t["teacher"]) for t in samples)
     assert taught == [(f"{n}-0", "odd" if n % 2 else None) for n in range(6)]
+    assert [t["teacher"] for t in samples] == [None] * 3 + ["odd"] * 3  # so each loads once
     assert "teachers/odd" in (tmp_path / "run/metrics.jsonl").read_text()

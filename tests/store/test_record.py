@@ -1,15 +1,17 @@
 """What may and may not change when a run resumes."""
 
 from contextlib import nullcontext
+from types import SimpleNamespace
 
 import pytest
 from msgspec.json import encode
 
-from motab_train.config.recipe import load_recipe
+from motab_train.config.recipe import load_recipe, stages_of
 from motab_train.data import Question
 from motab_train.errors import UserError
 from motab_train.methods import METHODS
 from motab_train.run.resume import changed_inputs, check_position
+from motab_train.run.setup import Examined
 from motab_train.store.fingerprint import take_fingerprint
 from motab_train.store.record import reusable_questions, write_record
 from motab_train.store.run_dir import Position, RunDir
@@ -29,12 +31,20 @@ def run(tmp_path):
 
 def resume(run, *overrides, questions=QUESTIONS):
     """What each change makes stale. Raises for one that the run refuses."""
-    recipe = load_recipe("toy", overrides)
-    run.update_info(inputs=take_fingerprint(load_recipe("toy"), {}, {"data.path": QUESTIONS}))
+    named = ["loss.kind=cross_entropy"]
+    recipe = load_recipe("toy", [*named, *overrides])
+    run.update_info(
+        inputs=take_fingerprint(load_recipe("toy", named), {}, {"data.path": QUESTIONS})
+    )
     new = take_fingerprint(recipe, {}, {"data.path": questions})
-    return [
-        change.result for change in changed_inputs(run, new, recipe, METHODS["motab"], questions)
+    own = {"folder": run, "whole": recipe, "fingerprint": new}
+    stages = [
+        SimpleNamespace(**own, written=s.recipe, recipe=s.recipe, first_round=s.first_round)
+        for s in stages_of(recipe, [2] if run.has_trained() else [])
     ]
+    stages[0].fingerprint = new | {"rounds": str(stages[0].recipe.rounds)}
+    examined = [Examined(stage, METHODS["motab"], questions, []) for stage in stages]
+    return [change.result for change in changed_inputs(examined)]
 
 
 def test_a_change_that_matters_is_shown(run):
