@@ -67,7 +67,7 @@ def ours(overrides: list[str], folder: str, stop_ids: list[int] | None) -> dict[
         engines.start(run, 1)
         if stop_ids is not None:
             setup.chat("student").stop_ids = setup.chat("teacher").stop_ids = tuple(stop_ids)
-        run = calibrated(run, 1)
+        run = calibrated(run, 1, jobs)
         started, busy = time.perf_counter(), _cpu_seconds()
         write_trajectories(run, path, jobs, run.method, 1)
         seconds, busy = time.perf_counter() - started, _cpu_seconds() - busy

@@ -28,3 +28,4 @@ train:
 
 eval:
   benchmarks: [toy:doors_test]
+  temperature: 1  # a greedy student would try one key again and again

@@ -88,7 +88,8 @@ def add_scores(run, benchmark, round, right):
         right = [n + 0.5 < 100 * right for n in range(100)]
     samples = [own if isinstance(own, list) else [own] for own in right]
     answers = [
-        dict(id=f"{n}-{k}", question=f"Question {n}", response="", correct=bool(verdict))
+        dict(id=f"{n}-{k}", question_id=str(n), question=f"Question {n}", response="")
+        | dict(correct=bool(verdict), finished=True)
         for n, verdicts in enumerate(samples)
         for k, verdict in enumerate(verdicts)
     ]

@@ -23,8 +23,9 @@ from motab_train.training.trainer import Trainer
 
 def trainer_for(world, model, *overrides):
     gc.freeze()
-    settings = ["max_length=64", "train.epochs=1", "train.warmup_ratio=0", *overrides]
-    recipe = from_overrides([f"student.model={model}", *settings])
+    settings = ["max_length=64", "train.epochs=1", "train.warmup_ratio=0"]
+    settings += ["train.learning_rate=5e-5", "train.global_batch_size=32"]
+    recipe = from_overrides([f"student.model={model}", *settings, *overrides])
     return closing(Trainer(recipe, "float32", world))
 
 

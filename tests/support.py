@@ -149,6 +149,7 @@ def writer(recipe, student=None, teacher=None, round=1, method=None):
             Model.of("teacher", teacher or engine(recipe.teacher_model), chats[1], recipe),
             Bridge(*chats),
             grader,
+            method_round=round,
         )
 
 

@@ -16,10 +16,11 @@ PYTHON = {
     "motab_train:train": "recipe overrides ranks",
     "motab_train:compare": "study",
     "motab_train:open_run": "path",
-    "motab_train:RunResult": "path metrics by_round trajectories responses",
+    "motab_train:RunResult": "path metrics by_round trajectories responses soft_targets",
     "motab_train:RunResult.by_round": "metric",
     "motab_train:RunResult.trajectories": "round",
     "motab_train:RunResult.responses": "benchmark round",
+    "motab_train:RunResult.soft_targets": "round",
     "motab_train:UserError": "",
     "motab_train:RunError": "",
     "motab_train:Interrupted": "",
@@ -27,7 +28,8 @@ PYTHON = {
     "motab_train.methods:Passage": "steps over end ids text",
     "motab_train.methods:Step": "ids text author",
     "motab_train.methods:Task": (
-        "student teacher end_of_turn is_correct gradable question round recipe options random"
+        "student teacher end_of_turn is_correct gradable question round recipe options random "
+        "method_round"
     ),
     "motab_train.methods:Method": (
         "write needs_teacher needs_answers needs_same_tokens options reads batch_questions loss "
@@ -48,6 +50,7 @@ PYTHON = {
     "motab_train.config._study:load_study": "name_or_file overrides",
     # Stored recipes name these graders.
     "motab_train.toy.maze:arrives": "response row",
+    "motab_train.grading.feedback:on_answer": "response row",
     "motab_train.toy._two_tasks:is_right": "response row",
 }
 VERBS = {
@@ -65,7 +68,7 @@ VERBS = {
     "recipes": "",
     "questions": "",
     "grade": "--grader",
-    "show": "--round --eval --wrong --id --limit",
+    "show": "--round --eval --wrong --id --limit --details",
     "report": "",
     "export": "--format --out --round --with-ids --force",
 }

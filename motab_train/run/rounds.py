@@ -24,6 +24,7 @@ from motab_train.run.start import (
     restore_student,
     resumed_trainer,
     save_student,
+    say_resuming,
     score_past_rounds,
 )
 from motab_train.store.final import write_final
@@ -47,6 +48,7 @@ _WAYS_ON: dict[type, tuple[Literal["diverged", "filtered"], str]] = {
 
 def train(run: Run) -> None:
     score_past_rounds(run)
+    say_resuming(run)
     for stage in run.each_stage():
         done = run.world.on_main(run.folder.rounds_done)
         if done < stage.recipe.rounds and not _has_ended(run):

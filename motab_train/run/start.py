@@ -15,6 +15,7 @@ from motab_train.engines.reference import PROBE_TEXT
 from motab_train.errors import RunError
 from motab_train.planning.memory import SAMPLED_SEQUENCES
 from motab_train.run.averaging import advance_teacher, save_first_teacher
+from motab_train.run.ending import ending
 from motab_train.run.evaluation import score_round
 from motab_train.run.run import Run
 from motab_train.store.run_dir import Position
@@ -47,7 +48,6 @@ def resumed_trainer(run: Run, round: int) -> tuple[Trainer, Position]:
         engines.sync(trainer)
         _rehearse_synthesis(run, round)
         if has_checkpoint:
-            log.info("Resuming in round %d, after optimiser step %d.", round, at.total_steps)
             engines.sleep()
             _restore(run, trainer, at)
             engines.sync(trainer)
@@ -57,6 +57,13 @@ def resumed_trainer(run: Run, round: int) -> tuple[Trainer, Position]:
         trainer.close()
         raise
     return trainer, at
+
+
+def say_resuming(run: Run) -> None:
+    round = run.world.on_main(run.folder.rounds_done) + 1
+    steps = run.world.on_main(run.folder.position).total_steps
+    if steps and round <= run.whole.rounds and not run.world.on_main(lambda: ending(run)):
+        log.info("Resuming in round %d, after optimiser step %d.", round, steps)
 
 
 def score_past_rounds(run: Run) -> None:

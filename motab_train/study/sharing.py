@@ -25,7 +25,7 @@ def share_stages(setup: Setup, study: Path) -> bool:
         for other in _others(setup, study):
             if _has_stage(other, setup, last):
                 _take_rounds(setup, other, last)
-                log.info("Rounds 1 to %d are those of %s.", last, other.path)
+                log.info("Up to round %d, this run is the same as %s.", last, other.path)
                 return True
     return False
 

@@ -10,9 +10,9 @@ r"""Doors and keys: a task that we designed so that revising is the skill.
 
     The answer is \boxed{4}.
 
-Each of a door's four keys gives a colour, by a random table. The student knows the colour that a key
-gives, and not the key that gives a colour. So it can tell a wrong key only by trying it. No door is
-in two splits, so the right keys that it is shown are of no use in a test.
+Each of a door's four keys gives a colour, by a random table. The student knows the colour that a
+key gives, and not the key that gives a colour. So it can tell a wrong key only by trying it. No
+door is in two splits, so the right keys that it is shown are of no use in a test.
 """
 
 from collections.abc import Iterator
@@ -24,7 +24,8 @@ from motab_train.toy.task import CLOSING, DELIMITER, REVISION, Lesson, Role
 _DOORS = 160
 _KEYS = (1, 2, 3, 4)
 _COLOURS = (
-    "red", "blue", "green", "gold", "grey", "pink", "black", "white", "brown", "teal", "lime", "plum",
+    "red", "blue", "green", "gold", "grey", "pink", "black", "white", "brown", "teal", "lime",
+    "plum",
 )  # fmt: skip
 PHRASES = (
     *("Q: ", "\nA: ", CLOSING, DELIMITER, REVISION, ", yes", ", no"),

@@ -132,10 +132,10 @@ def test_a_family_that_we_have_never_seen(tmp_path):
     assert chat.final_answer(published(tmp_path)("Hm.[DONE] Four.<|tool_call|>")) == "Four."
 
 
-def test_a_switch_whose_markers_do_not_show_is_reported(tmp_path, said):
+def test_a_switch_whose_markers_do_not_show_is_reported(tmp_path):
     chat = load("gemma4", tmp_path, template=trl_template("gemma4_v2"))
     assert not chat.format.thinks and "<|think|>" not in chat.prompt("Hi").text
-    assert "does not show how reasoning is marked" in said.text
+    assert "does not show how reasoning is marked" in chat.unmarked_reasoning
 
 
 @pytest.mark.parametrize("format", ["plain", CustomFormat()])

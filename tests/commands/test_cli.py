@@ -66,7 +66,7 @@ def test_the_verbs_in_an_ascii_locale_and_into_a_closed_pipe(tiny, tmp_path):
     rows = [{"question": f"Combien font {n} \u00d7 2, 小明?", "answer": "\u00e9"} for n in range(2)]
     for name in ("questions.jsonl", "test.jsonl"):
         (tmp_path / name).write_text("".join(json.dumps(row) + "\n" for row in rows))
-    tiny({"max_length": 48, "motab.revision_text": "Mais \u00e9,"})
+    tiny({"max_length": 48, "motab.revision_text": "Mais \u00e9,", "data.overlap": "keep"})
     commands = {
         "recipes": "toy",
         "recipes run/recipe.yaml": "Mais \u00e9",

@@ -25,7 +25,8 @@ def test_the_headline_recipe_has_the_papers_settings():
     assert (recipe.rounds, train.epochs, train.global_batch_size) == (3, 2, 32)
     assert (train.learning_rate, train.min_learning_rate, train.warmup_ratio) == (5e-5, 1e-6, 0.05)
     assert (train.adam_beta1, train.adam_beta2, train.weight_decay) == (0.9, 0.95, 0.1)
-    assert (motab.gamma0, motab.alpha, motab.top_k, recipe.max_length) == (0.3, 1, 20, 32768)
+    assert (motab.alpha, motab.top_k, recipe.max_length) == (1, 20, 32768)
+    assert (motab.gamma0, motab.target_backtrack_rate) == (None, 0.5)
     assert (recipe.synthesis.samples_per_question, recipe.teacher.temperature) == (5, 0.6)
 
 

@@ -79,7 +79,7 @@ def test_opds_own_loss_reads_the_soft_targets(tiny, tmp_path):
         targets = StoredTargets(path).read(t)
         rows = oracle.logprobs(str(warm.TINY / "teacher"), t.token_ids)[t.prompt_length - 1 : -1]
         assert not t.extra and (targets.ids[:, 0] == rows.argmax(-1).numpy()).all()
-        assert targets.logprobs == pytest.approx(rows.topk(32).values.numpy(), abs=2e-3)
+        assert targets.logprobs == pytest.approx(rows.topk(20).values.numpy(), abs=2e-3)
 
 
 def test_a_cut_sample_has_targets_as_far_as_it_goes(toy_student, toy_teacher):

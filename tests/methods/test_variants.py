@@ -30,7 +30,8 @@ def test_a_key_that_is_set_and_not_read_is_named():
     assert unread("skd.beta=0.5", "loss.beta=0.3", "method_options.x=1") == [
         *("method_options.x", "skd.beta", "loss.beta")
     ]
-    assert unread("method=opd", "motab.drop_wrong=true") == ["motab.gamma0", "motab.self_revisions"]
+    assert unread("method=opd", "motab.drop_wrong=true") == []  # the user did not choose gamma0
+    assert unread("method=opd", "motab.gamma0=0.2") == ["motab.gamma0"]
     assert "teacher.model" in unread("method=rft")
     assert unread_keys(METHODS["sft"], load_recipe("toy_sft", ["motab.alpha=0"])) == ["motab.alpha"]
 
@@ -47,9 +48,8 @@ def test_a_mistyped_option(tmp_path):
 def test_nothing_outside_methods_knows_a_methods_name():
     pattern = re.compile(rf"""method (==|!=|in|not in) \(?["']({"|".join(METHODS)})""")
     files = (support.ROOT / "motab_train").rglob("*.py")
-    assert [
-        f.name for f in files if f.parent.name != "methods" and pattern.search(f.read_text())
-    ] == []
+    naming = [f.name for f in files if f.parent.name != "methods" and pattern.search(f.read_text())]
+    assert naming == ["migrations.py"]  # what a released run meant is history, not a method's
 
 
 @pytest.mark.slow

@@ -195,9 +195,16 @@ def test_replayed_and_mixed_samples_take_time_to_train():
     assert seconds(mixed, "training") == pytest.approx(plain * 1.5)
 
 
-@pytest.mark.parametrize(("change", "each"), [("loss.kind=jsd", 161), ("method=opd", 257)])
+@pytest.mark.parametrize(
+    ("change", "each"),
+    [
+        ("loss.kind=jsd", 161),
+        ("method=opd", 161),
+        ("method=opd loss.kind=renormalised_reverse_kl", 257),
+    ],
+)
 def test_soft_targets_take_disk(change, each):
-    more = run_bytes(plan(8, 80, change).job, 1000) - run_bytes(plan(8, 80).job, 1000)
+    more = run_bytes(plan(8, 80, *change.split()).job, 1000) - run_bytes(plan(8, 80).job, 1000)
     assert more == pytest.approx(3 * 1000 * 0.4 * 32768 * each)
 
 

@@ -18,7 +18,8 @@ from motab_train.planning.timing import estimate
 KIB, GIB = 2**10, 2**30
 NODE = Machine(8, 1, 79 * GIB, cuda=True)
 LAPTOP = Machine(2, 1, int(7.6 * GIB), cuda=False)
-PAPER_RECIPES = [name for name in recipe_names() if name.startswith(("qwen", "llama"))]
+GPU_RECIPES = [name for name in recipe_names() if name.startswith(("qwen", "llama"))]
+PAPER_RECIPES = [name for name in GPU_RECIPES if name != "qwen3_4b_self_feedback"]
 AWAKE = ("synthesis.sleep_between_turns=false", "train.offload=none")
 
 GPT2 = dict(model_type="gpt2", n_embd=768, n_layer=12, n_head=12, n_positions=1024)
@@ -184,6 +185,12 @@ def test_the_papers_recipes_fit_eight_gpus(name):
     assert result.problems == ()
     assert result.max_length == 32768
     assert result.teacher_kv_tokens > result.teacher_context >= 40960
+
+
+def test_self_distillation_with_feedback_fits_eight_gpus():
+    result = plan(recipe="qwen3_4b_self_feedback")
+    assert result.problems == ()
+    assert result.teacher_kv_tokens > result.teacher_context >= 2 * result.max_length
 
 
 @pytest.mark.parametrize("name", PAPER_RECIPES)

@@ -156,7 +156,11 @@ def test_an_offline_run_holds_everything_and_nothing_else(tmp_path, home, monkey
     monkeypatch.setenv("WANDB_API_KEY", KEY)
     monkeypatch.setenv("VLLM_API_KEY", KEY)
     monkeypatch.setenv("WANDB_MODE", "offline")
-    recipe, folder, before = Recipe(rounds=3), tmp_path / "run", dict(os.environ)
+    recipe, folder, before = (
+        Recipe(rounds=3, wandb={"samples": True}),
+        tmp_path / "run",
+        dict(os.environ),
+    )
     rows = [
         {"round": 0, "eval/math/pass@1": 0.25},
         {"round": 1, "synthesis/backtrack_rate": 0.5},

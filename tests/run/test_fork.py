@@ -72,7 +72,7 @@ def test_a_fork_with_the_checkpoint_goes_on_as_its_parent_did(tiny, tmp_path):
 @pytest.mark.parametrize("lora", [(), ("train.lora.rank=2",)])
 def test_a_fork_without_it_warms_a_new_optimiser_up(tiny, tmp_path, capsys, lora):
     run, child = tmp_path / "run", tmp_path / "child"
-    tiny(KEYS | {"train.warmup_ratio": 0.4, "train.epochs": 3})
+    tiny(KEYS | {"train.warmup_ratio": 0.4, "train.epochs": 3, "train.learning_rate": 1e-3})
     assert fork(tmp_path, *lora) == 0 and "starts afresh" in capsys.readouterr().err
     parents = steps(run, 2)
     shutil.rmtree(run)

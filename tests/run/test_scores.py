@@ -16,7 +16,8 @@ def test_eval_of_a_run_takes_its_trained_student(tiny, tmp_path, monkeypatch, ca
     said = tiny(recipe="run/recipe.yaml", verb="eval", status=2)
     assert f"motab-train eval {tmp_path / 'run'}\n" in said and "student.model=" in said
     untrained = said.rpartition("student.model=")[2]
-    assert "pass@1" in tiny({"student.model": untrained}, recipe="run/recipe.yaml", verb="eval")
+    said = tiny({"student.model": untrained}, recipe="run/recipe.yaml", verb="eval")
+    assert f"This scores {untrained}" in said and "accuracy on test" in said
 
     launched = []
     monkeypatch.setattr(launch, "launch", lambda verb, recipe, work: launched.append(recipe))

@@ -35,7 +35,7 @@ def test_the_users_files_in_final_outlive_a_new_benchmark_and_a_new_round(tiny, 
 
     assert "What you had changed" in tiny(keys | {"rounds": 2})
     assert {name: (final / name).read_text() for name in OWN} == OWN
-    assert (final / "link").is_symlink() and "Rounds: 2" in (final / "README.md").read_text()
+    assert (final / "link").is_symlink() and "Stage 2" in (final / "README.md").read_text()
     for name in ("model.safetensors", "adapter/adapter_model.safetensors"):
         assert (final / name).read_bytes() == (run / "round_02/student" / name).read_bytes()
     aside = {path.name: path.read_text() for path in run.glob("set_aside/*/final/*")}

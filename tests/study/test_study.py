@@ -257,7 +257,7 @@ def test_a_cost_is_not_shown_for_keys_under_which_it_was_not_measured(study, com
     assert (base["seconds"], base["edited"]) == (None, {"0": ["train.save_steps"]})
     assert base["teacher_scored_tokens"] == before["teacher_scored_tokens"] and b["seconds"] > 0
     assert "base ran seed 0 under another train.save_steps" in said
-    assert "Round 1's samples are those of" in said
+    assert "Up to round 1, this run is the same as" in said
 
     study("  c: {synthesis.window_growth: 0.9}\nseeds: [0]")
     assert compare("rounds=1")[0][0] == before

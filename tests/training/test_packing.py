@@ -57,4 +57,5 @@ def test_the_schedule_is_transformers_cosine_with_a_floor():
     optimiser = torch.optim.SGD([torch.zeros(1)], lr=5e-5)
     theirs = get_cosine_with_min_lr_schedule_with_warmup(optimiser, 10, 200, min_lr=1e-6)
     expected = [5e-5 * theirs.lr_lambdas[0](step) for step in range(201)]
-    assert [learning_rate(s / 200, TrainSettings()) for s in range(201)] == pytest.approx(expected)
+    settings = TrainSettings(learning_rate=5e-5)
+    assert [learning_rate(s / 200, settings) for s in range(201)] == pytest.approx(expected)
