@@ -1,6 +1,6 @@
 """The Triton kernel as compiled for sm_80 and sm_90, and on a GPU its share of copy bandwidth.
 
-Run `python -m benchmarks.kernel` from the repository's root.
+It needs only torch and triton: `PYTHONPATH=kernels python -m benchmarks.kernel`.
 """
 
 import argparse
@@ -8,10 +8,9 @@ import argparse
 import torch
 from triton.testing import do_bench
 
-from benchmarks.scoring import QWEN_VOCABULARY, TOP_K, random_inputs
-from motab_kernels import score_chunk
+from benchmarks.scoring import QWEN_VOCABULARY, TOP_K, every_row, random_inputs
+from motab_kernels import empty_top, score_chunk
 from motab_kernels.inspection import compile_facts
-from motab_train.engines.worker import empty_top
 
 
 def print_compile_facts(capability: int, vocabulary: int, target_k: int) -> None:
@@ -40,12 +39,14 @@ def print_bandwidth(rows: int, vocabulary: int, step_rows: int) -> None:
         lambda: score_chunk(logits, targets, step_ids, opens, sums, entropies, top=top)
     )
     copy_ms = do_bench(lambda: destination.copy_(logits))
+    plain_ms = do_bench(lambda: every_row(logits, targets))
     # A copy moves each byte twice, in and out; the kernel only reads.
     kernel_rate = logits.nbytes / kernel_ms / 1e6
     copy_rate = 2 * logits.nbytes / copy_ms / 1e6
     print(f"{torch.cuda.get_device_name()}, {rows:,} rows, a step every {step_rows} rows")
     print(f"  kernel {kernel_rate:,.0f} GB/s, copy {copy_rate:,.0f} GB/s")
     print(f"  share of copy bandwidth {kernel_rate / copy_rate:.0%}")
+    print(f"  {plain_ms / kernel_ms:.1f}x as fast as log_softmax with topk")
     print(f"  with soft targets {soft_ms / kernel_ms:.2f}x the time")
 
 

@@ -12,8 +12,7 @@ from itertools import accumulate
 import torch
 from torch.profiler import ProfilerActivity, profile
 
-from motab_kernels import resolve_backend, score_chunk, score_steps
-from motab_train.engines.worker import empty_top
+from motab_kernels import empty_top, resolve_backend, score_chunk, score_steps
 
 QWEN_VOCABULARY = 151_936
 TOP_K = 20

@@ -7,7 +7,9 @@ import json
 import sys
 import tempfile
 import time
+from collections import Counter
 from contextlib import closing
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +50,36 @@ def _cpu_seconds() -> float:
     return sum(sum(process.cpu_times()[:2]) for process in (own, *own.children(recursive=True)))
 
 
+def _record_requests(requests: list[tuple[int, str, list[int], dict[str, Any]]]) -> None:
+    """Each request's place in its trajectory, its model, its prompt and vLLM's parameters."""
+    from motab_train.synthesis.client import ModelClient
+
+    generate, score = ModelClient.generate, ModelClient.score
+    asked: Counter[str] = Counter()  # by question
+
+    def note(client: Any, response: list[int], options: dict[str, Any]) -> None:
+        asked[client.prompt.text] += 1
+        ids = [*client.prompt.ids, *response]
+        requests.append((asked[client.prompt.text], client.model.role, ids, options))
+
+    async def noted_generate(client: Any, response: list[int], *args: Any, **keys: Any) -> Any:
+        ids, end = await generate(client, response, *args, **keys)
+        model, count = client.model, len(ids) + (end is not None)
+        sampling = {"temperature": model.temperature, "top_p": model.top_p, "seed": len(requests)}
+        note(client, response, sampling | {"max_tokens": count})
+        return ids, end
+
+    async def noted_score(
+        client: Any, response: list[int], steps: Any, readings: Any, *args: Any, **keys: Any
+    ) -> Any:
+        read = [token for reading in readings for token in reading]
+        if read:
+            note(client, [*response, *read[:-1]], {"max_tokens": 1, "temperature": 0})
+        return await score(client, response, steps, readings, *args, **keys)
+
+    ModelClient.generate, ModelClient.score = noted_generate, noted_score
+
+
 def ours(overrides: list[str], folder: str, stop_ids: list[int] | None) -> dict[str, Any]:
     set_rank_environment()
     from motab_train.config.recipe import from_overrides
@@ -60,7 +92,9 @@ def ours(overrides: list[str], folder: str, stop_ids: list[int] | None) -> dict[
     from motab_train.synthesis.statistics import summarize
     from motab_train.synthesis.writer import assignments
 
-    setup = set_up(from_overrides([*overrides, "wandb.mode=disabled", f"output_dir={folder}/run"]))
+    overrides = [*overrides, "wandb.mode=disabled", f"output_dir={folder}/run"]
+    last_of_each_key = {override.partition("=")[0]: override for override in overrides}
+    setup = set_up(from_overrides(list(last_of_each_key.values())))
     path = Path(folder, "trajectories.jsonl")
     jobs = assignments(setup.questions, 1)
     with closing(Engines(World())) as engines, running(setup, engines) as run:
@@ -68,9 +102,11 @@ def ours(overrides: list[str], folder: str, stop_ids: list[int] | None) -> dict[
         if stop_ids is not None:
             setup.chat("student").stop_ids = setup.chat("teacher").stop_ids = tuple(stop_ids)
         run = calibrated(run, 1, jobs)
+        _record_requests(requests := [])
         started, busy = time.perf_counter(), _cpu_seconds()
         write_trajectories(run, path, jobs, run.method, 1)
         seconds, busy = time.perf_counter() - started, _cpu_seconds() - busy
+    path.with_name("requests.json").write_text(json.dumps(requests))
     row, _ = summarize(read_trajectories(path), run.recipe, seconds)
     row |= {"cpu": busy, "models": (setup.recipe.student.model, setup.recipe.teacher_model)}
     return {name.removeprefix("synthesis/"): value for name, value in row.items()}
@@ -139,6 +175,23 @@ def floor(student: str, teacher: str, path: str, length: int) -> tuple[dict[str,
     return parts, _cpu_seconds() - busy
 
 
+def same_requests(student: str, teacher: str, path: str, length: int) -> tuple[float, int]:
+    """Bare vLLM's seconds for our own requests, with no scores computed; and how many they are.
+
+    The n-th requests of all trajectories make one batch, which no real round could arrange.
+    """
+    engines = dict(zip(("student", "teacher"), _stock_pair(student, teacher, length), strict=True))
+    from vllm import SamplingParams
+
+    requests = sorted(json.loads(Path(path).read_text()), key=lambda request: request[:2])
+    started = time.perf_counter()
+    for (_, role), group in groupby(requests, key=lambda request: request[:2]):
+        _, _, prompts, options = zip(*group, strict=True)
+        params = [SamplingParams(detokenize=False, ignore_eos=True, **own) for own in options]
+        stock_generate(engines[role], list(prompts), params)
+    return time.perf_counter() - started, len(requests)
+
+
 def _write_questions(path: Path, student: str, count: int) -> None:
     from transformers import AutoTokenizer
 
@@ -174,6 +227,12 @@ def measure_recipe(case: str, extra: list[str], folder: Path) -> None:
     row = in_fresh_process(ours, overrides, str(folder), None)
     print(f"{case}: {row['seconds']:.1f} s for samples of {row['mean_length']:.0f} tokens")
     _against_floor(row, folder / "trajectories.jsonl", recipe.max_length)
+    job = *row["models"], str(folder / "requests.json"), recipe.max_length
+    seconds, count = in_fresh_process(same_requests, *job)
+    print(
+        f"  bare vLLM on our {count:,} requests {seconds:.1f} s: "
+        f"we take {row['seconds'] / seconds:.2f}x the time"
+    )
 
 
 def measure(case: str, extra: list[str], folder: Path) -> None:

@@ -341,6 +341,27 @@ def memory_on_gpu(folder):
     print("alike")
 
 
+def peak_memory(folder, layers, length):
+    """A full pack through Qwen3-4B's layers and vocabulary. A CPU has only the plan's figure."""
+    from motab_train.planning import Machine, make_plan
+
+    world = World()
+    shape = dict(hidden_size=2560, intermediate_size=9728, vocab_size=151_936, head_dim=128)
+    shape |= dict(num_attention_heads=32, num_key_value_heads=8, tie_word_embeddings=True)
+    shape = shape if world.cuda else {}
+    shape |= dict(num_hidden_layers=int(layers), max_position_embeddings=2 * int(length))
+    model = support.tiny_qwen(Path(folder) / "model", initializer_range=0.02, **shape)
+    keys = f"max_length={length}", "train.offload=none", "method=rft"
+    trainer = make_trainer(world, model, "bfloat16", *keys)
+    plan = make_plan(trainer.recipe, Machine(1, 1, 80 * 2**30, cuda=True), teacher=False)
+    phases = (plan.memory[phase] for phase in ("training", "optimiser step"))
+    planned = max(sum(items.values()) - items["processes"] for items in phases)
+    trainer.rehearse([5, 6, 7])
+    print(f"planned {planned / 2**30:.2f} GiB")
+    if world.cuda:
+        print(f"of the plan: {torch.cuda.max_memory_allocated() / planned:.3f}")
+
+
 def straggler(folder):
     """Rank 1 waits for rank 0 far longer than the training group's timeout allows."""
     from motab_train.synthesis.dispatch import run_jobs

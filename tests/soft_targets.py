@@ -1,6 +1,7 @@
 """Random soft targets, and each loss in float64 from whole distributions, a token at a time."""
 
 import base64
+from functools import partial
 
 import numpy as np
 import torch
@@ -65,3 +66,26 @@ def as_extra(ids, logprobs):
     """`opd`'s top tokens as stored runs of release 0.3 have them, in the sample itself."""
     arrays = {"top_ids": ids.astype("<i4"), "top_logprobs": logprobs.astype("<f4")}
     return {name: base64.b64encode(array.tobytes()).decode() for name, array in arrays.items()}
+
+
+def check_in_bfloat16(folder, kind, device):
+    """A pack's loss and gradient on `device`, against float32 on the CPU."""
+    from transformers import AutoModelForCausalLM
+
+    from motab_train.config.recipe import from_overrides
+    from motab_train.training import divergences, kernels, loss, model, samples
+
+    device, pack = torch.device(device), support.random_samples([60, 7, 29])
+    targets = list(map(random_targets, pack))
+    reference = AutoModelForCausalLM.from_pretrained(folder)
+    expected = sum(plain_loss(reference, *pair, kind) for pair in zip(pack, targets, strict=True))
+    expected.backward()
+    recipe = from_overrides([f"student.model={folder}"])
+    chosen = kernels.choose_kernels(recipe.train, device.type == "cuda", "bfloat16")
+    packed = model.PackedModel(recipe, "bfloat16", chosen, device).to(device).train()
+    soft_loss = partial(loss.soft_loss, divergence=divergences.load_loss(kind, BETA))
+    found = packed(samples.Batch.of_samples(pack, device, targets), soft_loss)
+    found.backward()
+    assert abs(found.item() / expected.item() - 1) < 0.02
+    for ours, theirs in zip(packed.lm.parameters(), reference.parameters(), strict=True):
+        assert (ours.grad.float().cpu() - theirs.grad).norm() < 0.1 * theirs.grad.norm()

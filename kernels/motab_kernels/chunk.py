@@ -8,6 +8,12 @@ from motab_kernels.backends import resolve_backend
 MAX_TOP_K = 128
 
 
+def empty_top(logits: torch.Tensor, k: int) -> tuple[torch.Tensor, torch.Tensor]:
+    """The ids and log-probabilities that `score_chunk` fills."""
+    shape = (len(logits), k)
+    return logits.new_empty(shape, dtype=torch.int32), logits.new_empty(shape, dtype=torch.float32)
+
+
 @torch.no_grad()
 def score_chunk(
     logits: torch.Tensor,

@@ -16,6 +16,7 @@ from motab_train.engines.connection import is_loopback
 from motab_train.engines.environment import (
     defer_garbage_collection,
     hide_cuda_media_packages,
+    require_vllm,
     set_rank_environment,
     teacher_environment,
 )
@@ -72,6 +73,7 @@ def serve(spec: EngineSpec, name: str, host: str, port: int) -> None:
     key = os.environ.pop("VLLM_API_KEY", "").strip()  # our check takes the place of vLLM's
     with _bind(host, port) as listener, suppress(KeyboardInterrupt):
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # until the server takes over
+        require_vllm()
         set_rank_environment()
         # Nothing else here would notice a tensor-parallel worker that hangs.
         os.environ.setdefault("VLLM_EXECUTE_MODEL_TIMEOUT_SECONDS", "600")

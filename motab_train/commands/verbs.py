@@ -86,8 +86,9 @@ def fork(args: Namespace) -> None:
 
 def serve(args: Namespace) -> None:
     from motab_train.config.recipe import load_recipe
-    from motab_train.engines.environment import set_rank_environment
+    from motab_train.engines.environment import require_vllm, set_rank_environment
 
+    require_vllm()
     set_rank_environment()
     from motab_train.commands.serve import check_host, serve, served_spec
 

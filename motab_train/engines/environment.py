@@ -56,10 +56,13 @@ def hide_cuda_media_packages() -> None:
             sys.modules[name] = None  # type: ignore[assignment]
 
 
-def set_rank_environment() -> None:
-    """For a process that will hold an engine or a trainer."""
+def require_vllm() -> None:
     if find_spec("vllm") is None:
         raise UserError("vLLM is not installed. Install motab-train with its [gpu] or [cpu] extra.")
+
+
+def set_rank_environment() -> None:
+    """For a process that will hold an engine or a trainer."""
     hide_cuda_media_packages()
     os.environ.update(_REQUIRED)
     # DeepSpeed builds its offloaded Adam with ninja, which is off the path in an inactive venv.

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, TypedDict, cast
 import numpy as np
 import torch
 
-from motab_kernels import resolve_backend, score_chunk
+from motab_kernels import empty_top, resolve_backend, score_chunk
 from motab_train.planning.memory import SCORED_LOGITS
 
 if TYPE_CHECKING:
@@ -88,12 +88,6 @@ class WorkerExtension:
 
     def take_results(self, keys: list[str]) -> list[Result | None]:
         return [self.motab_scorer.take(key) or self.motab_sampler.take(key) for key in keys]
-
-
-def empty_top(logits: torch.Tensor, k: int) -> tuple[torch.Tensor, torch.Tensor]:
-    """The ids and log-probabilities that `score_chunk` fills."""
-    shape = (len(logits), k)
-    return logits.new_empty(shape, dtype=torch.int32), logits.new_empty(shape, dtype=torch.float32)
 
 
 def _extra_argument(params: "SamplingParams", name: str) -> object:

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from motab_train.config.recipe import load_recipe, recipe_yaml, stages_of, with_values
 from motab_train.config.settings import Recipe
 from motab_train.data import recipe_questions
-from motab_train.engines.environment import set_rank_environment
+from motab_train.engines.environment import require_vllm, set_rank_environment
 from motab_train.errors import UserError
 from motab_train.methods import assumed_method
 from motab_train.run.placing import place
@@ -229,6 +229,7 @@ def _check_can_train(parent: RunDir, round: int, recipe: Recipe) -> None:
         log.info("`fork` runs no code that a recipe names, so `train` will check the other keys.")
         return
 
+    require_vllm()
     set_rank_environment()  # before torch is imported
     written = with_values(recipe, {**_ON_ANY_MACHINE, "output_dir": str(parent.path)})
     stages = examine(written, place(written, Verb.TRAIN), Verb.TRAIN, weights=False)

@@ -8,7 +8,11 @@ from contextlib import ExitStack, closing, contextmanager
 from typing import TYPE_CHECKING
 
 from motab_train.config.settings import Recipe
-from motab_train.engines.environment import defer_garbage_collection, set_rank_environment
+from motab_train.engines.environment import (
+    defer_garbage_collection,
+    require_vllm,
+    set_rank_environment,
+)
 from motab_train.errors import Interrupted, RunError, UserError
 from motab_train.run.checks import check_folder
 from motab_train.run.placing import check_fit, place
@@ -30,6 +34,7 @@ log = logging.getLogger(__name__)
 
 def launch(verb: Verb, written: Recipe, work: Callable[[Run], None]) -> None:
     """Rank 0 checks the run and prepares its folder. Then every rank does `work`."""
+    require_vllm()
     set_rank_environment()
     defer_garbage_collection()  # until the engine has loaded
     folder = RunDir(expand_home(written.output_dir, "output_dir"))

@@ -11,7 +11,11 @@ from typing import TYPE_CHECKING
 from motab_train.config.recipe import stages_of
 from motab_train.config.settings import Recipe
 from motab_train.config.study import Study, plain
-from motab_train.engines.environment import defer_garbage_collection, set_rank_environment
+from motab_train.engines.environment import (
+    defer_garbage_collection,
+    require_vllm,
+    set_rank_environment,
+)
 from motab_train.errors import Diverged, NothingToTrain, UserError
 from motab_train.run.checks import check_folder
 from motab_train.run.launch import logged, run_on
@@ -41,6 +45,7 @@ _RANK_VARIABLES = ("RANK", "WORLD_SIZE", "LOCAL_WORLD_SIZE")
 
 def work(study: Study) -> None:
     """Returns when the study is done, or when its next run needs another student engine."""
+    require_vllm()
     set_rank_environment()
     defer_garbage_collection()
     study = study_as_begun(study)

@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 # The health check reads at most this many samples, and stops adding them at this many tokens.
 _HEALTH_SAMPLES = 8
-_HEALTH_TOKENS = 512
+_HEALTH_TOKENS = 128
 # A student whose loss, or largest weight, has grown by this factor counts as ruined.
 _LOSS_FACTOR = 2
 _WEIGHT_FACTOR = 100

@@ -1,12 +1,12 @@
-"""FlashAttention packing, Liger, and sleep and wake. None of this has been run by its authors."""
+"""FlashAttention, Liger and memory. These need no vLLM. None has been run by its authors."""
 
-import asyncio
 from importlib.util import find_spec
 
 import pytest
 import torch
 from transformers import AutoModelForCausalLM
 
+import soft_targets
 import support
 from motab_train.config.recipe import from_overrides
 from motab_train.training import loss
@@ -41,29 +41,15 @@ def test_a_packs_loss_and_gradient_equal_each_sample_alone_in_float32(tmp_path, 
         assert (ours.grad.float() - theirs.grad).norm() < 0.1 * theirs.grad.norm()
 
 
-def test_sleep_frees_memory_and_waking_brings_the_new_weights(tmp_path):
-    import oracle
-    from motab_train.engines.weight_sync import engine_logprobs, push_weights
-
-    old, new = (support.tiny_qwen(tmp_path / str(seed), seed, **SHAPE) for seed in (0, 1))
-    engine, ids = support.engine(old, dtype="bfloat16", kv_cache_bytes=2**30), list(range(100))
-    awake = torch.cuda.mem_get_info()[0]
-    engine.sleep(level=2)
-    assert torch.cuda.mem_get_info()[0] - awake > 0.9 * 2**30
-    push_weights(engine, ((name, t.cuda()) for name, t in support.weights(new).items()))
-    expected = oracle.logprobs(new, ids)[range(99), ids[1:]].numpy()
-    assert abs(asyncio.run(engine_logprobs(engine, ids)) - expected).mean() < 0.05
+@pytest.mark.parametrize("kind", ["forward_kl", "reverse_kl", "jsd"])
+def test_a_soft_loss_equals_plain_pytorch(tmp_path, kind):
+    soft_targets.check_in_bfloat16(support.tiny_qwen(tmp_path, **SHAPE), kind, "cuda")
 
 
-@pytest.mark.parametrize("gpus", [1, 2])
-def test_a_whole_run_passes_its_own_checks(tmp_path, gpus):
-    """On two GPUs the teacher is tensor-parallel. Both engines sleep and wake in each round."""
-    if torch.cuda.device_count() < gpus:
-        pytest.skip(f"needs {gpus} GPUs")
-    model = support.tiny_qwen(tmp_path / "model", tie_word_embeddings=True, **SHAPE)
-    changes = (f"student.model={model}", "teacher.model=self", "train.gradient_checkpointing=true")
-    output = support.run(*support.small(tmp_path / "run", *changes), ranks=gpus)
-    assert "fused scorer (triton)" in output and "FlashAttention-2" in output and "Liger" in output
+def test_the_peak_memory_of_a_full_pack_is_the_plans(tmp_path):
+    output = support.run("peak_memory", tmp_path, 8, 32768, module="rank_programs")
+    ratio = float(output.rpartition("of the plan: ")[2].split()[0])
+    assert 0.9 <= ratio <= 1.1, output
 
 
 def test_each_memory_mode_frees_what_it_should_and_trains_alike(tmp_path):

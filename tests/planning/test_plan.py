@@ -36,7 +36,7 @@ def hub(monkeypatch):
     """Stands in for the hub. Asking it fails the test, unless the test has set an answer."""
     fake = SimpleNamespace(answer=None)
 
-    def download(name, filename):
+    def download(name, filename, revision=None):
         if fake.answer is None:
             pytest.fail(f"the hub was asked for {name}")
         if isinstance(fake.answer, Exception):

@@ -56,6 +56,11 @@ def test_a_pack_gives_the_value_and_gradient_of_its_samples_alone(folder, kind, 
         torch.testing.assert_close(found.grad, expected.grad, atol=1e-4, rtol=1e-3)
 
 
+def test_in_bfloat16_as_the_gpus_test_has_it(tmp_path):
+    folder = support.tiny_qwen(tmp_path, initializer_range=0.05)
+    soft_targets.check_in_bfloat16(folder, "reverse_kl", "cpu")
+
+
 def one_token(kind, logits, ids, probabilities):
     """The value, and the gradient of the logits, through an output layer that changes nothing."""
     output_layer = torch.nn.Linear(len(logits), len(logits), bias=False)
