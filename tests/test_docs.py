@@ -12,10 +12,12 @@ import pytest
 
 import private_names
 import support
+from benchmarks import mawps_split
 from motab_train.commands import cli
 from motab_train.config.recipe import load_recipe, recipe_names
 from motab_train.config.study import load_study
 
+SPLITS = "train", "validation", "test"
 PAGES = sorted([*support.ROOT.glob("*.md"), *support.ROOT.glob("docs/*.md")])
 
 
@@ -73,6 +75,37 @@ def test_the_table_of_word_problems_follows_from_the_studys_seeds():
     assert cell(baseline, "") in page
     for scores in others:
         assert cell(scores, "") + cell(scores - baseline, "+")[1:] in page
+
+
+def test_the_mawps_split_is_made_again_and_checks_itself(public_data, tmp_path):
+    splits = {name: support.lines(public_data / f"mawps/{name}.jsonl") for name in SPLITS}
+    source = [{"input": "Unused?", "target": 0.5}] * 2100
+    for row in (row for rows in splits.values() for row in rows):
+        line = int(row["id"].split("-")[1])
+        source[line] = {"input": row["question"], "target": float(row["answer"])}
+    (file := tmp_path / "source.jsonl").write_text("\n".join(map(json.dumps, source)))
+    mawps_split.main(str(file), tmp_path)
+    assert {name: support.lines(tmp_path / f"{name}.jsonl") for name in SPLITS} == splits
+    file.write_text(file.read_text().replace("apples", "pears"))
+    with pytest.raises(SystemExit, match="does not give the train"):
+        mawps_split.main(str(file), tmp_path)
+
+
+@pytest.mark.slow
+def test_every_metric_that_a_run_writes_is_in_the_manual(tiny, tmp_path):
+    reply = {"question": "Which colour?", "response": "Red."}
+    (tmp_path / "mix.jsonl").write_text(json.dumps(reply))
+    keys = {"synthesis.pass_rate": "[0,1]", "train.mix.path": "mix.jsonl", "loss.kind": "jsd"}
+    tiny(keys | {"motab.gamma0": "null", "motab.stitch": "both"})
+    written = {name for row in support.lines(tmp_path / "run/metrics.jsonl") for name in row}
+    page = (support.ROOT / "docs/evaluating.md").read_text("utf-8")
+    shown = {
+        name.replace("ROLE", role)
+        for name in re.findall(r"`(.*?)`", page)
+        for role in ("student", "teacher")
+    }
+    assert len(written) > 60
+    assert [name for name in sorted(written) if not {name, name.rpartition("/")[2]} & shown] == []
 
 
 @pytest.mark.slow
