@@ -25,7 +25,8 @@ def trainer_for(world, model, *overrides):
     gc.freeze()
     settings = ["max_length=64", "train.epochs=1", "train.warmup_ratio=0"]
     settings += ["train.learning_rate=5e-5", "train.global_batch_size=32"]
-    recipe = from_overrides([f"student.model={model}", *settings, *overrides])
+    by_key = {setting.partition("=")[0]: setting for setting in (*settings, *overrides)}
+    recipe = from_overrides([f"student.model={model}", *by_key.values()])
     return closing(Trainer(recipe, "float32", world))
 
 
@@ -105,7 +106,7 @@ def replay_and_mix_move_on_whatever_is_repeated(world, model, folder):
 
 
 def the_recipe_chooses_the_loss(world, model, folder):
-    """Mixed samples keep cross-entropy. Top tokens stored in a sample serve only `opd`'s loss."""
+    """Mixed samples keep cross-entropy. Top tokens stored in a sample serve only the paper's loss."""
     reference = AutoModelForCausalLM.from_pretrained(model)
     run = RunDir(folder / "losses")
     path = run.trajectories(1)
@@ -118,8 +119,9 @@ def the_recipe_chooses_the_loss(world, model, folder):
     write_targets(path, "own", sample, stored)
     for setting, own_extra, targets, kind in (
         ("method=sft", {}, None, None),
-        ("method=opd", {}, stored, "renormalised_reverse_kl"),
-        ("method=opd", extra, carried, "renormalised_reverse_kl"),
+        ("method=opd", {}, stored, "reverse_kl"),
+        ("loss.kind=renormalised_reverse_kl", {}, stored, "renormalised_reverse_kl"),
+        ("loss.kind=renormalised_reverse_kl", extra, carried, "renormalised_reverse_kl"),
         ("loss.kind=forward_kl", extra, stored, "forward_kl"),
     ):
         write(path, [30], loss_spans=[(2, 30)], extra=own_extra)

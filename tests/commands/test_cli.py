@@ -85,7 +85,7 @@ def test_the_verbs_in_an_ascii_locale_and_into_a_closed_pipe(tiny, tmp_path):
         argv = [*support.program(), *command.split()]
         done = subprocess.run(argv, stdout=subprocess.PIPE, **options)
         assert done.returncode == 0 and expected in done.stdout.decode(), done.stderr.decode()
-    for command in ("recipes", "show run", "report run", "fork run --round 1 --out other"):
+    for command in ("recipes", "show run", "report run", "fork run --round 1 --out b rounds=2"):
         reading, writing = os.pipe()
         os.close(reading)
         done = subprocess.run([*support.program(), *command.split()], stdout=writing, **options)

@@ -19,9 +19,13 @@ K = 5
 def written(*overrides, count=12):
     recipe = support.toy_recipe("loss.kind=forward_kl", f"loss.top_k={K}", *overrides)
     kept = {}
+
+    def keep(trajectory, targets):
+        kept[trajectory.id] = targets
+
     with support.writer(recipe) as plain:
         teacher = replace(plain.teacher, target_k=K)
-        soft = replace(plain, teacher=teacher, keep_targets=kept.__setitem__)
+        soft = replace(plain, teacher=teacher, keep_targets=keep)
         jobs = support.jobs(recipe, support.toy_questions(count))
         hard, with_targets = (
             [parse_trajectory(line, "test") for line in support.together(map(write, jobs))]

@@ -32,7 +32,7 @@ def test_a_key_that_is_set_and_not_read_is_named():
     ]
     assert unread("method=opd", "motab.drop_wrong=true") == []  # the user did not choose gamma0
     assert unread("method=opd", "motab.gamma0=0.2") == ["motab.gamma0"]
-    assert "teacher.model" in unread("method=rft")
+    assert unread("method=rft", "teacher.model=toy:student") == ["teacher.model"]
     assert unread_keys(METHODS["sft"], load_recipe("toy_sft", ["motab.alpha=0"])) == ["motab.alpha"]
 
 

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from itertools import combinations
 
 import pytest
 import torch
@@ -162,7 +163,7 @@ def test_a_fork_does_not_keep_hub_questions_that_other_keys_chose(tiny, tmp_path
 
 
 def test_replay_and_mixed_samples_go_on_in_a_fork(tiny, tmp_path):
-    replies = ["7" * n for n in range(1, 5)]
+    replies = ["7" * n for n in (1, 2, 4, 8)]  # so a sum of lengths tells which were trained
     turns = [
         [{"role": "user", "content": "Hi"}, {"role": "assistant", "content": r}] for r in replies
     ]
@@ -176,7 +177,8 @@ def test_replay_and_mixed_samples_go_on_in_a_fork(tiny, tmp_path):
     trained = [
         sum(r.get("train/tokens", 0) for r in run.metrics if r["round"] == n) for n in (1, 2)
     ]
-    assert trained == [first + sum(mixed[:2]), first + second + sum(mixed[2:])]
+    added = [trained[0] - first, trained[1] - first - second]
+    assert added in ([sum(pair), sum(mixed) - sum(pair)] for pair in combinations(mixed, 2))
     assert run.by_round("train/mixed_samples") == {1: 2, 2: 2}
 
 
