@@ -98,7 +98,8 @@ def trl(path: str, tokens: int) -> tuple[dict[str, float], int]:
         )
         trainer = DistillationTrainer(STUDENT, TEACHER, config, Dataset.from_list(rows))
         trainer._generate = timed("rollouts", trainer._generate)
-        trunk = trainer.teacher_model.base_model
+        [teacher] = trainer.teacher_models.values()
+        trunk = teacher.base_model
         trunk.forward = timed("the teacher", trunk.forward)
         timed("all", trainer.train)()
     rest = spent.pop("all") - sum(spent.values())
