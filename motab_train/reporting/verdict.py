@@ -19,9 +19,16 @@ def setbacks(rows: Rows, round: int) -> list[str]:
         if fall:
             found.append(f"accuracy on {name} fell {fall}")
         rise = _worsening(rows, round, name, "cut_by_length", higher_is_better=False)
-        if rise:
+        if rise and not _is_new_best(rows, round, name):
             found.append(f"the share of responses on {name} that never end rose {rise}")
     return found
+
+
+def _is_new_best(rows: Rows, round: int, benchmark: str) -> bool:
+    """A student that learns to search longer ends less often, and is better all the same."""
+    scores = by_round(rows, f"eval/{benchmark}/pass@1")
+    earlier = [score for number, score in scores.items() if number < round]
+    return round in scores and scores[round] > max(earlier, default=1)
 
 
 def _worsening(rows: Rows, round: int, benchmark: str, metric: str, higher_is_better: bool) -> str:

@@ -26,6 +26,10 @@ def test_learning_to_loop_is_a_setback():
     assert "never end rose from 10.0% before training to 73.0%" in found
 
 
+def test_longer_answers_that_are_more_often_right_are_none():
+    assert setbacks(rows("a", [0.26, 0.3, 0.84], [0, 0, 0.05]), 2) == []
+
+
 def test_the_best_round_is_judged_on_the_benchmarks_that_every_round_has():
     late = rows("late", [0, 0, 1.0])[2:]
     assert best_round(rows("a", [0.1, 0.5, 0.4]) + rows("b", [0.1, 0.25, 0.3]) + late) == (1, 0.375)
