@@ -62,7 +62,7 @@ def test_the_tutorial_shows_the_shipped_study(tmp_path):
 
 
 def test_the_table_of_word_problems_follows_from_the_studys_seeds():
-    arms = json.loads((support.ROOT / "studies/mawps.comparison.json").read_bytes())
+    arms = kept("mawps")
     page, study = (support.ROOT / "docs/benchmarks.md").read_text("utf-8"), load_study("mawps")
     assert [(arm["arm"], arm["seeds"]) for arm in arms] == [(a, study.seeds) for a in study.arms]
 
@@ -75,6 +75,41 @@ def test_the_table_of_word_problems_follows_from_the_studys_seeds():
     assert cell(baseline, "") in page
     for scores in others:
         assert cell(scores, "") + cell(scores - baseline, "+")[1:] in page
+
+
+def kept(study):
+    return json.loads((support.ROOT / f"studies/{study}.comparison.json").read_bytes())
+
+
+@pytest.mark.parametrize("name", ["doors", "toy_forms", "pass_rate"])
+def test_a_table_of_a_toy_is_its_studys_kept_result(name):
+    page, study = (support.ROOT / "docs/benchmarks.md").read_text("utf-8"), load_study(name)
+    section = page.partition(f"motab-train compare {name} ")[2].partition("\n## ")[0]
+    rows = re.findall(r"(?m)^\| `(\w+)` (.*)", section.replace("\N{MINUS SIGN}", "-"))
+    assert [arm for arm, _ in rows] == list(study.arms)
+    for (_, row), arm in zip(rows, kept(name), strict=True):
+        assert arm["seeds"] == study.seeds and arm["mean"] == pytest.approx(np.mean(arm["by_seed"]))
+        shares = ["mean", "low", "high"]
+        if arm["verdict"] != "baseline":
+            shares.append("difference")
+        if arm["difference_low"] != arm["difference_high"]:
+            shares += ["difference_low", "difference_high"]
+        costs = "teacher_generated_tokens", "teacher_scored_tokens", "trained_tokens"
+        expected = [round(100 * arm[key], 1) for key in (*shares, "never_end")]
+        expected += [round(arm[key]) for key in costs]
+        assert [float(n) for n in re.findall(r"-?[\d.]+", row.replace(",", ""))] == expected
+
+
+def test_the_readmes_accuracies_are_the_kept_results():
+    page = (support.ROOT / "README.md").read_text("utf-8")
+    for study, arms in {
+        "doors": ("sft", "stitched", "unstitched", "both"),
+        "toy_forms": ("sft", "stitched", "unstitched", "both"),
+        "mawps": ("sft", "stitched", "online"),
+    }.items():
+        means = {arm["arm"]: f"{100 * np.mean(arm['by_seed']):.1f}" for arm in kept(study)}
+        assert f"| {' | '.join(means[arm] for arm in arms)} |" in page
+    assert f"`sft` gets {100 * kept('doors')[-1]['mean']:.1f} with" in page
 
 
 def test_the_mawps_split_is_made_again_and_checks_itself(public_data, tmp_path):
