@@ -106,7 +106,7 @@ def replay_and_mix_move_on_whatever_is_repeated(world, model, folder):
 
 
 def the_recipe_chooses_the_loss(world, model, folder):
-    """Mixed samples keep cross-entropy. Top tokens stored in a sample serve only the paper's loss."""
+    """Mixed samples keep cross-entropy. A sample's own top tokens serve only the paper's loss."""
     reference = AutoModelForCausalLM.from_pretrained(model)
     run = RunDir(folder / "losses")
     path = run.trajectories(1)

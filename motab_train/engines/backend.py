@@ -5,6 +5,8 @@ from typing import Any, Protocol
 
 import msgspec
 
+CACHE_BLOCK = 32  # tokens; our block size on CPU, and a multiple of vLLM's on GPUs
+
 
 class Sampling(msgspec.Struct, frozen=True):
     """Stored drafts are keyed by these fields, so a change to them discards every draft."""

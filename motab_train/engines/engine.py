@@ -21,7 +21,14 @@ from vllm.sampling_params import RequestOutputKind
 from motab_kernels import MAX_TOP_K
 from motab_train.config.recipe import merged
 from motab_train.engines import worker
-from motab_train.engines.backend import EngineSpec, Generation, Sampling, Scores, TopTokens
+from motab_train.engines.backend import (
+    CACHE_BLOCK,
+    EngineSpec,
+    Generation,
+    Sampling,
+    Scores,
+    TopTokens,
+)
 from motab_train.engines.environment import resume_garbage_collection
 from motab_train.engines.families import family_arguments
 from motab_train.errors import RunError, UserError, nearest
@@ -291,7 +298,7 @@ def engine_arguments(spec: EngineSpec, cuda: bool, in_rank: bool) -> EngineArgs:
         if not spec.arguments.keys() & {"attention_backend", "attention_config"}:
             ours |= machine.attention_arguments()
     else:
-        ours |= {"enforce_eager": True, "block_size": 32}
+        ours |= {"enforce_eager": True, "block_size": CACHE_BLOCK}
 
     check_argument_names(spec.arguments)
     users = dict(spec.arguments)

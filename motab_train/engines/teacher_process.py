@@ -31,7 +31,8 @@ T = TypeVar("T")
 _MAX_SOCKET_FOLDER = 70  # a Unix socket's whole path is limited to about 100 bytes
 _LOGGED_ERROR = re.compile(r"\bERROR [^\]\n]*\] ([\w.]*(?:Error|Exception): .*)")
 # vLLM only logs a worker's exception, and the other workers then wait for that one for ever.
-_WORKER_FAILED = re.compile(rb"WorkerProc hit an exception|Worker proc \S+ died unexpectedly.*?\)")
+_WORKER_FAILED = re.compile(rb"WorkerProc hit an exception|Worker proc \S+ died unexpectedly")
+_WORKER_DIED = re.compile(r"Worker proc \S+ died unexpectedly.*?\)")
 
 
 class TeacherClient(calls.Client):
@@ -114,7 +115,12 @@ class TeacherClient(calls.Client):
             return
         fix = machine.advice("teacher", answer.error)
         message = f"The teacher failed: {answer.error} Its log is {self._log}.{fix}"
-        reply.set_exception(RunError(message))
+        cause = None
+        # A worker that outlives another may say only that it has lost its connection.
+        if self._on_lost and "Worker failed with error" in answer.error:
+            self._on_lost()
+            cause = stopping.reason()
+        reply.set_exception(cause or RunError(message))
 
     def _report_loss(self) -> Exception:
         """The rank that owns the process learns why it ended, and asks the run to stop."""
@@ -203,9 +209,8 @@ class TeacherProcess:
                 ended = self._ends_within(watchdog.TICK_SECONDS)
                 logged = unfinished_line + log.read()
                 unfinished_line = logged.rpartition(b"\n")[2][-200:]
-                worker_failure = _WORKER_FAILED.search(logged)
-                if worker_failure:
-                    return self._worker_failure(worker_failure[0])
+                if _WORKER_FAILED.search(logged):
+                    return self._worker_failure()
                 if ended:
                     return None
 
@@ -222,9 +227,11 @@ class TeacherProcess:
                 if stuck.seconds(advances) > watchdog.stall_seconds():
                     return watchdog.stalled("The teacher")
 
-    def _worker_failure(self, logged: bytes) -> str:
+    def _worker_failure(self) -> str:
         self._ends_within(2 * watchdog.TICK_SECONDS)  # while the traceback is written
-        cause = logged.decode() if b"died" in logged else root_cause(self._output())
+        output = self._output()
+        death = _WORKER_DIED.search(output)
+        cause = death[0] if death else root_cause(output)
         return f"A tensor-parallel worker of the teacher failed: {cause}"
 
     def _cause_of_death(self) -> str:

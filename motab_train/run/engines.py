@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from msgspec.structs import replace
 
 from motab_train.distributed.world import World
-from motab_train.engines.backend import Backend, EngineSpec
+from motab_train.engines.backend import CACHE_BLOCK, Backend, EngineSpec
 from motab_train.engines.reference import PROBE_TEXT, check_scorer
 from motab_train.engines.teacher_process import TeacherClient
 from motab_train.engines.weight_sync import Reading, check_sync, engine_logprobs, push_weights
@@ -140,7 +140,7 @@ class Engines:
         sharing = None
         if isinstance(teacher, TeacherClient) and not setup.plan.job.teacher_gpus:
             sharing = self._sharing(teacher, swaps)
-        turns = Turns(capacities, sharing, setup.turn_ends)
+        turns = Turns(capacities, sharing, setup.turn_ends, CACHE_BLOCK)
         self.student.before_step = turns.pause_student
         student = turns.backend("student", self.student)
         return turns, student, turns.backend("teacher", teacher) if teacher else None

@@ -49,7 +49,7 @@ def _replace_student(folder: RunDir, round: int, card: str) -> None:
             with suppress(OSError):
                 emptied.rmdir()
         if aside.exists():
-            log.info("final/ has a new student. What you had changed in it is in %s.", aside)
+            log.info("final/ has a new student. Old files of the same names are in %s.", aside)
     folder.update_info(card=digest(card))
 
 

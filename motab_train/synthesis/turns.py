@@ -7,6 +7,7 @@ teacher scores, and the teacher writes. `engines/arbiter.py` grants the turns.
 import asyncio
 import heapq
 import itertools
+import math
 from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
 from contextlib import asynccontextmanager, contextmanager, suppress
@@ -52,8 +53,11 @@ class Turns:
         capacities: Mapping[str, int | None],
         sharing: Sharing | None,
         turn_ends: Sequence[float] | None = None,
+        block: int = 1,
     ) -> None:
+        """The caches give out space in whole blocks of `block` tokens."""
         self.budget = _CacheBudget(capacities)
+        self._block = block
         self.sharing = sharing
         self.swaps = bool(sharing and sharing.set_awake)
         self.growth = {role: _Growth() for role in capacities}
@@ -136,7 +140,7 @@ class Turns:
             ticket.begun = True
             if self.swaps or kind == TEACHER:
                 self.budget.release(ticket, *(ticket.holds.keys() - {role}))
-            await self.budget.hold(ticket, role, tokens)
+            await self.budget.hold(ticket, role, self._block * math.ceil(tokens / self._block))
             self._enter(ticket)
             self._requests[kind] += 1
             try:

@@ -44,7 +44,7 @@ def test_the_start_up_check(server, monkeypatch, changes, message):
         asyncio.run(teacher.connect(probe, top_k))
 
 
-def test_soft_targets_and_what_a_plain_server_costs(server, caplog):
+def test_soft_targets(server):
     ids, offsets = tokens(0, 90), [30, 31, 90]
 
     async def ask():
@@ -57,7 +57,6 @@ def test_soft_targets_and_what_a_plain_server_costs(server, caplog):
     assert_targets(server.model, ids + written.ids, 90, written.targets, 12)
     assert_right(server.model, ids, offsets, scores)
     assert_targets(server.model, ids, 30, scores.targets, 7)
-    assert "motab-train serve" in caplog.text
 
 
 def test_ids_beyond_the_tokenizer_are_not_returned(server):
@@ -84,6 +83,7 @@ def test_a_run_matches_the_local_teacher_across_a_restart(server, unbroken, tmp_
     server.start(plain=True)
     assert job.process.wait(600) == 0, job.output.read_text()
     assert "retrying" in job.output.read_text()
+    assert "slower than `motab-train serve`" in job.output.read_text()
 
     local = support.lines(unbroken(1)[0] / "round_01/trajectories.jsonl")
     for ours, theirs in zip(
