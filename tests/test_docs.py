@@ -16,6 +16,7 @@ from benchmarks import mawps_split
 from motab_train.commands import cli
 from motab_train.config.recipe import load_recipe, recipe_names
 from motab_train.config.study import load_study
+from motab_train.study.presentation import comparison_text
 
 SPLITS = "train", "validation", "test"
 PAGES = sorted([*support.ROOT.glob("*.md"), *support.ROOT.glob("docs/*.md")])
@@ -57,8 +58,11 @@ def test_every_command_parses_and_the_quick_ones_run(tmp_path, monkeypatch):
 
 
 def test_the_tutorial_shows_the_shipped_study(tmp_path):
-    (tmp_path / "toy.yaml").write_text(blocks(support.ROOT / "docs/experiments.md", "yaml")[0])
+    page = support.ROOT / "docs/experiments.md"
+    (tmp_path / "toy.yaml").write_text(blocks(page, "yaml")[0])
     assert load_study(str(tmp_path / "toy.yaml")) == load_study("toy")
+    [printed] = re.findall(r"(?ms)^test: .*?(?=\n```)", page.read_text("utf-8"))
+    assert comparison_text(kept("toy")).endswith(printed)
 
 
 def test_the_table_of_word_problems_follows_from_the_studys_seeds():

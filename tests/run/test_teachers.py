@@ -87,7 +87,8 @@ def test_another_vocabulary_on_two_ranks_with_a_kill_in_its_part(
     support.run(*support.small(folder, *changes), ranks=2)
 
     samples, text = support.lines(folder / "round_01/trajectories.jsonl"), oracle.tokenizer(gpt)
-    assert 6 < len(marked) < 12 and {(1, t["id"]) for t in samples if t["extra"]} == marked
+    assert {(1, t["id"]) for t in samples if t["extra"]} == marked
+    assert 0 < sum(bool(t["extra"]) for t in samples[1::2]) < 6  # the kill fell in gpt's part
     for t in samples[::2]:
         oracle.assert_scores_match(toy_teacher, t)
     for t in samples[1::2]:
