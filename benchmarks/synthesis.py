@@ -65,7 +65,7 @@ def _record_requests(requests: list[tuple[int, str, list[int], dict[str, Any]]])
     async def noted_generate(client: Any, response: list[int], *args: Any, **keys: Any) -> Any:
         ids, end = await generate(client, response, *args, **keys)
         model, count = client.model, len(ids) + (end is not None)
-        sampling = {"temperature": model.temperature, "top_p": model.top_p, "seed": len(requests)}
+        sampling = {"temperature": model.temperature, "top_p": model.top_p}
         note(client, response, sampling | {"max_tokens": count})
         return ids, end
 
@@ -179,6 +179,7 @@ def same_requests(student: str, teacher: str, path: str, length: int) -> tuple[f
     """Bare vLLM's seconds for our own requests, with no scores computed; and how many they are.
 
     The n-th requests of all trajectories make one batch, which no real round could arrange.
+    They have no seeds, which bare vLLM on CPU cannot combine with a chunked prefill.
     """
     engines = dict(zip(("student", "teacher"), _stock_pair(student, teacher, length), strict=True))
     from vllm import SamplingParams
