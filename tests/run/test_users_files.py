@@ -33,7 +33,7 @@ def test_the_users_files_in_final_outlive_a_new_benchmark_and_a_new_round(tiny, 
     assert "has been edited" in tiny(keys | {"eval.benchmarks": "[test.jsonl,most.jsonl]"})
     assert (final / "README.md").read_text() == "My card"
 
-    assert "What you had changed" in tiny(keys | {"rounds": 2})
+    assert "Old files of the same names" in tiny(keys | {"rounds": 2})
     assert {name: (final / name).read_text() for name in OWN} == OWN
     assert (final / "link").is_symlink() and "Stage 2" in (final / "README.md").read_text()
     for name in ("model.safetensors", "adapter/adapter_model.safetensors"):
