@@ -25,8 +25,8 @@ def trainer_for(world, model, *overrides):
     gc.freeze()
     settings = ["max_length=64", "train.epochs=1", "train.warmup_ratio=0"]
     settings += ["train.learning_rate=5e-5", "train.global_batch_size=32"]
-    by_key = {setting.partition("=")[0]: setting for setting in (*settings, *overrides)}
-    recipe = from_overrides([f"student.model={model}", *by_key.values()])
+    settings = support.not_overridden(settings, overrides)
+    recipe = from_overrides([f"student.model={model}", *settings, *overrides])
     return closing(Trainer(recipe, "float32", world))
 
 

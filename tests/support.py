@@ -27,10 +27,14 @@ _SMALL = [
 ]
 
 
+def not_overridden(arguments, overrides):
+    keys = tuple(override.partition("=")[0] + "=" for override in overrides)
+    return [argument for argument in arguments if not argument.startswith(keys)]
+
+
 def small(folder, *overrides):
     """The arguments of that run, with some of its keys replaced."""
-    keys = tuple(override.partition("=")[0] + "=" for override in overrides)
-    return [*(a for a in _SMALL if not a.startswith(keys)), f"output_dir={folder}", *overrides]
+    return [*not_overridden(_SMALL, overrides), f"output_dir={folder}", *overrides]
 
 
 def free_port():

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from motab_train.planning.memory import GIB, HEADROOM, TEACHER_PHASE, Job, peak, phases
 from motab_train.planning.shape import round_up
 
-_BLOCK = 128  # tokens; the CPU's block size, and a multiple of the GPU's
+_BLOCK = 128  # tokens; a multiple of an engine's block, on CPU and on GPUs
 _SPARE_BLOCKS = 4
 _CPU_LIMIT = 2 * GIB
 

@@ -7,7 +7,6 @@ teacher scores, and the teacher writes. `engines/arbiter.py` grants the turns.
 import asyncio
 import heapq
 import itertools
-import math
 from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
 from contextlib import asynccontextmanager, contextmanager, suppress
@@ -17,6 +16,7 @@ from typing import NamedTuple
 
 from motab_train.engines.arbiter import KINDS, SCORING, STUDENT, TEACHER
 from motab_train.engines.backend import Backend, Generation, Sampling, Scores
+from motab_train.planning.shape import round_up
 from motab_train.planning.timing import turn_end
 
 _ADMITTED = 0.9  # of a cache; the rest is for those inside to grow into
@@ -140,7 +140,7 @@ class Turns:
             ticket.begun = True
             if self.swaps or kind == TEACHER:
                 self.budget.release(ticket, *(ticket.holds.keys() - {role}))
-            await self.budget.hold(ticket, role, self._block * math.ceil(tokens / self._block))
+            await self.budget.hold(ticket, role, round_up(tokens, self._block))
             self._enter(ticket)
             self._requests[kind] += 1
             try:

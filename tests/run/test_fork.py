@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from itertools import combinations
 
 import pytest
 import torch
@@ -177,8 +176,10 @@ def test_replay_and_mixed_samples_go_on_in_a_fork(tiny, tmp_path):
     trained = [
         sum(r.get("train/tokens", 0) for r in run.metrics if r["round"] == n) for n in (1, 2)
     ]
-    added = [trained[0] - first, trained[1] - first - second]
-    assert added in ([sum(pair), sum(mixed) - sum(pair)] for pair in combinations(mixed, 2))
+    stored = support.lines(tmp_path / "run/mix.jsonl")  # in the order that the seed gave
+    shuffled = [sum(end - start for start, end in sample["loss_spans"]) for sample in stored]
+    assert sorted(shuffled) == mixed
+    assert trained == [first + sum(shuffled[:2]), first + second + sum(shuffled[2:])]
     assert run.by_round("train/mixed_samples") == {1: 2, 2: 2}
 
 
