@@ -73,7 +73,7 @@ def specs(folder, name, gpus):
     student = config_folder(folder, recipe.student.model)
     yield "student", msgspec.structs.replace(student_spec(setup), model=student)
     if plan.teacher_kv_bytes:
-        spec = teacher_spec(setup, config_folder(folder, recipe.teacher_model))
+        spec = teacher_spec(setup.recipe, setup.plan, config_folder(folder, recipe.teacher_model))
         yield "teacher", spec
         yield "served", spec
 

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Self
 from motab_train.chat.formats import FORMATS, LEARNED, Format, FormatLearner, custom_format
 from motab_train.chat.template import History, Message, Template
 from motab_train.chat.vocabulary import Spelling, Vocabulary, check_round_trip, load_tokenizer
+from motab_train.config.hf_overrides import overridden
 from motab_train.config.settings import CustomFormat, FormatName, FreeForm
 from motab_train.errors import UserError
 from motab_train.utils.hub import model_folder, short_name
@@ -123,7 +124,7 @@ class ChatModel:
         except OSError:
             logger.debug("%s has no generation config; its stop tokens are its config's", model)
             generation_config = GenerationConfig.from_model_config(config)
-        _override_config(config, config_overrides or {})
+        config = overridden(config, config_overrides or {})
         chat = cls(model, tokenizer, config, generation_config, format, date=date)
         check_round_trip(model, tokenizer, chat.vocabulary)
         _announce(model, chat._summary())
@@ -335,16 +336,6 @@ def _configured_stops(
     return [i for i in ids if i is not None and i >= 0]
 
 
-def _override_config(config: PreTrainedConfig, overrides: Mapping[str, object]) -> None:
-    """As `hf_overrides` does: a nested config is merged into, and any other value replaced."""
-    for key, value in overrides.items():
-        present = getattr(config, key, None)
-        if isinstance(value, dict) and hasattr(present, "get_text_config"):
-            _merge(vars(present), value)
-        else:
-            setattr(config, key, value)
-
-
 def _context_length(name: str, config: PreTrainedConfig) -> int:
     """`config` is the text model's."""
     stated = [getattr(config, key, None) for key in _LENGTH_KEYS]
@@ -379,15 +370,6 @@ def _ropes(config: PreTrainedConfig) -> list[FreeForm]:
     """One set of RoPE parameters, or one for each type of layer."""
     parameters = getattr(config, "rope_parameters", None) or {}
     return [rope for rope in parameters.values() if isinstance(rope, dict)] or [parameters]
-
-
-def _merge(target: FreeForm, updates: Mapping[str, object]) -> None:
-    for key, value in updates.items():
-        key = "rope_parameters" if key == "rope_scaling" else key  # its name in transformers 4
-        if isinstance(value, dict) and isinstance(target.get(key), dict):
-            _merge(target[key], value)
-        else:
-            target[key] = value
 
 
 @cache

@@ -25,6 +25,7 @@ from motab_train.planning import Machine, make_plan
 from motab_train.planning.models import model_shape
 from motab_train.run.resources import this_machine
 from motab_train.run.sources import located
+from motab_train.run.teachers import teacher_spec
 from motab_train.utils.hub import model_folder
 
 log = logging.getLogger(__name__)
@@ -46,16 +47,7 @@ def served_spec(written: Recipe) -> EngineSpec:
     plan = make_plan(recipe.model_copy(update={"teacher": teacher}), machine, training=False)
     if not plan.fits:
         raise UserError("\n".join(plan.problems))
-    return EngineSpec(
-        model=str(model_folder(recipe.teacher_model)),
-        dtype=plan.dtype,
-        context=plan.teacher_context,
-        kv_cache_bytes=plan.teacher_kv_bytes,
-        prefill_chunk=recipe.synthesis.prefill_chunk,
-        tensor_parallel_size=plan.teacher_tp,
-        trust_remote_code=recipe.trust_remote_code,
-        arguments=teacher.engine_args,
-    )
+    return teacher_spec(recipe, plan, str(model_folder(recipe.teacher_model)))
 
 
 def _dividing(recipe: Recipe, gpus: int) -> int:

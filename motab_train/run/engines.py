@@ -234,5 +234,5 @@ def _teacher_model(setup: Setup, round: int) -> str:
 def _teacher_identity(setup: Setup, round: int) -> object:
     if setup.recipe.teacher.url:
         return setup.written.teacher, setup.scored_tokens
-    spec = teacher_spec(setup, _teacher_model(setup, round))
+    spec = teacher_spec(setup.recipe, setup.plan, _teacher_model(setup, round))
     return spec, of_replies(setup.fingerprint, setup.teacher_key), setup.plan.job.teacher_gpus

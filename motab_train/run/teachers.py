@@ -7,6 +7,7 @@ from typing import TypeVar, cast
 
 import numpy as np
 
+from motab_train.config.settings import Recipe
 from motab_train.distributed import stopping
 from motab_train.distributed.world import World
 from motab_train.engines.backend import EngineSpec
@@ -14,6 +15,7 @@ from motab_train.engines.reference import probe_offsets
 from motab_train.engines.remote import RemoteTeacher
 from motab_train.engines.teacher_process import TeacherClient, TeacherProcess
 from motab_train.errors import RunError
+from motab_train.planning import Plan
 from motab_train.run.served import connected
 from motab_train.run.setup import Setup
 
@@ -22,8 +24,7 @@ T = TypeVar("T")
 _MAX_DRIFT = 0.3  # nats; a teacher that lost its weights in its sleep is off by several
 
 
-def teacher_spec(setup: Setup, model: str) -> EngineSpec:
-    recipe, plan = setup.recipe, setup.plan
+def teacher_spec(recipe: Recipe, plan: Plan, model: str) -> EngineSpec:
     return EngineSpec(
         model=model,
         dtype=plan.dtype,
@@ -75,7 +76,7 @@ class LocalTeacher:
             self.close()
             self._spawn()
         if self.model != model and self.process:
-            self.process.load(teacher_spec(self.setup, model))
+            self.process.load(teacher_spec(self.setup.recipe, self.setup.plan, model))
         self.model = model
 
     def ready(self, probe: list[int]) -> TeacherClient:
