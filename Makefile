@@ -15,11 +15,13 @@ $(INSTALLED): pyproject.toml install.sh
 	PYTHON=$(BIN)/python ./install.sh $(DEVICE) --editable '.[dev]'
 	touch $@
 
+DEMO = --recipe toy motab.stitch=both output_dir=runs/demo
+
 demo: install
 ifeq ($(DEVICE),cpu)
-	$(BIN)/accelerate launch --config_file accelerate_configs/cpu_2.yaml -m motab_train --recipe toy
+	$(BIN)/accelerate launch --config_file accelerate_configs/cpu_2.yaml -m motab_train $(DEMO)
 else
-	$(BIN)/motab-train --recipe toy
+	$(BIN)/motab-train $(DEMO)
 endif
 
 lint: install

@@ -12,6 +12,7 @@ synthesis:
   max_in_flight: 128  # so that it fits an A10G or an L4, which report 22 GiB
 
 motab:
+  stitch: both
   calibration_samples: 64
 
 train:

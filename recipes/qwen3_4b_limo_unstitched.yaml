@@ -1,4 +1,4 @@
-# Our best form of MOTAB on small models, at the size of qwen3_4b_limo. It is not the paper's method.
+# The variant of the recipe smol, at the size of qwen3_4b_limo. It is not the paper's method.
 # Only CPU runs with short answers support it (docs/benchmarks.md), and none shows that it beats sft.
 extends: qwen3_4b_limo
 

@@ -19,6 +19,7 @@ synthesis:
 
 motab:
   gamma0: 0.5
+  stitch: both
 
 train:
   epochs: 1

@@ -1,6 +1,6 @@
 # The forms of a sample, on a toy that we designed so that revising is the skill.
 recipe: toy_doors
-set: {wandb.mode: disabled}
+set: {motab.stitch: true, wandb.mode: disabled}
 arms:
   sft: {method: sft}
   stitched: {}
