@@ -6,6 +6,7 @@ motab:
   alpha: 1.0
   target_backtrack_rate: null
   self_revisions: 0
+  drop_wrong: false
   min_backtrack_rate: 0.02  # under the paper's boundary the teacher may never intervene
 train:
   epochs: 6

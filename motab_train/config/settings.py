@@ -274,8 +274,9 @@ class MotabSettings(_Section):
     """How often in a trajectory the student's own revision may answer a breach."""
     breach_on_wrong: bool = False
     """A wrong answer that the teacher passed breaches at its weakest step."""
-    drop_wrong: bool = False
-    """Train only on samples whose final answer is right. It applies to every method."""
+    drop_wrong: bool | None = None
+    """Train only on samples whose final answer is right, with any method. Default: only under
+    the default calibration, in a round whose samples are mostly wrong."""
 
     @model_validator(mode="after")
     def _check_rates(self) -> Self:

@@ -48,11 +48,17 @@ def grades_attempts(method: Method, recipe: Recipe) -> bool:
     return makes_attempts(method, recipe) and (is_shown or bool(recipe.synthesis.pass_rate))
 
 
+def follows_errors(method: Method, recipe: Recipe) -> bool:
+    """Whether the user has left it to the student's errors how often the teacher corrects."""
+    motab = recipe.motab
+    return method.monitors and motab.gamma0 is None and motab.target_backtrack_rate is None
+
+
 def grades(method: Method, recipe: Recipe) -> bool:
     """Whether a verdict may decide a sample. A user's own code can always ask for one."""
     motab = recipe.motab
-    follows_errors = motab.gamma0 is None and motab.target_backtrack_rate is None
-    asked = motab.drop_wrong or (method.monitors and (motab.breach_on_wrong or follows_errors))
+    asked = motab.drop_wrong or (method.monitors and motab.breach_on_wrong)
+    asked = asked or follows_errors(method, recipe)
     own = recipe.method not in METHODS
     return asked or own or grades_attempts(method, recipe) or method.needs_answers(recipe)
 

@@ -99,7 +99,7 @@ async def _correct_if_wrong(
 
 METHOD = Method(
     write,
-    needs_answers=lambda recipe: recipe.motab.drop_wrong,
+    needs_answers=lambda recipe: bool(recipe.motab.drop_wrong),
     reads=["motab"],
     options={},
     decisions=PAPER,

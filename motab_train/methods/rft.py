@@ -4,11 +4,14 @@ from dataclasses import replace
 
 from motab_train.methods.protocols import Method, Sample, Task, Workload
 
+WRONG = "wrong answer"
+UNFINISHED = "cut short before its answer"
+
 
 async def keep_if_correct(task: Task, sample: Sample) -> Sample:
     if sample.end is None:
-        return replace(sample, filtered="cut short before its answer")
-    return sample if await task.is_correct(sample) else replace(sample, filtered="wrong answer")
+        return replace(sample, filtered=UNFINISHED)
+    return sample if await task.is_correct(sample) else replace(sample, filtered=WRONG)
 
 
 async def write(task: Task) -> Sample:

@@ -12,7 +12,7 @@ async def write(task: Task) -> Sample:
 
 METHOD = Method(
     write,
-    needs_answers=lambda recipe: recipe.motab.drop_wrong,
+    needs_answers=lambda recipe: bool(recipe.motab.drop_wrong),
     top_k=lambda _: 0,
     reads=[],
     options={},

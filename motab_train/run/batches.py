@@ -8,7 +8,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from motab_train.methods.keys import makes_attempts
+from motab_train.methods.keys import follows_errors, makes_attempts
 from motab_train.reporting import summary
 from motab_train.run.attempts import attempt_metrics, attempted, within_pass_rate
 from motab_train.run.boundary import calibrated, early_check
@@ -23,6 +23,7 @@ from motab_train.store.trajectory import Trajectory, read_trajectories
 from motab_train.synthesis.dispatch import seconds_spent
 from motab_train.synthesis.statistics import summarize
 from motab_train.synthesis.writer import Assignment, assignments
+from motab_train.synthesis.wrong_samples import drop_if_mostly_wrong
 from motab_train.utils.files import atomic
 
 log = logging.getLogger(__name__)
@@ -90,7 +91,10 @@ class Batches:
             self._calibrated[entry] = calibrated(taught, self.round, of_round)
         taught = self._calibrated[entry]
         pilot = early_check(taught, self.round, len(jobs))
-        write_trajectories(taught, path, jobs, self.run.method, self.round, pilot=pilot)
+        recipe, method = self.run.recipe, self.run.method
+        is_undecided = recipe.motab.drop_wrong is None and follows_errors(method, recipe)
+        amend = drop_if_mostly_wrong if is_undecided else None
+        write_trajectories(taught, path, jobs, method, self.round, pilot=pilot, amend=amend)
 
     def join(self) -> None:
         """Joins several batches into the round's one file."""

@@ -16,7 +16,7 @@ from motab_train.engines.weight_sync import Reading, check_sync, engine_logprobs
 from motab_train.run.setup import Setup
 from motab_train.run.teachers import LocalTeacher, ServedTeacher, teacher_spec
 from motab_train.store.fingerprint import of_replies
-from motab_train.synthesis.dispatch import Job, Pilot, run_jobs
+from motab_train.synthesis.dispatch import Amend, Job, Pilot, run_jobs
 from motab_train.synthesis.turns import Sharing, Turns
 
 if TYPE_CHECKING:
@@ -154,6 +154,7 @@ class Engines:
         max_in_flight: int,
         description: str,
         pilot: Pilot | None = None,
+        amend: Amend | None = None,
     ) -> None:
         """Makes `path`, with a line for each id. The ranks share the jobs."""
 
@@ -172,6 +173,7 @@ class Engines:
             pilot,
             turns.close,
             turns.vacancy,
+            amend,
         )
 
     def _sharing(self, teacher: TeacherClient, swaps: bool) -> Sharing:

@@ -13,7 +13,7 @@ from motab_train.run.run import Run
 from motab_train.store.targets import write_targets
 from motab_train.store.trajectory import Trajectory
 from motab_train.synthesis.client import Model
-from motab_train.synthesis.dispatch import Pilot, remove_rank_files
+from motab_train.synthesis.dispatch import Amend, Pilot, remove_rank_files
 from motab_train.synthesis.drafts import Drafts
 from motab_train.synthesis.turns import Turns
 from motab_train.synthesis.writer import Assignment, Writer
@@ -29,6 +29,7 @@ def write_trajectories(
     round: int,
     purpose: str = "synthesis",
     pilot: Pilot | None = None,
+    amend: Amend | None = None,
 ) -> None:
     """Makes `path`, with a trajectory for each assignment. `method` need not be the run's own."""
     world = run.world
@@ -52,7 +53,7 @@ def write_trajectories(
     max_in_flight = run.recipe.synthesis.max_in_flight
     try:
         with stopping.keeping(drafts.save):
-            run.engines.run_jobs(turns, path, ids, job, max_in_flight, description, pilot)
+            run.engines.run_jobs(turns, path, ids, job, max_in_flight, description, pilot, amend)
     finally:
         drafts.save()
     world.on_main(drafts.discard)

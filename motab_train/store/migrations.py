@@ -45,6 +45,7 @@ _KEPT = (
 _DEFAULTS_TO_0_3 = {
     "motab.gamma0": 0.3,
     "motab.self_revisions": 0,
+    "motab.drop_wrong": False,
     "train.global_batch_size": 32,
     "train.learning_rate": 5e-5,
     "data.overlap": "keep",

@@ -39,6 +39,10 @@ _MOST_SHARES = 1.25
 
 # Given a job's index, returns a line of JSON whose `id` is that job's.
 Job = Callable[[int], Coroutine[None, None, bytes]]
+# Reads the jobs' lines in order, as often as it is called.
+Lines = Callable[[], Iterator[bytes]]
+# Given all the lines, returns those to write in their place.
+Amend = Callable[[Lines], Iterator[bytes]]
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,7 @@ def run_jobs(
     pilot: Pilot | None = None,
     finish: Callable[[], Awaitable[None]] | None = None,
     vacancy: Callable[[], Coroutine[None, None, None]] | None = None,
+    amend: Amend | None = None,
 ) -> None:
     """Makes `path`, with one line for each of `ids`. Every rank must call this.
 
@@ -89,7 +94,7 @@ def run_jobs(
             first_ids = [ids[index] for index in pilot.jobs]
             world.on_main(lambda: pilot.look(list(_lines(path, first_ids))))
         work([index for index in todo if index not in first], bar)
-    world.on_main(lambda: _merge(path, ids))
+    world.on_main(lambda: _merge(path, ids, amend))
 
 
 def seconds_spent(path: Path) -> float:
@@ -274,7 +279,8 @@ def _lines(path: Path, ids: Sequence[str]) -> Iterator[bytes]:
             yield files[file].readline()
 
 
-def _merge(path: Path, ids: Sequence[str]) -> None:
+def _merge(path: Path, ids: Sequence[str], amend: Amend | None) -> None:
+    lines = amend(lambda: _lines(path, ids)) if amend else _lines(path, ids)
     with atomic(path) as partial, partial.open("wb") as merged:
-        merged.writelines(_lines(path, ids))
+        merged.writelines(lines)
     remove_rank_files(path)

@@ -34,6 +34,27 @@ def test_the_teacher_corrects_as_often_as_the_student_errs(tiny, tmp_path, right
     assert sum(map(any, unsafe)) / len(survey) == pytest.approx(rate, abs=0.05)
 
 
+def test_a_mostly_wrong_round_trains_on_its_right_samples(toy_student, toy_teacher, tmp_path):
+    (tmp_path / "g.py").write_text("def grade(response, row): return row['answer'] in '012'")
+    keys = ["motab.gamma0=null", "motab.stitch=both", "grader=g.py:grade", "eval.benchmarks=[]"]
+    keys += ["rounds=1", "train.epochs=1", "data.limit=60", "output_dir=run"]
+    assert "the rest are not trained on" in support.run("--recipe", "toy", *keys, cwd=tmp_path)
+    written = support.lines(tmp_path / "run/round_01/trajectories.jsonl")
+    right = [t for t in written if t["answer"] in "012" and t["finished"]]
+    assert [t for t in written if t["loss_spans"]] == right and 6 < len(right) < 30
+    forms = right + [t["twin"] for t in written if t["twin"]]
+    tokens = sum(end - start for form in forms for start, end in form["loss_spans"])
+    rows = support.lines(tmp_path / "run/metrics.jsonl")
+    assert sum(row.get("train/tokens", 0) for row in rows) == tokens
+
+
+@pytest.mark.parametrize("changes", [{}, {"motab.drop_wrong": "false"}, {"motab.gamma0": 0.5}])
+def test_that_filter_yields_to_a_key_that_is_set(tiny, changes):
+    keys = {"motab.gamma0": "null", "synthesis.samples_per_question": 5}
+    said = tiny(keys | changes, verb="synthesize")
+    assert ("Only 0 of 30 samples end right" in said) == (not changes)
+
+
 @pytest.mark.parametrize(("keys", "factor"), [({}, 1), ({"train.lora.rank": 2}, 4)])
 def test_the_rate_follows_the_width_and_the_steps_the_round(tiny, tmp_path, keys, factor):
     keys |= {"train.global_batch_size": "null", "method": "sft", "train.warmup_ratio": 0}
@@ -92,6 +113,7 @@ def test_a_command_keeps_the_defaults_that_its_run_began_with(tmp_path, monkeypa
     (tmp_path / "three.yaml").write_text(f"{{method: {method}, output_dir: run}}")
     then = recipe_as_begun(load_recipe("three.yaml"))
     assert (then.motab.gamma0, then.motab.self_revisions, then.data.overlap) == (0.3, 0, "keep")
+    assert then.motab.drop_wrong is False
     assert (then.train.global_batch_size, then.train.learning_rate) == (32, 5e-5)
     assert then.loss.kind == ("renormalised_reverse_kl" if method == "opd" else None)
     assert recipe_as_begun(load_recipe("three.yaml", ["output_dir=new"])).motab.gamma0 is None
