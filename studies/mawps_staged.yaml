@@ -19,14 +19,14 @@ arms:
   sft:
     stages:
       - &cold_start {rounds: 1, method: sft, data.limit: 200}
-      - {rounds: 1, method: sft, data.sample: 128}
+      - {rounds: 1, method: sft, data.sample: 256}
   opd:
     stages:
       - *cold_start
       # One epoch of all its samples is about two of those that the others' filter leaves.
-      - {rounds: 1, method: opd, data.sample: 128, motab.drop_wrong: false, train.epochs: 1}
+      - {rounds: 1, method: opd, data.sample: 256, motab.drop_wrong: false, train.epochs: 1}
   motab:
     stages:
       - *cold_start
-      - {rounds: 1, method: motab, data.sample: 128}
+      - {rounds: 1, method: motab, data.sample: 256}
 seeds: [0, 1, 2, 3, 4]
