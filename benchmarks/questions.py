@@ -28,7 +28,8 @@ def write(path: Path, size: int) -> None:
         for n in range(size)
     ]
     if "choices" in path.name:
-        rows = [row | {"choices": ["1", "2", "3", "4"], "answer": 2} for row in rows]
+        choices = {"choices": ["1", "2", "3", "4"]}
+        rows = [row | choices | {"answer": n % 4} for n, row in enumerate(rows)]
     if path.suffix == ".parquet":
         pq.write_table(pa.Table.from_pylist(rows), path)
         return
