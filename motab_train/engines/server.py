@@ -70,7 +70,7 @@ async def run(spec: EngineSpec, name: str, listener: socket.socket, key: str) ->
         host, port = listener.getsockname()[:2]
         listener.listen()
         log.info(
-            "Serving %s at http://%s:%d. Its fused scorer (%s) is within %.1e of vLLM's own.",
+            "Serving %s at http://%s:%d. Its fused scorer (%s) is within %.1e of vLLM's scores.",
             name,
             f"[{host}]" if ":" in host else host,
             port,

@@ -96,7 +96,7 @@ def _describe(values: Mapping[str, float], monitored: bool, recipe: Recipe, orig
         f"{values['mean_length']:,.0f} tokens each, {values['finished_rate']:.0%} finished"
     )
     if "accuracy" in values:
-        line += f", {values['accuracy']:.0%} right"
+        line += f", {values['accuracy']:.0%} of the samples end right"
     if monitored or values["backtrack_rate"]:
         line += f", {values['backtrack_rate']:.0%} corrected"
         if recipe.motab.breach_on_wrong:

@@ -93,7 +93,7 @@ class LocalTeacher:
             gap = self._as_owner(lambda client: client.check(self.probe))
             self.first_scores = self._probe_scores()
             log.info(
-                "The teacher is ready. Its fused scorer (%s) is within %.1e of vLLM's own.",
+                "The teacher is ready. Its fused scorer (%s) is within %.1e of vLLM's scores.",
                 client.scoring_backend,
                 gap,
             )

@@ -49,6 +49,8 @@ def export_student(
         relabel_tokenizer(chat.tokenizer, partial)
         if model.adapter and adapter:  # beside config.json, transformers would apply it twice
             model.adapter.save(adapter, partial / "adapter")
+        for file in partial.rglob("*.safetensors"):  # safetensors ignores the umask
+            shutil.copymode(partial / "config.json", file)
 
     def publish() -> None:
         with atomic(folder) as partial:

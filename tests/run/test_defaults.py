@@ -65,6 +65,13 @@ def test_the_rate_follows_the_width_and_the_steps_the_round(tiny, tmp_path, keys
     assert len(rows) == 20 and rows[0]["train/learning_rate"] == pytest.approx(peak, rel=0.01)
 
 
+def test_the_weights_are_as_readable_as_any_new_file(tiny, tmp_path):
+    tiny({"train.lora.rank": 2})
+    (tmp_path / "new").touch()
+    modes = [file.stat().st_mode for file in (tmp_path / "run/final").rglob("*.safetensors")]
+    assert modes == 2 * [(tmp_path / "new").stat().st_mode]
+
+
 def test_opd_takes_a_step_of_reverse_kl_on_each_batch(tiny, tmp_path):
     keys = {"method": "opd", "opd.rollout_questions": 2, "train.global_batch_size": "null"}
     tiny(keys)
