@@ -44,7 +44,7 @@ def assert_same(found, expected):
 @pytest.mark.parametrize("name", RECORDED)
 def test_a_recipe_gives_the_same_samples_losses_and_fingerprint(tiny, tmp_path, name):
     expected = RECORDED[name]
-    then = {"motab.self_revisions": 0}  # that release's defaults
+    then = {"motab.self_revisions": 0, "motab.drop_wrong": "false"}  # that release's defaults
     if name == "opd":
         then["loss.kind"] = "renormalised_reverse_kl"
     tiny(then | expected["keys"] | copy_models(tmp_path))

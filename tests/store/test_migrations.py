@@ -49,6 +49,7 @@ def test_a_released_run_keeps_the_headline_recipe_as_it_was(tmp_path):
     now = load_recipe(*command)
     assert recipe_as_begun(now).motab.target_backtrack_rate == 0.5  # a new run
     then = ["motab.target_backtrack_rate=null", "motab.self_revisions=0", "motab.gamma0=0.3"]
+    then.append("motab.drop_wrong=false")
     run = released_run(tmp_path, recipe_yaml(load_recipe(command[0], [*command[1], *then])))
     stored = keys_of(stored_recipe(run))
     assert keys_of(recipe_as_begun(now)) == stored
