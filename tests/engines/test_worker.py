@@ -139,7 +139,7 @@ def test_targets_under_speculation(tmp_path, monkeypatch):
 
     monkeypatch.setattr(scheduler, "make_spec_decoding_stats", count)
     prompts = [tokens(seed, 20 + 30 * seed) for seed in range(6)]
-    samplings = [Sampling(80, 0.1 * (i % 2), target_k=i) for i in range(6)]
+    samplings = [Sampling(160, 0.1 * (i % 2), seed=i, target_k=i) for i in range(6)]
     results = support.together(map(engine.generate, prompts, samplings))
     assert accepted == {0, 1, 2, 3}
     for k in range(1, 6):

@@ -153,7 +153,7 @@ def test_a_run_of_the_release_opens_and_goes_on(tmp_path, toy_student, toy_teach
 
     output = support.run(*support.small(folder, "rounds=2", "data.limit=12"))
     assert "Resuming in round 2" in output
-    assert "keeps data.overlap='keep', motab.self_revisions=0." in output
+    assert "keeps data.overlap='keep', motab.self_revisions=0, motab.drop_wrong=False." in output
     after = support.lines(folder / "metrics.jsonl")
     assert after[: len(before)] == before and {row["round"] for row in after[len(before) :]} == {2}
     support.run("report", folder)
