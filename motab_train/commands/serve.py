@@ -25,7 +25,6 @@ from motab_train.planning import Machine, make_plan
 from motab_train.planning.models import model_shape
 from motab_train.run.resources import this_machine
 from motab_train.run.sources import located
-from motab_train.run.teachers import teacher_spec
 from motab_train.utils.hub import model_folder
 
 log = logging.getLogger(__name__)
@@ -38,6 +37,8 @@ def served_spec(written: Recipe) -> EngineSpec:
     machine that has one more GPU for the student.
     """
     import torch
+
+    from motab_train.run.teachers import teacher_spec  # it imports torch too
 
     recipe = located(written.taught_by(None), teacher=True, questions=False)
     gpus = recipe.teacher.tensor_parallel_size or _dividing(recipe, torch.cuda.device_count() or 1)

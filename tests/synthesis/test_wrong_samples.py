@@ -16,7 +16,7 @@ def line(correct, finished=True, filtered=None):
         "teacher_prompt": "",
         "steps": [],
     }
-    sample |= {"correct": correct, "finished": finished, "filtered": filtered, "steps": []}
+    sample |= {"correct": correct, "finished": finished, "filtered": filtered}
     return json.dumps(sample | {"loss_spans": [] if filtered else [[1, 2]]}).encode() + b"\n"
 
 
