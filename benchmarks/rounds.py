@@ -1,7 +1,7 @@
 """Each round of a study, by arm and seed. `comparison.json` has only the last round's scores.
 
 It prints a JSON line for each round of each run, with counts of its samples and of its answers to
-the first benchmark.
+the first benchmark. `right` has a digit for each answer, which is 1 where it is right.
 
 usage: python -m benchmarks.rounds STUDY_FOLDER
 """
@@ -14,7 +14,7 @@ from pathlib import Path
 import motab_train
 
 
-def rounds(folder: Path) -> Iterator[dict[str, int]]:
+def rounds(folder: Path) -> Iterator[dict[str, int | str]]:
     run = motab_train.open_run(folder)
     for round in run.trajectory_files():
         samples = list(run.trajectories(round))
@@ -29,6 +29,7 @@ def rounds(folder: Path) -> Iterator[dict[str, int]]:
             "answers": len(answers),
             "answers_right": sum(answer["correct"] for answer in answers),
             "answers_never_end": sum(not answer["finished"] for answer in answers),
+            "right": "".join(str(int(answer["correct"])) for answer in answers),
         }
 
 
