@@ -12,12 +12,13 @@ import pytest
 
 import private_names
 import support
-from benchmarks import mawps_split
+from benchmarks import mawps_split, pooling
 from motab_train.commands import cli
 from motab_train.config.recipe import load_recipe, recipe_names
 from motab_train.config.study import load_study
 from motab_train.study.presentation import comparison_text
 
+PARTS = support.ROOT / "studies/mawps_staged.parts"
 SPLITS = "train", "validation", "test"
 PAGES = sorted([*support.ROOT.glob("*.md"), *support.ROOT.glob("docs/*.md")])
 
@@ -85,8 +86,8 @@ def kept(study):
     return json.loads((support.ROOT / f"studies/{study}.comparison.json").read_bytes())
 
 
-@pytest.mark.parametrize("name", ["doors", "toy_forms", "pass_rate"])
-def test_a_table_of_a_toy_is_its_studys_kept_result(name):
+@pytest.mark.parametrize("name", ["doors", "toy_forms", "pass_rate", "mawps_staged"])
+def test_a_table_of_arms_is_its_studys_kept_result(name):
     page, study = (support.ROOT / "docs/benchmarks.md").read_text("utf-8"), load_study(name)
     section = page.partition(f"motab-train compare {name} ")[2].partition("\n## ")[0]
     rows = re.findall(r"(?m)^\| `(\w+)` (.*)", section.replace("\N{MINUS SIGN}", "-"))
@@ -94,7 +95,7 @@ def test_a_table_of_a_toy_is_its_studys_kept_result(name):
     for (_, row), arm in zip(rows, kept(name), strict=True):
         assert arm["seeds"] == study.seeds and arm["mean"] == pytest.approx(np.mean(arm["by_seed"]))
         shares = ["mean", "low", "high"]
-        if arm["verdict"] != "baseline":
+        if arm["arm"] != rows[0][0]:
             shares.append("difference")
         if arm["difference_low"] != arm["difference_high"]:
             shares += ["difference_low", "difference_high"]
@@ -102,6 +103,48 @@ def test_a_table_of_a_toy_is_its_studys_kept_result(name):
         expected = [round(100 * arm[key], 1) for key in (*shares, "never_end")]
         expected += [round(arm[key]) for key in costs]
         assert [float(n) for n in re.findall(r"-?[\d.]+", row.replace(",", ""))] == expected
+
+
+def test_the_staged_result_is_its_parts_pooled():
+    pooled = pooling.pool(sorted(PARTS.glob("seeds_*.json")), PARTS / "rounds.jsonl")
+    for ours, arm in zip(pooled, kept("mawps_staged"), strict=True):
+        assert ours == {key: pytest.approx(value) for key, value in arm.items()}
+
+
+def test_pooling_one_part_gives_the_intervals_of_compare():
+    part = PARTS / "seeds_2_3_4.json"
+    pooled = pooling.pool([part], PARTS / "rounds.jsonl")
+    for ours, theirs in zip(pooled, json.loads(part.read_bytes()), strict=True):
+        del ours["p_value"]
+        assert ours == {key: pytest.approx(theirs[key]) for key in ours}
+
+
+def test_the_figures_on_the_stages_follow_from_the_kept_rounds():
+    page = " ".join((support.ROOT / "docs/benchmarks.md").read_text("utf-8").split())
+    rows = support.lines(PARTS / "rounds.jsonl")
+
+    def counts(arm, round, key):
+        return np.array([row[key] for row in rows if (row["arm"], row["round"]) == (arm, round)])
+
+    def percent(arm, round, key, of="answers"):
+        return 100 * counts(arm, round, key).sum() / counts(arm, round, of).sum()
+
+    for arm in kept("mawps_staged"):
+        assert counts(arm["arm"], 2, "answers_right") / 300 == pytest.approx(arm["by_seed"][2:])
+        assert (counts(arm["arm"], 1, "right") == counts("sft", 1, "right")).all()
+    sft, opd, motab = (arm["teacher_generated_tokens"] for arm in kept("mawps_staged"))
+    for figure in (
+        f"for which the teacher wrote {opd:,.0f} tokens",  # it writes none in opd's own stage
+        f"writes {(motab - opd) / (sft - opd):.0%} as much as that of `sft` in the second stage",
+        f"and {motab / sft:.0%} as much in all",
+        f"After the cold start it gets {percent('sft', 1, 'answers_right'):.1f}%",
+        f"and {percent('sft', 1, 'answers_never_end'):.1f}% of its answers never end",
+        f"{percent('motab', 2, 'uncorrected', 'samples'):.0f}% of the student's samples pass",
+        f"only {percent('motab', 2, 'uncorrected_right', 'uncorrected'):.0f}% of those end right",
+        f"{counts('motab', 2, 'samples_trained').mean():.0f} samples, and `sft` "
+        f"{counts('sft', 2, 'samples_trained').mean():.0f}",
+    ):
+        assert figure in page
 
 
 def test_the_readmes_accuracies_are_the_kept_results():
@@ -114,6 +157,8 @@ def test_the_readmes_accuracies_are_the_kept_results():
         means = {arm["arm"]: f"{100 * np.mean(arm['by_seed']):.1f}" for arm in kept(study)}
         assert f"| {' | '.join(means[arm] for arm in arms)} |" in page
     assert f"`sft` gets {100 * kept('doors')[-1]['mean']:.1f} with" in page
+    sft, _, motab = (f"{100 * arm['mean']:.1f}" for arm in kept("mawps_staged"))
+    assert f"| {sft} | not run | {motab} | not run |" in page
 
 
 def test_the_mawps_split_is_made_again_and_checks_itself(public_data, tmp_path):
