@@ -38,6 +38,8 @@ def pool(parts: Sequence[Path], rounds: Path) -> list[dict[str, Any]]:
     for name, own in arms.items():
         score = _estimate(scores[name], tables[name])
         difference = _estimate(scores[name] - scores[baseline], tables[name] - tables[baseline])
+        low, high = score.interval(0, 1)
+        difference_low, difference_high = difference.interval(-1, 1)
         weights = [len(part["seeds"]) for part in own]
         pooled.append(
             {
@@ -45,11 +47,11 @@ def pool(parts: Sequence[Path], rounds: Path) -> list[dict[str, Any]]:
                 "seeds": [seed for part in own for seed in part["seeds"]],
                 "by_seed": scores[name].tolist(),
                 "mean": score.mean,
-                "low": score.interval(0, 1)[0],
-                "high": score.interval(0, 1)[1],
+                "low": low,
+                "high": high,
                 "difference": difference.mean,
-                "difference_low": difference.interval(-1, 1)[0],
-                "difference_high": difference.interval(-1, 1)[1],
+                "difference_low": difference_low,
+                "difference_high": difference_high,
                 "p_value": difference.p_value(),
                 **{key: np.average([part[key] for part in own], weights=weights) for key in _MEANS},
             }
